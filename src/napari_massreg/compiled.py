@@ -1,0 +1,63 @@
+"""Compile kernels with numba, and spread their loops over the cores.
+
+Kernels are serial, release the GIL and work on a range ``[start, stop)``; a thread pool shares the range out.
+Unlike numba's own threading layers, that is safe under concurrent callers and after a fork, and it compiles
+several times faster.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numba
+
+# Handing work to another thread costs tens of microseconds, so a share must be worth several times that.
+_LEAST_SHARE_NANOSECONDS = 150_000
+
+
+def _compile(function: Callable[..., Any], **flags: Any) -> Callable[..., Any]:
+    flags |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **flags)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
+        return numba.njit(**flags)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with strict IEEE arithmetic."""
+    return _compile(function)
+
+
+def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with leave to reorder sums and fuse products, which SIMD code needs."""
+    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+
+
+def core_count() -> int:
+    """The threads to use: the available cores, unless ``NUMBA_NUM_THREADS`` says otherwise."""
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(core_count(), thread_name_prefix="massreg")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def spread(function: Callable[..., Any], start: int, stop: int, nanoseconds: float, *args: Any) -> list[Any]:
+    """Call ``function(first, last, *args)`` on shares of ``[start, stop)`` and return each call's value.
+
+    ``nanoseconds`` is the rough cost of one index; cheap loops stay on the calling thread.
+    """
+    shares = int((stop - start) * nanoseconds / _LEAST_SHARE_NANOSECONDS)
+    if shares < 2 or (shares := min(shares, core_count(), stop - start)) < 2:
+        return [function(start, stop, *args)]
+    own, *others = pairwise(start + (stop - start) * share // shares for share in range(shares + 1))
+    pending = [_pool().submit(function, *bounds, *args) for bounds in others]
+    return [function(*own, *args), *(future.result() for future in pending)]
