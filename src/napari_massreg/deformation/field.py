@@ -1,0 +1,161 @@
+"""A displacement on the half grid, whose nodes are the cells' centres, face centres, edges and corners.
+
+Along an axis of n cells, node j of 0 … 2n lies at (j − 1)/2, so odd nodes are pixel centres. The nodes take
+2^d times the memory of what is stored, so they are interpolated on demand, a block of cells at a time.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+LAYOUTS = ("faces", "centres", "nodes")
+_BLOCK_NODES = 80_000  # a block's temporaries should stay in the processor's cache
+
+Block = tuple[slice, ...]
+
+
+class Stencil(NamedTuple):
+    """Each node along one axis as a weighted sum of two stored samples. Both arrays are (2, 2n + 1)."""
+
+    samples: np.ndarray
+    weights: np.ndarray
+
+
+def stored_shape(layout: str, shape: Sequence[int], component: int) -> tuple[int, ...]:
+    """The shape of one component's array."""
+    if layout == "nodes":
+        return tuple(2 * n + 1 for n in shape)
+    return tuple(n + (layout == "faces" and axis == component) for axis, n in enumerate(shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The displacement u of a grid of ``shape`` cells, stored as ``layout`` says."""
+
+    layout: str
+    shape: tuple[int, ...]
+    components: tuple[np.ndarray, ...]
+    sliding: bool = False
+
+    @cached_property
+    def _stencils(self) -> list[list[Stencil]]:
+        axes = range(len(self.shape))
+        return [[self._stencil(component, axis) for axis in axes] for component in axes]
+
+    def _stencil(self, component: int, axis: int) -> Stencil:
+        cells = self.shape[axis]
+        node = np.arange(2 * cells + 1)
+        weights = np.full((2, node.size), 0.5)
+        if self.layout == "nodes":
+            return Stencil(np.stack([node, node]), weights)
+        if self.layout == "faces" and axis == component:
+            weights[:, [0, -1]] = 0
+            return Stencil(np.stack([node // 2, (node + 1) // 2]), weights)
+        samples = np.stack([(node - 1) // 2, node // 2]).clip(0, cells - 1)
+        if self.layout == "centres" and cells > 1:  # extrapolate, so that an affine field stays affine
+            samples[:, [0, -1]] = [[0, cells - 1], [1, cells - 2]]
+            weights[:, [0, -1]] = [[1.5], [-0.5]]
+        elif self.layout == "faces" and not self.sliding:
+            weights[:, [0, -1]] = 0
+        return Stencil(samples, weights)
+
+    def on_grid(self, nodes: Sequence[np.ndarray]) -> np.ndarray:
+        """u on the grid that one array of node numbers for each axis spans, as (d, ...)."""
+        result = np.empty((len(nodes), *map(len, nodes)))
+        for out, values, stencils in zip(result, self.components, self._stencils, strict=True):
+            samples = [stencil.samples[:, node] for stencil, node in zip(stencils, nodes, strict=True)]
+            values = values[tuple(slice(used.min(), used.max() + 1) for used in samples)]
+            # The last axis is the slowest to gather along, so it goes first, while the array is small.
+            for axis in reversed(range(len(nodes))):
+                lower, upper = (values.take(used, axis) for used in samples[axis] - samples[axis].min())
+                weights = stencils[axis].weights[:, nodes[axis]]
+                lower *= along(weights[0], axis, len(nodes))
+                upper *= along(weights[1], axis, len(nodes))
+                values = np.add(lower, upper, out=lower if axis else out)
+        return result
+
+    def at_nodes(self, nodes: np.ndarray) -> np.ndarray:
+        """u at scattered nodes; both arrays are (d, count)."""
+
+        def interpolated(
+            values: np.ndarray, stencils: list[Stencil], chosen: tuple[np.ndarray, ...]
+        ) -> np.ndarray:
+            axis = len(chosen)
+            if axis == len(nodes):
+                return values[chosen]
+            samples, weights = (table[:, nodes[axis]] for table in stencils[axis])
+            lower, upper = (interpolated(values, stencils, (*chosen, used)) for used in samples)
+            return lower * weights[0] + upper * weights[1]
+
+        return np.stack(
+            [interpolated(*pair, ()) for pair in zip(self.components, self._stencils, strict=True)]
+        )
+
+    def blocks(self) -> list[Block]:
+        return list(_blocks(self.shape))
+
+    @property
+    def whole(self) -> Block:
+        return tuple(slice(0, n) for n in self.shape)
+
+
+def _blocks(shape: tuple[int, ...]) -> Iterator[Block]:
+    counts = list(shape)
+    while math.prod(2 * n + 1 for n in counts) > _BLOCK_NODES:
+        # Long rows suit NumPy, so the last axis is cut only when it is by far the longest.
+        axis = int(np.argmax([*counts[:-1], counts[-1] / 8]))
+        counts[axis] = (counts[axis] + 1) // 2
+    cuts = (
+        [slice(start, min(start + count, n)) for start in range(0, n, count)]
+        for n, count in zip(shape, counts, strict=True)
+    )
+    return product(*cuts)
+
+
+def nodes_of(block: Block) -> list[np.ndarray]:
+    return [np.arange(2 * cells.start, 2 * cells.stop + 1) for cells in block]
+
+
+def centres_of(block: Block) -> list[np.ndarray]:
+    return [node[1::2] for node in nodes_of(block)]
+
+
+def along(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
+    """A vector shaped to broadcast along one axis."""
+    return values.reshape(-1, *(1,) * (ndim - 1 - axis))
+
+
+def transformed(affine: np.ndarray | None, positions: np.ndarray) -> np.ndarray:
+    """Positions of shape (d, ...) under a homogeneous matrix."""
+    if affine is None:
+        return positions
+    # Not a matrix product: BLAS may round one node differently in two blocks, and then cells no longer tile.
+    result = np.empty_like(positions)
+    for out, row in zip(result, affine[:-1], strict=True):
+        out[...] = row[-1]
+        for factor, component in zip(row[:-1], positions, strict=True):
+            out += factor * component
+    return result
+
+
+def mapped_grid(field: Field, affine: np.ndarray | None, nodes: Sequence[np.ndarray]) -> np.ndarray:
+    """φ on a grid of nodes."""
+    positions = field.on_grid(nodes)
+    for axis, node in enumerate(nodes):
+        positions[axis] += along((node - 1) / 2, axis, len(nodes))
+    return transformed(affine, positions)
+
+
+def displaced_grid(field: Field, affine: np.ndarray | None, nodes: Sequence[np.ndarray]) -> np.ndarray:
+    """φ(x) − x on a grid of nodes."""
+    if affine is None:
+        return field.on_grid(nodes)
+    positions = mapped_grid(field, affine, nodes)
+    for axis, node in enumerate(nodes):
+        positions[axis] -= along((node - 1) / 2, axis, len(nodes))
+    return positions

@@ -1,0 +1,118 @@
+"""The file format of a deformation, which docs/deformation.md describes."""
+
+import io
+import json
+import math
+import os
+import zipfile
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ..atomic import replacing
+from ..errors import InputError
+from .checks import checked_affine, checked_spacing, coordinates
+from .field import LAYOUTS, Field, stored_shape
+
+SUFFIX = ".massreg"
+VERSION = 1
+
+_FORMAT = "napari-massreg deformation"
+_HEADER = "header.json"
+_LARGEST_HEADER = 65_536
+_DTYPE = np.dtype("<f8")
+
+Parts = tuple[Field, tuple[float, ...], np.ndarray | None]
+
+
+def write(
+    path: str | os.PathLike[str], field: Field, spacing: tuple[float, ...], affine: np.ndarray | None
+) -> None:
+    header = {
+        "format": _FORMAT,
+        "version": VERSION,
+        "layout": field.layout,
+        "shape": field.shape,
+        "spacing": spacing,
+        "sliding": field.sliding,
+        "affine": None if affine is None else affine.tolist(),
+    }
+    # A bare ZipInfo carries no date, so equal deformations give equal files.
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
+        for axis, component in enumerate(field.components):
+            with archive.open(zipfile.ZipInfo(f"u{axis}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(
+                    member, component.astype(_DTYPE, copy=False), (1, 0), allow_pickle=False
+                )
+
+
+def read(path: str | os.PathLike[str]) -> Parts:
+    name = os.fspath(path)
+    try:
+        with open(name, "rb") as file:
+            return _read_archive(file, name)
+    except OSError as error:
+        raise InputError(f"Cannot read the deformation {name}: {error.strerror}. Check the path.") from error
+
+
+def _read_archive(file: BinaryIO, name: str) -> Parts:
+    foreign = f"{name} is not a saved deformation. Choose a {SUFFIX} file that Deformation.save wrote."
+    if file.read(2) != b"PK":
+        raise InputError(foreign)
+    file_size = file.seek(0, os.SEEK_END)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            has_header = _HEADER in archive.namelist()
+            header = json.loads(_member(archive, _HEADER, _LARGEST_HEADER)) if has_header else None
+            if not isinstance(header, dict) or header.get("format") != _FORMAT:
+                problem = foreign
+            elif header["version"] > VERSION:
+                problem = (
+                    f"{name} has format version {header['version']}, and this napari-massreg reads up to "
+                    f"version {VERSION}. Upgrade napari-massreg to open it."
+                )
+            else:
+                return _read_parts(archive, header, file_size)
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, json and NumPy report damage through a dozen types
+        raise InputError(
+            f"The deformation {name} is damaged or incomplete ({error}). Copy it or save it again."
+        ) from error
+    raise InputError(problem)
+
+
+def _read_parts(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) -> Parts:
+    layout, shape, sliding = header["layout"], tuple(header["shape"]), header["sliding"]
+    if header["version"] != VERSION or layout not in LAYOUTS or not isinstance(sliding, bool):
+        raise ValueError("its header has an unknown version, layout or boundary")
+    if len(shape) not in (2, 3) or not all(type(n) is int and n > 0 for n in shape):
+        raise ValueError(f"its shape is {shape}")
+    components = tuple(
+        _read_array(_member(archive, f"u{axis}.npy", file_size), stored_shape(layout, shape, axis))
+        for axis in range(len(shape))
+    )
+    affine = header["affine"]
+    return (
+        Field(layout, shape, components, sliding),
+        checked_spacing(header["spacing"], len(shape)),
+        None if affine is None else checked_affine(affine, len(shape), may_flip=False),
+    )
+
+
+def _member(archive: zipfile.ZipFile, name: str, largest: int) -> bytes:
+    """A member's bytes, with their checksum verified. No size that the file merely claims is allocated."""
+    info = archive.getinfo(name)
+    if info.compress_type != zipfile.ZIP_STORED or max(info.file_size, info.compress_size) > largest:
+        raise ValueError(f"{name} is compressed or claims an impossible size")
+    return archive.read(info)
+
+
+def _read_array(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    matches = np.lib.format.read_array_header_1_0(stream) == (shape, False, _DTYPE)
+    if not matches or len(data) - stream.tell() != math.prod(shape) * _DTYPE.itemsize:
+        raise ValueError(f"an array does not hold the {shape} float64 values that the header calls for")
+    return coordinates(np.frombuffer(data, _DTYPE, offset=stream.tell()).reshape(shape), "displacement")

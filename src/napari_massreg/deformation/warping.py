@@ -1,0 +1,124 @@
+"""Pull an image back through a map, as a density, an intensity or labels."""
+
+import math
+
+import numpy as np
+
+from ..compiled import spread
+from ..errors import InputError
+from .cells import facets
+from .checks import finite_floats
+from .field import Field, centres_of, mapped_grid, nodes_of, transformed
+from .overlap import integrate_polygons, integrate_polyhedra
+
+_BLOCK_NANOSECONDS = 1e6
+_LOST_BY_ROUNDING = 1e-12
+_EDGE_SLACK = 1e-9  # a centre that lands on the image's edge is in view, however it was rounded
+
+# Pixels in the bounding boxes of all cells. An orderly map needs a few for each cell and pixel.
+_WORK_ALWAYS_ALLOWED = 2e9
+_WORK_PER_PIXEL = 1000
+_CELLS_SAMPLED = 1000
+
+
+def pull_density(
+    field: Field, affine: np.ndarray | None, folded: np.ndarray, array: np.ndarray
+) -> np.ndarray:
+    """The integral of ``array`` over each deformed cell."""
+    ndim = len(field.shape)
+    image = _channels(finite_floats(array, "array"), ndim)
+    _refuse_endless_work(field, affine, image.shape[1:])
+    out = np.empty((len(image), *field.shape))
+    sign = 1.0 if affine is None else float(np.sign(np.linalg.det(affine[:-1, :-1])))
+    integrate = integrate_polygons if ndim == 2 else integrate_polyhedra
+    blocks = field.blocks()
+
+    def integrate_blocks(first: int, last: int) -> None:
+        for block in blocks[first:last]:
+            nodes = mapped_grid(field, affine, nodes_of(block))
+            nodes += 0.5
+            part = np.zeros(out[:, *block].shape)
+            integrate(nodes, facets(ndim), folded[block].copy(), sign, image, part)
+            out[:, *block] = part
+
+    spread(integrate_blocks, 0, len(blocks), _BLOCK_NANOSECONDS)
+    return out.reshape(*array.shape[:-ndim], *field.shape)
+
+
+def _refuse_endless_work(field: Field, affine: np.ndarray | None, source: tuple[int, ...]) -> None:
+    """Compiled code cannot be interrupted, and a field of noise makes every cell span the whole image."""
+    cells, pixels, ndim = math.prod(field.shape), math.prod(source), len(source)
+    if cells * pixels <= _WORK_ALWAYS_ALLOWED:
+        return
+    rng = np.random.default_rng(0)
+    centres = 2 * rng.integers(field.shape, size=(_CELLS_SAMPLED, 1, ndim)) + 1
+    nodes = (
+        (centres + np.concatenate([np.eye(ndim, dtype=int), -np.eye(ndim, dtype=int)])).reshape(-1, ndim).T
+    )
+    positions = transformed(affine, field.at_nodes(nodes) + (nodes - 1) / 2).T.reshape(
+        _CELLS_SAMPLED, -1, ndim
+    )
+    box = np.ptp(positions.clip(-0.5, np.array(source) - 0.5), axis=1).prod(axis=1).mean()
+    if box * cells > _WORK_ALWAYS_ALLOWED + _WORK_PER_PIXEL * (cells + pixels):
+        raise InputError(
+            f"The deformation is too tangled to warp a density: an average cell spans {box:.0f} pixels. "
+            "Check that the displacement is in pixels, with its components first, or use kind='intensity'."
+        )
+
+
+def pull_intensity(field: Field, affine: np.ndarray | None, array: np.ndarray) -> np.ndarray:
+    """``array`` interpolated linearly at φ of the pixel centres."""
+    from scipy.ndimage import map_coordinates
+
+    ndim = len(field.shape)
+    image = _channels(finite_floats(array, "array"), ndim)
+    out = np.empty((len(image), *field.shape))
+    blocks = field.blocks()
+
+    def sample_blocks(first: int, last: int) -> None:
+        for block in blocks[first:last]:
+            positions = mapped_grid(field, affine, centres_of(block))
+            in_view = _move_into_view(positions, image.shape[1:])
+            for channel, result in zip(image, out, strict=True):
+                result[block] = in_view * map_coordinates(channel, positions, order=1, mode="nearest")
+
+    spread(sample_blocks, 0, len(blocks), _BLOCK_NANOSECONDS)
+    return within_range(out.reshape(*array.shape[:-ndim], *field.shape), array, ndim)
+
+
+def within_range(values: np.ndarray, array: np.ndarray, ndim: int) -> np.ndarray:
+    """Clip each channel of ``values``, in place, to the range of that channel of ``array``."""
+    axes = tuple(range(-ndim, 0))
+    low, high = (bound(axis=axes, keepdims=True).astype(np.float64) for bound in (array.min, array.max))
+    return values.clip(low, high, out=values)
+
+
+def pull_labels(field: Field, affine: np.ndarray | None, array: np.ndarray) -> np.ndarray:
+    """The value of the pixel that holds φ of each pixel centre."""
+    ndim = len(field.shape)
+    out = np.zeros((*array.shape[:-ndim], *field.shape), dtype=array.dtype)
+    for block in field.blocks():
+        positions = mapped_grid(field, affine, centres_of(block))
+        in_view = _move_into_view(positions, array.shape[-ndim:])
+        np.copyto(out[..., *block], array[..., *(positions + 0.5).astype(np.intp)], where=in_view)
+    return out
+
+
+def lost_fraction(before: np.ndarray, after: np.ndarray) -> float:
+    """The share of a non-negative image's total that its warp lacks."""
+    total = before.sum()
+    lost = 1 - after.sum() / total if total else 0.0
+    return float(min(lost, 1.0)) if lost > _LOST_BY_ROUNDING else 0.0
+
+
+def _channels(array: np.ndarray, ndim: int) -> np.ndarray:
+    return array.reshape(-1, *array.shape[-ndim:])
+
+
+def _move_into_view(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Clamp ``positions`` to the outermost pixel centres, and return which of them lay on the image."""
+    in_view = np.ones(positions.shape[1:], dtype=bool)
+    for position, size in zip(positions, shape, strict=True):
+        in_view &= np.abs(position - (size - 1) / 2) <= size / 2 + _EDGE_SLACK
+        position.clip(0, size - 1, out=position)
+    return in_view
