@@ -1,9 +1,9 @@
-"""Elastic image registration with exact mass preservation.
+"""Elastic image registration with exact mass preservation."""
 
-The names in ``__all__`` are the public API. Every submodule is private.
-"""
-
+from .deformation import Deformation
 from .errors import InputError
 from .options import Options
+from .registration import iterate, register
+from .result import Result, Status
 
-__all__ = ["InputError", "Options"]
+__all__ = ["Deformation", "InputError", "Options", "Result", "Status", "iterate", "register"]

@@ -6,13 +6,16 @@ several times faster.
 """
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import pairwise
 from typing import Any
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 # Handing work to another thread costs tens of microseconds, so a share must be worth several times that.
 _LEAST_SHARE_NANOSECONDS = 150_000
@@ -61,3 +64,30 @@ def spread(function: Callable[..., Any], start: int, stop: int, nanoseconds: flo
     own, *others = pairwise(start + (stop - start) * share // shares for share in range(shares + 1))
     pending = [_pool().submit(function, *bounds, *args) for bounds in others]
     return [function(*own, *args), *(future.result() for future in pending)]
+
+
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit = ExitStack()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS on one thread: its idle workers spin, and take the cores from the kernels."""
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_blas().limit(limits=1))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()

@@ -61,7 +61,7 @@ def _option(default: Any, label: str, help: str, kind: type, **limits: Any) -> A
 # What a preset puts in place of None. An option that stays None is chosen from the images.
 PRESETS: dict[str, dict[str, float]] = {
     "exact": {"smoothing": 1.0, "floor": 0.03, "alpha": 0.0, "curvature": 0.0},
-    "motion": {},
+    "motion": {"smoothing": 0.5, "floor": 0.001, "alpha": 6e-4, "curvature": 10.0},
 }
 
 

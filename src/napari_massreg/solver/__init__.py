@@ -1,0 +1,1 @@
+"""Multilevel inexact SQP and its linear solvers."""

@@ -1,0 +1,140 @@
+"""A multigrid V-cycle for H = W + BᵀE⁻¹B, the elastic operator with the constraint as a mild penalty.
+
+The penalty is what the images' texture does to smooth displacements. With it on every grid, the Krylov
+iteration count does not grow with the image.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..compiled import spread, vector_kernel
+from ..model.elasticity import Elasticity, Material
+from ..model.grid import Grid
+from .moments import Gathering, GramOperator
+from .transfer import TensorProduct, prolongation_factors
+
+Operator = Callable[[np.ndarray, np.ndarray], None]
+
+_DIRECT_UNKNOWNS = 60
+TUNE = dict(deg=1, cdeg=1, lo=0.25, order=2, over=1.0)
+
+
+class _Level:
+    def __init__(self, grid: Grid, material: Material) -> None:
+        self.grid = grid
+        self.elasticity = Elasticity(grid, material, np.float32)
+        self.rhs, self.solution, self.product, self.step_size = grid.zeros(4, grid.ndim, dtype=np.float32)
+        self.apply: Operator = self.elasticity.apply
+
+    def use(self, apply: Operator, row_sums: np.ndarray) -> None:
+        self.apply = apply
+        np.divide(self.grid.is_unknown, row_sums + self.elasticity.row_sum_bound(), out=self.step_size)
+
+    def use_gram(self, gram: np.ndarray) -> None:
+        penalty, elasticity = GramOperator(self.grid, gram), self.elasticity
+
+        def apply(u: np.ndarray, out: np.ndarray) -> None:
+            elasticity.apply(u, out)
+            penalty.add_product(u, out)
+
+        row_sums = np.zeros_like(self.step_size)
+        penalty.add_row_sum_bound(row_sums)
+        self.use(apply, row_sums)
+
+
+class PenaltyCycle:
+    """Holds the grids and work arrays; `update` gives it an iteration's operator."""
+
+    def __init__(self, grid: Grid, material: Material) -> None:
+        self._levels = [_Level(grid, material)]
+        self.gatherings: list[Gathering] = []
+        self._prolong: list[list[TensorProduct]] = []
+        self._restrict: list[list[TensorProduct]] = []
+        while not self.gatherings or grid.is_unknown.sum() > _DIRECT_UNKNOWNS:
+            fine, grid = grid, grid.coarsened(least=2)
+            self._levels.append(_Level(grid, material))
+            self.gatherings.append(Gathering(fine, grid))
+            factors = [prolongation_factors(grid, fine, k, TUNE["order"]) for k in range(grid.ndim)]
+            self._prolong.append([TensorProduct(each) for each in factors])
+            mean = grid.cell_count / fine.cell_count * TUNE["over"]
+            self._restrict.append(
+                [TensorProduct([mean * each[0].T, *(f.T for f in each[1:])]) for each in factors]
+            )
+        self._weights = [_chebyshev_weights(TUNE["deg"])] + [_chebyshev_weights(TUNE["cdeg"])] * len(
+            self._levels
+        )
+        self._inverse = np.empty((0, 0))
+
+    @property
+    def elasticity(self) -> Elasticity:
+        return self._levels[0].elasticity
+
+    def update(self, apply: Operator, row_sums: np.ndarray, gram: np.ndarray) -> None:
+        """Take H, and for its terms beyond A a bound of their row sums and their first coarse Gram field."""
+        self._levels[0].use(apply, row_sums)
+        for depth, level in enumerate(self._levels[1:]):
+            if depth:
+                gram = self.gatherings[depth].coarsened(gram)
+            gram *= level.grid.cell_count / self._levels[depth].grid.cell_count
+            level.use_gram(gram)
+        self._invert_coarsest()
+
+    def _invert_coarsest(self) -> None:
+        level = self._levels[-1]
+        unknowns = np.flatnonzero(level.grid.is_unknown)
+        matrix = np.empty((len(unknowns), len(unknowns)))
+        for column, unknown in enumerate(unknowns):
+            level.solution.fill(0)
+            level.solution.flat[unknown] = 1
+            level.apply(level.solution, level.product)
+            matrix[column] = level.product.flat[unknowns]
+        matrix += np.diag(1e-5 * matrix.diagonal())  # covers the rounding of single precision
+        self._inverse = np.zeros((level.rhs.size, level.rhs.size), np.float32)
+        self._inverse[np.ix_(unknowns, unknowns)] = np.linalg.inv((matrix + matrix.T) / 2)
+
+    def __call__(self, rhs: np.ndarray, out: np.ndarray, depth: int = 0) -> None:
+        if depth + 1 == len(self._levels):
+            np.dot(self._inverse, rhs.ravel(), out=out.ravel())
+            return
+        level, coarse, weights = self._levels[depth], self._levels[depth + 1], self._weights[depth]
+        flat = level.step_size.ravel(), rhs.ravel(), level.product.ravel(), out.ravel()
+        for sweep, weight in enumerate(weights):
+            spread(_relax, 0, out.size, 0.4, *flat, weight, sweep == 0)
+            level.apply(out, level.product)
+        np.subtract(rhs, level.product, out=level.product)
+        coarse.rhs.fill(0)
+        for k, restriction in enumerate(self._restrict[depth]):
+            restriction.add(level.product[k], coarse.rhs[k])
+        self(coarse.rhs, coarse.solution, depth + 1)
+        for k, prolongation in enumerate(self._prolong[depth]):
+            prolongation.add(coarse.solution[k], out[k])
+        for weight in weights:
+            level.apply(out, level.product)
+            spread(_relax, 0, out.size, 0.4, *flat, weight, False)
+
+
+def _chebyshev_weights(degree: int) -> np.ndarray:
+    lowest = TUNE["lo"] / degree
+    roots = (1 + lowest + (1 - lowest) * np.cos(np.pi * (np.arange(degree) + 0.5) / degree)) / 2
+    return (TUNE.get("boost", 1) / roots).astype(np.float32)
+
+
+@vector_kernel
+def _relax(
+    start: int,
+    stop: int,
+    step_size: np.ndarray,
+    rhs: np.ndarray,
+    product: np.ndarray,
+    solution: np.ndarray,
+    weight: float,
+    from_zero: bool,
+) -> None:
+    for index in range(start, stop):
+        i = np.uint64(index)
+        if from_zero:
+            solution[i] = weight * step_size[i] * rhs[i]
+        else:
+            solution[i] += weight * step_size[i] * (rhs[i] - product[i])

@@ -1,0 +1,56 @@
+"""An exact solve of the KKT system, for the coarsest grids.
+
+With δp eliminated, the matrix W + (ΠB)ᵀ(ΠB)/ε is a positive definite band plus a term of rank two.
+"""
+
+import math
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..model.elasticity import Material
+from ..model.grid import Grid
+from . import assembly
+from .subproblem import Direction, Subproblem
+
+
+def factorisation_flops(grid: Grid) -> float:
+    bandwidth = 2 * grid.ndim * grid.cell_count / max(grid.shape)
+    return grid.ndim * grid.cell_count * bandwidth**2
+
+
+class DirectSolver:
+    def __init__(self, grid: Grid, material: Material) -> None:
+        self._elasticity = assembly.elasticity(grid, material)
+        # The band is narrowest when the longest axis varies slowest.
+        position = np.nonzero(grid.is_unknown.reshape(grid.ndim, *grid.padded))
+        self._order = np.lexsort([position[0], *(position[1 + axis] for axis in np.argsort(grid.shape))])
+        self._rank = np.argsort(self._order)
+
+    def solve(self, system: Subproblem, forcing: float = 0.0) -> Direction:
+        grid, epsilon = system.grid, system.stabilisation
+        jacobian, share = assembly.jacobian(system.jacobian), system.share[grid.is_cell]
+        mismatch = system.mismatch[grid.is_cell]
+        total, weighted = jacobian.sum(axis=0), jacobian.T @ share
+        rhs = system.force[grid.is_unknown] - (jacobian.T @ mismatch - total * (share @ mismatch)) / epsilon
+        band = self._elasticity + assembly.local_terms(system) + jacobian.T @ jacobian / epsilon
+        low_rank = np.stack([total, weighted], axis=1) / math.sqrt(epsilon)
+        solved = self._solve_band(band.tocoo(), np.column_stack([rhs, low_rank]))
+        capacitance = np.array([[0, -1], [-1, -share @ share]]) + low_rank.T @ solved[:, 1:]
+        step = solved[:, 0] - solved[:, 1:] @ np.linalg.solve(capacitance, low_rank.T @ solved[:, 0])
+        u, multiplier = grid.zeros(grid.ndim), grid.zeros()
+        u[grid.is_unknown] = step
+        multiplier[grid.is_cell] = (mismatch + jacobian @ step - share * (total @ step)) / epsilon
+        return Direction(u, multiplier, 0)
+
+    def _solve_band(self, matrix: sparse.coo_array, rhs: np.ndarray) -> np.ndarray:
+        row, column = self._rank[matrix.row], self._rank[matrix.col]
+        lower = row >= column
+        depth = (row - column)[lower]
+        band = np.zeros((depth.max() + 1, len(rhs)), order="F")
+        band[depth, column[lower]] = matrix.data[lower]
+        band[0] *= 1 + 1e-14  # rounding must not make the matrix indefinite
+        solved = linalg.solveh_banded(
+            band, rhs[self._order], overwrite_ab=True, lower=True, check_finite=False
+        )
+        return solved[self._rank]

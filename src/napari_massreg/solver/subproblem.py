@@ -1,0 +1,41 @@
+"""The linear system of one SQP iteration.
+
+    [ W    (ΠB)ᵀ ] [δu]   [ force ]
+    [ ΠB    −εI  ] [δp] = [ −c    ]       W = A + CᵀC + damping
+
+C holds the fold penalty's rows, and the damping weighs the step's length at the cell centres.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..model.elasticity import Material
+from ..model.grid import Grid
+from ..model.stencil import CellOperator, SparseRows
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    grid: Grid
+    material: Material
+    jacobian: CellOperator  # B
+    share: np.ndarray  # ρ_R / Σρ_R, which defines Π
+    thin_simplices: SparseRows  # C
+    damping: np.ndarray
+    stabilisation: float  # ε
+    force: np.ndarray
+    mismatch: np.ndarray  # c
+
+
+@dataclass(frozen=True)
+class Direction:
+    u: np.ndarray
+    multiplier: np.ndarray
+    iterations: int
+
+
+class LinearSolver(Protocol):
+    def solve(self, system: Subproblem, forcing: float) -> Direction:
+        """Solve until the residual is ``forcing`` times the mismatch."""

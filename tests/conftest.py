@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = os.environ.get("MASSREG_TEST_DATA")
+    if not folder:
+        pytest.skip("MASSREG_TEST_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def load_pair(shared_data):
+    def load(name):
+        with np.load(shared_data / "pairs" / f"{name}.npz") as pair:
+            return pair["reference"], pair["template"], tuple(map(float, pair["spacing"]))
+
+    return load
