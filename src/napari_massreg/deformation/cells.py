@@ -41,23 +41,21 @@ def measure(field: Field) -> tuple[np.ndarray, np.ndarray]:
     return volumes, folded
 
 
-@kernel
 def _measure_polygons(u: np.ndarray, edges: np.ndarray, volume: np.ndarray, least: np.ndarray) -> None:
-    spokes = np.empty((3, 3, 2))
-    for i in range(volume.shape[0]):
-        for j in range(volume.shape[1]):
-            for a in range(3):
-                for b in range(3):
-                    spokes[a, b, 0] = u[0, 2 * i + a, 2 * j + b] - u[0, 2 * i + 1, 2 * j + 1] + (a - 1) / 2
-                    spokes[a, b, 1] = u[1, 2 * i + a, 2 * j + b] - u[1, 2 * i + 1, 2 * j + 1] + (b - 1) / 2
-            total, smallest = 0.0, np.inf
-            for e in range(8):
-                a, b = edges[e, 0, 0] + 1, edges[e, 0, 1] + 1
-                c, d = edges[e, 1, 0] + 1, edges[e, 1, 1] + 1
-                determinant = spokes[a, b, 0] * spokes[c, d, 1] - spokes[a, b, 1] * spokes[c, d, 0]
-                total += determinant
-                smallest = min(smallest, determinant)
-            volume[i, j], least[i, j] = total / 2, smallest
+    """In NumPy, which is as fast here as a kernel and needs no compiling."""
+    rows, columns = volume.shape
+    centres = np.ascontiguousarray(u[:, 1::2, 1::2])
+    spokes = {}
+    for a, b in edges[:, 0].tolist():
+        spoke = spokes[a, b] = u[:, 1 + a :: 2, 1 + b :: 2][:, :rows, :columns] - centres
+        spoke += [[[a / 2]], [[b / 2]]]
+    volume[...], least[...] = 0, np.inf
+    for start, end in edges.tolist():
+        p, q = spokes[*start], spokes[*end]
+        determinant = p[0] * q[1] - p[1] * q[0]
+        volume += determinant
+        np.minimum(least, determinant, out=least)
+    volume /= 2
 
 
 @kernel

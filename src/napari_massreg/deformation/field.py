@@ -54,8 +54,8 @@ class Field:
         if self.layout == "nodes":
             return Stencil(np.stack([node, node]), weights)
         if self.layout == "faces" and axis == component:
-            weights[:, [0, -1]] = 0
-            return Stencil(np.stack([node // 2, (node + 1) // 2]), weights)
+            samples = np.stack([node // 2, (node + 1) // 2])
+            return Stencil(samples, weights * (samples % cells != 0))  # nothing crosses a wall
         samples = np.stack([(node - 1) // 2, node // 2]).clip(0, cells - 1)
         if self.layout == "centres" and cells > 1:  # extrapolate, so that an affine field stays affine
             samples[:, [0, -1]] = [[0, cells - 1], [1, cells - 2]]

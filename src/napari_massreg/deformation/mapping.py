@@ -77,8 +77,10 @@ class Deformation:
         """
         kind, array = checks.checked_kind(kind), self._checked_image(array)
         if kind == "density":
-            return pull_density(self._field, self._affine, self.folded, array)
-        return (pull_labels if kind == "labels" else pull_intensity)(self._field, self._affine, array)
+            return pull_density(self._field, self._affine, array, folded=bool(self.folded.any()))
+        if kind == "labels":  # 0 is the background only if the array has one
+            return pull_labels(self._field, self._affine, array, extend=bool(array.all()))
+        return pull_intensity(self._field, self._affine, array)
 
     def to_template(self, points: Any) -> np.ndarray:
         """φ of (n, d) points of the reference."""

@@ -88,7 +88,9 @@ def backward(field: Field, points: np.ndarray) -> np.ndarray:
     return found
 
 
-def _mesh(field: Field, block: Block, upright: np.ndarray, reach: float) -> tuple[np.ndarray, ...]:
+def _mesh(
+    field: Field, block: Block, upright: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A block's nodes before and after the map, with a layer ``reach`` beyond each wall that it touches."""
     ndim = len(block)
     numbers, beyond = nodes_of(block), []

@@ -18,7 +18,7 @@ def resample(array: Any, matrix: Any, shape: Sequence[int], kind: str = "density
     """``array`` on a grid of ``shape``; ``matrix`` takes that grid's indices to those of ``array``.
 
     The kinds, the dtypes and leading channel axes are as in `Deformation.warp`, except that an intensity is
-    averaged over each output pixel when the grid is much coarser.
+    averaged over each output pixel when the grid is much coarser, and labels are always 0 beyond ``array``.
     """
     kind, array, shape = checked_kind(kind), real_array(array, "array"), _checked_shape(shape)
     ndim = len(shape)
@@ -30,7 +30,7 @@ def resample(array: Any, matrix: Any, shape: Sequence[int], kind: str = "density
     if array.shape[-ndim:] == shape and np.array_equal(matrix, np.eye(ndim + 1)):
         return array.copy() if kind == "labels" else finite_floats(array, "array").copy()
     if kind == "labels":
-        return pull_labels(_still(shape), matrix, array)
+        return pull_labels(_still(shape), matrix, array, extend=False)
     if kind == "density":
         return _integrated(array, matrix, shape)
     if np.linalg.norm(matrix[:-1, :-1], axis=0).max() < _AVERAGING_STEP:
@@ -59,7 +59,7 @@ def _still(shape: tuple[int, ...]) -> Field:
 def _integrated(array: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     ndim = len(shape)
     if np.count_nonzero(matrix[:-1, :-1]) > ndim:
-        return pull_density(_still(shape), matrix, np.broadcast_to(False, shape), array)
+        return pull_density(_still(shape), matrix, array, folded=False)
     # Parallel grids overlap axis by axis, which is far cheaper.
     sources = np.abs(matrix[:-1, :-1]).argmax(axis=0)
     values = np.moveaxis(finite_floats(array, "array"), sources - ndim, range(-ndim, 0))

@@ -1,47 +1,52 @@
 """Pull an image back through a map, as a density, an intensity or labels."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..compiled import spread
 from ..errors import InputError
-from .cells import facets
 from .checks import finite_floats
 from .field import Field, centres_of, mapped_grid, nodes_of, transformed
-from .overlap import integrate_polygons, integrate_polyhedra
+from .polygons import integrate_polygons
+from .polyhedra import integrate_polyhedra
 
 _BLOCK_NANOSECONDS = 1e6
 _LOST_BY_ROUNDING = 1e-12
 _EDGE_SLACK = 1e-9  # a centre that lands on the image's edge is in view, however it was rounded
 
 # Pixels in the bounding boxes of all cells. An orderly map needs a few for each cell and pixel.
-_WORK_ALWAYS_ALLOWED = 2e9
-_WORK_PER_PIXEL = 1000
+_WORK_ALWAYS_ALLOWED = 5e8
+_WORK_PER_PIXEL = 200
 _CELLS_SAMPLED = 1000
 
 
-def pull_density(
-    field: Field, affine: np.ndarray | None, folded: np.ndarray, array: np.ndarray
-) -> np.ndarray:
-    """The integral of ``array`` over each deformed cell."""
+def pull_density(field: Field, affine: np.ndarray | None, array: np.ndarray, *, folded: bool) -> np.ndarray:
+    """The integral of ``array`` over each deformed cell.
+
+    A ``folded`` map covers some pixels several times; the cells that overlap there share the pixel's mass.
+    """
     ndim = len(field.shape)
     image = _channels(finite_floats(array, "array"), ndim)
     _refuse_endless_work(field, affine, image.shape[1:])
-    out = np.empty((len(image), *field.shape))
-    sign = 1.0 if affine is None else float(np.sign(np.linalg.det(affine[:-1, :-1])))
     integrate = integrate_polygons if ndim == 2 else integrate_polyhedra
     blocks = field.blocks()
 
-    def integrate_blocks(first: int, last: int) -> None:
+    def integrate_blocks(first: int, last: int, source: np.ndarray, out: np.ndarray, cover: bool) -> None:
         for block in blocks[first:last]:
             nodes = mapped_grid(field, affine, nodes_of(block))
             nodes += 0.5
             part = np.zeros(out[:, *block].shape)
-            integrate(nodes, facets(ndim), folded[block].copy(), sign, image, part)
+            integrate(nodes, source, part, cover)
             out[:, *block] = part
 
-    spread(integrate_blocks, 0, len(blocks), _BLOCK_NANOSECONDS)
+    if folded:
+        layers = np.zeros((1, *image.shape[1:]))
+        integrate_blocks(0, len(blocks), layers, np.empty((0, *field.shape)), True)  # threads would collide
+        image = image / np.maximum(layers, 1, out=layers)
+    out = np.empty((len(image), *field.shape))
+    spread(integrate_blocks, 0, len(blocks), _BLOCK_NANOSECONDS, image, out, False)
     return out.reshape(*array.shape[:-ndim], *field.shape)
 
 
@@ -93,14 +98,16 @@ def within_range(values: np.ndarray, array: np.ndarray, ndim: int) -> np.ndarray
     return values.clip(low, high, out=values)
 
 
-def pull_labels(field: Field, affine: np.ndarray | None, array: np.ndarray) -> np.ndarray:
-    """The value of the pixel that holds φ of each pixel centre."""
+def pull_labels(field: Field, affine: np.ndarray | None, array: np.ndarray, *, extend: bool) -> np.ndarray:
+    """The value at φ of each pixel centre. Beyond the image: 0, or ``extend`` its edge."""
     ndim = len(field.shape)
     out = np.zeros((*array.shape[:-ndim], *field.shape), dtype=array.dtype)
     for block in field.blocks():
         positions = mapped_grid(field, affine, centres_of(block))
         in_view = _move_into_view(positions, array.shape[-ndim:])
-        np.copyto(out[..., *block], array[..., *(positions + 0.5).astype(np.intp)], where=in_view)
+        pixels: tuple[Any, ...] = (..., *(positions + 0.5).astype(np.intp))
+        target: tuple[Any, ...] = (..., *block)
+        np.copyto(out[target], array[pixels], where=in_view | extend)
     return out
 
 
