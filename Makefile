@@ -1,0 +1,66 @@
+# Every target first installs what it needs into .venv, which is made if it is missing and never cleared.
+
+PYTHON ?= python3
+BIN := .venv/bin
+# uv is much faster; pip steps in where only pip is set up for the site's package mirror.
+install = $(BIN)/uv pip install --python $(BIN)/python $(1) || $(BIN)/python -m pip install $(1)
+
+ifeq ($(shell uname),Linux)
+XVFB := QT_QPA_PLATFORM=xcb xvfb-run --auto-servernum --server-args="-screen 0 1920x1200x24"
+endif
+ifeq ($(DISPLAY)$(WAYLAND_DISPLAY),)
+SCREEN := $(XVFB)
+endif
+
+.PHONY: help demo test test-quick lint bench accuracy examples tour libraries xvfb
+.NOTPARALLEL:
+
+help:
+	@sed -n 's/^\([a-z-]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-17s%s\n", $$1, $$2}'
+
+demo: libraries .venv/.has-all ## Open napari with a sample pair and the widget
+	$(BIN)/python -m napari_massreg.viewer.demo
+
+test: $(if $(SCREEN),xvfb,libraries) .venv/.has-dev ## Run every test; ARGS="-k warp" goes to pytest
+	$(SCREEN) $(BIN)/python -m pytest $(ARGS)
+
+test-quick: $(if $(SCREEN),xvfb,libraries) .venv/.has-dev ## Run all but the slow tests
+	$(SCREEN) $(BIN)/python -m pytest -m "not slow" $(ARGS)
+
+lint: .venv/.has-dev ## Check style, formatting and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.has-dev .venv/.has-elastix ## Time us beside elastix
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+accuracy: .venv/.has-dev .venv/.has-elastix ## Recover known motions beside elastix
+	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+examples: .venv/.has-dev ## Reproduce the paper's examples and their plots
+	$(BIN)/python docs/examples.py $(ARGS)
+
+tour: xvfb .venv/.has-dev ## Retake the screenshots of the docs
+	$(XVFB) $(BIN)/python docs/tour.py $(ARGS)
+
+libraries:
+	@sh scripts/system_libraries.sh
+
+xvfb:
+	@sh scripts/system_libraries.sh --xvfb
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "Python 3.11 or newer is needed. Name one: make PYTHON=python3.12 $(MAKECMDGOALS)"; exit 1; }
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+
+.venv/.has-all .venv/.has-dev: .venv/.has-%: pyproject.toml | $(BIN)/uv
+	$(call install,--editable ".[$*]")
+	@touch $@
+
+# The peer of the benchmarks, which is no dependency of the package.
+.venv/.has-elastix: | $(BIN)/uv
+	$(call install,itk-elastix)
+	@touch $@
