@@ -1,0 +1,55 @@
+name: napari-massreg
+display_name: MassReg
+categories: [Image Processing, Transformations]
+contributions:
+  commands:
+    - id: napari-massreg.register
+      title: Mass-preserving registration
+      python_name: napari_massreg.viewer.widgets.registration:RegistrationWidget
+    - id: napari-massreg.inspect
+      title: Inspect deformation
+      python_name: napari_massreg.viewer.widgets.inspection:InspectionWidget
+    - id: napari-massreg.read
+      title: Open a deformation
+      python_name: napari_massreg.viewer.storage:get_reader
+    - id: napari-massreg.write
+      title: Save a deformation
+      python_name: napari_massreg.viewer.storage:write_layers
+    - id: napari-massreg.grey_matter
+      title: Open the grey-matter sample
+      python_name: napari_massreg.viewer.sample_data:grey_matter
+    - id: napari-massreg.paper_example
+      title: Open the paper's Example 1
+      python_name: napari_massreg.viewer.sample_data:paper_example
+    - id: napari-massreg.folding_pair
+      title: Open the folding sample
+      python_name: napari_massreg.viewer.sample_data:folding_pair
+  widgets:
+    - command: napari-massreg.register
+      display_name: Mass-preserving registration
+    - command: napari-massreg.inspect
+      display_name: Inspect deformation
+  menus:
+    napari/layers/register:
+      - command: napari-massreg.register
+      - command: napari-massreg.inspect
+  readers:
+    - command: napari-massreg.read
+      filename_patterns: ["*.massreg"]
+      accepts_directories: false
+  writers:
+    # Taking several types also ranks it after napari's own writers for a file name without an extension.
+    - command: napari-massreg.write
+      display_name: deformation
+      layer_types: ["image*", "labels*", "points*", "shapes*", "vectors*"]
+      filename_extensions: [".massreg"]
+  sample_data:
+    - command: napari-massreg.grey_matter
+      key: grey_matter
+      display_name: Grey matter (two MRI slices)
+    - command: napari-massreg.paper_example
+      key: paper_example
+      display_name: The paper's Example 1
+    - command: napari-massreg.folding_pair
+      key: folding_pair
+      display_name: Spots that fold (turn off Prevent folds)

@@ -1,0 +1,114 @@
+"""The grid of a registration, and its place among a layer's axes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from napari.components import Dims
+
+from .placement import Placement, moved, unit_factor
+from .roles import Role, Roles, axes_with
+from .source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The index space of the output layers. A slice's axis has size 1; axes further left are channels."""
+
+    placement: Placement
+    roles: Roles
+    sizes: tuple[int, ...]
+
+    @classmethod
+    def plain(cls, shape: Sequence[int], placement: Placement) -> "Frame":
+        return cls(placement, (Role.SPACE,) * len(shape), tuple(shape))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.roles)
+
+    @property
+    def space(self) -> list[int]:
+        return axes_with(self.roles, Role.SPACE)
+
+    @property
+    def time_axis(self) -> int | None:
+        return next(iter(axes_with(self.roles, Role.TIME)), None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the deformation."""
+        return tuple(self.sizes[axis] for axis in self.space)
+
+    @property
+    def unit(self) -> str:
+        return self.placement.units[self.space[-1]]
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Column k is the world vector, in `unit`, of one pixel along axis k."""
+        factors = [[unit_factor(self.placement.units[axis], self.unit)] for axis in self.space]
+        return factors * self.placement.matrix(self.space)[:-1, :-1]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        # Rounded, so that a rotation leaves a scale of 0.5 at 0.5.
+        return tuple(float(f"{length:.12g}") for length in np.linalg.norm(self.steps, axis=0))
+
+    def cropped(self, axes: Sequence[int], box: Sequence[slice]) -> "Frame":
+        origin, sizes = np.zeros(self.ndim), list(self.sizes)
+        for axis, cells in zip(axes, box, strict=True):
+            origin[axis], sizes[axis] = cells.start, int(cells.stop - cells.start)
+        return Frame(self.placement.regridded(origin), self.roles, tuple(sizes))
+
+    def at_time(self, time: int) -> "Frame":
+        """One frame of a series, as a slice."""
+        if self.time_axis is None:
+            return self
+        roles = tuple(Role.SLICE if role is Role.TIME else role for role in self.roles)
+        return replace(self.cropped([self.time_axis], [slice(time, time + 1)]), roles=roles)
+
+    def timeless(self) -> "Frame":
+        """For an image that is shown at every time."""
+        return replace(
+            self, roles=tuple(Role.CHANNELS if r is Role.TIME else r for r in self.roles)
+        ).trimmed()
+
+    def trimmed(self) -> "Frame":
+        """Without leading channel axes, along which napari repeats a layer by itself."""
+        ndim = -axes_with(self.roles, Role.SPACE, Role.TIME, Role.SLICE)[0]
+        return Frame(self.placement.last(ndim), self.roles[-ndim:], self.sizes[-ndim:])
+
+    def channel_axes(self, source: Source) -> list[int]:
+        return [a for a in range(-source.ndim, 0) if a < -self.ndim or self.roles[a] is Role.CHANNELS]
+
+    def displayed(self, dims: Dims) -> list[int]:
+        """The index at the viewer's sliders along each axis, kept within the frame."""
+        indices = [0] * self.ndim
+        for axis in range(-min(self.ndim, dims.ndim), 0):
+            index = self.placement.index_at(axis, dims.point[axis], dims.units)
+            indices[axis] = min(max(index, 0), self.sizes[axis] - 1)
+        return indices
+
+    def to_world(self, points: np.ndarray, dims: Dims) -> np.ndarray:
+        """(n, ndim) indices in the units of the viewer's sliders and camera."""
+        return moved(self.placement.matrix(range(-self.ndim, 0), dims.units), points)
+
+    def embedded(self, array: np.ndarray, like: Source | None = None) -> tuple[np.ndarray, Placement]:
+        """A layer's data and placement for an array of shape (time, channels of ``like``, colour, space)."""
+        channels = [] if like is None else self.channel_axes(like)
+        ndim = max([self.ndim, *(-axis for axis in channels)])
+        placement = self.placement.last(ndim)
+        sizes: list[Any] = [1] * (ndim - self.ndim) + list(self.sizes)
+        targets = [ndim + axis for axis in (*axes_with(self.roles, Role.TIME), *channels)]
+        if like is not None:
+            for axis in channels:
+                placement, sizes[axis] = placement.with_axis_of(like.placement, axis), like.shape[axis]
+            if like.rgb:
+                targets.append(ndim)
+                sizes.append(like.data.shape[-1])
+        targets += [ndim + axis for axis in self.space]
+        absent = [axis for axis in range(ndim) if axis not in targets]
+        data = np.moveaxis(array[(None,) * len(absent)], range(len(sizes)), absent + targets)
+        return data if data.shape == tuple(sizes) else np.broadcast_to(data, sizes), placement

@@ -1,0 +1,143 @@
+"""Register one pair, and yield its progress and its pictures."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+
+from ...options import Options
+from ...registration import iterate, warm_up
+from ...result import Result, Step
+from ..layers.pair import Choice, Pair
+from ..layers.reading import Reading
+from ..views import maps
+from ..views.figures import flag_for, remarks, verdict
+from ..views.lines import compile_shapes
+from ..views.study import Fit, Outcome, Study
+from . import calls
+from .messages import Ending, Grid, Progress
+from .throttle import Throttle
+from .worker import Job
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    choice: Choice
+    options: Options
+    group: UUID
+    earlier: "Earlier | None" = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.choice.template.name} → {self.choice.reference.name}"
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """A converged run, from which the next may start."""
+
+    outcome: Outcome
+    options: Options  # as they were asked for, before a preset filled them in
+
+
+@cache
+def compile_kernels(ndim: int) -> None:
+    compile_shapes()
+    warm_up(ndim)
+
+
+def describe(step: Step) -> str:
+    size = "×".join(map(str, step.shape))
+    return (
+        f"Level {step.level} ({size}), iteration {step.iteration}: "
+        f"residual {step.residual:.2g}, energy {step.energy:.4g}"
+    )
+
+
+def run_pair(order: Order, job: Job) -> Iterator[Any]:
+    start = time.perf_counter()
+    yield Progress(0, "Reading the layers…")
+    pair = Pair(order.choice)
+    reading = pair.read_template()
+    template = pair.solved_channel(reading.array)
+    images = pair.masked(pair.reference, template), template
+    initial = _warm_start(order, images, pair.frame.spacing)
+    steps = iterate(*images, pair.frame.spacing, options=order.options, initial=initial)
+    compile_shapes()
+    if job.cancelled:
+        return
+
+    def study_of(step: Step, *, preview: bool) -> Study:
+        result = step.result
+        fit = Fit(flag_for(result.status), result.residual, result.energy, result.options)
+        outcomes = {0: Outcome(result.deformation, images, fit, result)}
+        return Study(order.name, pair.frame, outcomes, order.group, fit.flag, preview)
+
+    def preview(step: Step) -> Iterator[Any]:
+        yield from _pictures(study_of(step, preview=True), pair, reading, step.result)
+
+    throttle = Throttle(job)
+    for step in steps:
+        yield Progress(step.progress, describe(step), step)
+        if job.cancelled:
+            break
+        if step.progress < 1 and throttle.due:
+            yield from throttle.timed(preview(step))
+    study, result = study_of(step, preview=False), step.result
+    seconds = time.perf_counter() - start
+    yield from _pictures(study, pair, reading, result)
+    notes = [
+        *remarks(result),
+        *pair.notes(reading),
+        *["Started from the previous result."] * (initial is not None),
+    ]
+    yield Ending(study, verdict(result, seconds), notes, _call(order, pair, reading))
+
+
+def _all_channels(result: Result, reading: Reading, channel: int) -> np.ndarray:
+    """The template warped: the solved channel as the result has it, and the others alike."""
+    if reading.array.ndim == result.warped.ndim:
+        return result.warped
+    warped = maps.warp_density(result.deformation, reading.array)
+    warped[np.unravel_index(channel, warped.shape[: -result.warped.ndim])] = result.warped
+    return warped
+
+
+def _pictures(study: Study, pair: Pair, reading: Reading, result: Result) -> Iterator[Any]:
+    warped = _all_channels(result, reading, pair.choice.template_channel)
+    yield maps.warped_picture(study, warped, pair.choice.template, reading.gain)
+    yield maps.difference_picture(study, result.difference, pair.reference)
+    yield Grid(study)
+
+
+def _warm_start(order: Order, images: tuple[np.ndarray, ...], spacing: tuple[float, ...]) -> Result | None:
+    """The earlier result, if μ or λ is all that has changed."""
+    earlier, options = order.earlier, order.options
+    if earlier is None or earlier.outcome.images is None or options == earlier.options:
+        return None
+    same = (
+        replace(earlier.options, mu=options.mu, lam=options.lam) == options
+        and earlier.outcome.deformation.spacing == spacing
+        and all(map(np.array_equal, images, earlier.outcome.images))
+    )
+    return earlier.outcome.result if same else None
+
+
+def _call(order: Order, pair: Pair, reading: Reading) -> str:
+    choice, frame = order.choice, pair.frame
+    if reading.resampled or pair.mask is not None:
+        images = (
+            'reference, template = {warped}.metadata["images"]  # on one grid, as the widget prepared them'
+        )
+    else:
+        reference = calls.expression(
+            "reference", choice.reference, pair.reference_reading, frame, choice.reference_channel
+        )
+        template = calls.expression("template", choice.template, reading, frame, choice.template_channel)
+        images = f"reference = {reference}\ntemplate = {template}"
+    call = f"result = register(reference, template, {calls.keywords(frame, order.options)})"
+    return f"from napari_massreg import register\n\n{images}\n{call}\n"

@@ -1,0 +1,115 @@
+"""A thread that runs generators one after another, and hands what they yield to the event loop.
+
+napari's own generator worker loses a `RuntimeError`, and a cancelled one cannot hand over a last result.
+"""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QWidget
+
+from ...errors import InputError
+
+_POLL_MILLISECONDS = 15
+_SECONDS_PER_POLL = 0.03
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Job:
+    """A task's line to the event loop."""
+
+    task: Callable[["Job"], Iterator[Any]]
+    receive: Callable[[Any], None]
+    finish: Callable[[str | None], None]  # gets the message of an error, if there was one
+    cancelled: bool = False  # wind up, and hand over what there is
+    dropped: bool = False  # nobody listens any more
+    receiving_seconds: float = 0.0
+    undelivered: deque[Any] = field(default_factory=deque)
+    error: str | None = None
+
+    def run(self) -> None:
+        try:
+            for item in self.task(self):
+                if self.dropped or not threading.main_thread().is_alive():
+                    return
+                self.undelivered.append(item)
+        except BaseException as error:  # a compiled library's panic is no Exception
+            self.error = message_for(error)
+
+
+def message_for(error: BaseException) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Choose a region, a coarser resolution or fewer frames."
+    _log.error("napari-massreg failed", exc_info=error)
+    return f"Failed with {type(error).__name__}: {error}"
+
+
+class Worker:
+    def __init__(self, owner: QWidget) -> None:
+        self._waiting: dict[str, Job] = {}
+        self._running: tuple[str, Job, threading.Thread] | None = None
+        self._timer = QTimer(owner)
+        self._timer.setInterval(_POLL_MILLISECONDS)
+        self._timer.timeout.connect(self._poll)
+
+    @property
+    def busy(self) -> bool:
+        return self._running is not None or bool(self._waiting)
+
+    def submit(self, key: str, job: Job) -> None:
+        """Queue a job, in place of a waiting one with the same key."""
+        self._waiting[key] = job
+        self._timer.start()
+
+    def cancel(self, key: str) -> None:
+        if self._running is not None and self._running[0] == key:
+            self._running[1].cancelled = True
+        if job := self._waiting.pop(key, None):
+            job.cancelled = True
+            job.finish(None)
+
+    def drop(self, key: str | None = None) -> None:
+        """Stop the jobs with this key, or all of them, and deliver nothing more from them."""
+        self._waiting = {other: job for other, job in self._waiting.items() if key not in (None, other)}
+        if self._running is not None and key in (None, self._running[0]):
+            self._running[1].cancelled = self._running[1].dropped = True
+
+    def _poll(self) -> None:
+        if self._running is not None:
+            _, job, thread = self._running
+            ended = not thread.is_alive()
+            self._deliver(job)
+            if not ended or (job.undelivered and not job.dropped):
+                return
+            self._running = None
+            if not job.dropped:
+                job.finish(job.error)
+        if not self._waiting:
+            self._timer.stop()
+            return
+        key = next(iter(self._waiting))
+        job = self._waiting.pop(key)
+        # Not a daemon: Python must not shut down under a running compiler.
+        self._running = key, job, threading.Thread(target=job.run, name="massreg-viewer")
+        self._running[2].start()
+
+    def _deliver(self, job: Job) -> None:
+        """Briefly, so that the window repaints between one layer and the next."""
+        start = time.perf_counter()
+        while job.undelivered and not job.dropped and time.perf_counter() - start < _SECONDS_PER_POLL:
+            try:
+                job.receive(job.undelivered.popleft())
+            except Exception as error:
+                job.cancelled = job.dropped = True
+                job.finish(message_for(error))
+        job.receiving_seconds += time.perf_counter() - start

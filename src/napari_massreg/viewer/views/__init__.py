@@ -1,0 +1,1 @@
+"""What is drawn of a deformation, and the layers that hold it."""

@@ -1,0 +1,181 @@
+"""The grid and the arrows. They are drawn for the displayed slice alone, and follow the sliders."""
+
+import math
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from napari.components import Dims, ViewerModel
+from napari.layers import Layer, Shapes
+from qtpy.QtCore import QTimer
+
+from ..layers.roles import Role, axes_with
+from . import colours
+from .outputs import Picture, show, tagged
+from .study import Study
+
+# napari's Shapes layer takes about a second for 100,000 vertices.
+_USUAL_LINES = 32
+_MOST_LINES = 128
+_MOST_VERTICES_PER_LINE = 256
+_MOST_FOLDS_OUTLINED = 500
+_LINE_WIDTHS_ACROSS = 550  # about one screen pixel when the image fills the canvas
+_FINE_WIDTH = 0.06
+_FOLLOW_MILLISECONDS = 60
+_CELL_OUTLINE = np.array([(-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)]) / 2
+
+_drawn: "weakref.WeakKeyDictionary[Layer, Section]" = weakref.WeakKeyDictionary()
+_followed: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
+
+
+@cache
+def compile_shapes() -> None:
+    """napari compiles its triangulation with the first Shapes layer, which would freeze the window."""
+    Shapes([_CELL_OUTLINE], shape_type="path")
+
+
+def least_step(study: Study) -> int:
+    return math.ceil(max(study.frame.shape) / _MOST_LINES)
+
+
+def grid_step(study: Study) -> int:
+    return max(study.grid_step or round(max(study.frame.shape) / _USUAL_LINES), least_step(study))
+
+
+@dataclass(frozen=True)
+class Section:
+    """The plane of a study that is on screen."""
+
+    plane: tuple[int, ...]  # two of the frame's axes
+    index: tuple[int, ...]  # along all of the frame's axes; 0 on the plane's
+
+    @classmethod
+    def of(cls, study: Study, dims: Dims) -> "Section":
+        space = study.frame.space
+        on_screen = [axis - dims.ndim for axis in dims.order if axis - dims.ndim in space]
+        plane = sorted((on_screen if len(on_screen) == len(space) else space)[-2:])
+        index = study.frame.displayed(dims)
+        index[plane[0]] = index[plane[1]] = 0
+        return cls(tuple(plane), tuple(index))
+
+    def lifted(self, points: np.ndarray) -> np.ndarray:
+        """Points of the plane, with all of the frame's coordinates."""
+        full = np.tile(np.array(self.index, float), (len(points), 1))
+        full[:, self.plane] = points
+        return full
+
+
+def show_grid(viewer: ViewerModel, study: Study) -> Layer:
+    return _show(viewer, study, "grid")
+
+
+def show_arrows(viewer: ViewerModel, study: Study) -> Layer:
+    return _show(viewer, study, "arrows")
+
+
+def _show(viewer: ViewerModel, study: Study, role: str) -> Layer:
+    section = Section.of(study, viewer.dims)
+    layer = show(viewer, _PICTURES[role](study, section))
+    _drawn[layer] = section
+    _follow_sliders(viewer)
+    return layer
+
+
+def _time(study: Study, section: Section) -> int:
+    return sum(section.index[axis] for axis in axes_with(study.frame.roles, Role.TIME))
+
+
+def _carried(study: Study, section: Section, points: np.ndarray) -> np.ndarray:
+    """φ of points of the plane, projected back onto it."""
+    space, full = study.frame.space, section.lifted(points)
+    full[:, space] = study.outcomes[_time(study, section)].deformation.to_template(full[:, space])
+    return section.lifted(full[:, section.plane])
+
+
+def _rulings(box: list[slice], step: int, samples_per_cell: int) -> list[np.ndarray]:
+    """Lines along every ``step``-th cell wall of a box, and along its border."""
+    lines = []
+    for side in (0, 1):
+        across, along = box[side], box[1 - side]
+        count = min(samples_per_cell * (along.stop - along.start), _MOST_VERTICES_PER_LINE) + 1
+        for wall in (*range(across.start, across.stop, step), across.stop):
+            line = np.full((count, 2), wall - 0.5)
+            line[:, 1 - side] = np.linspace(along.start, along.stop, count) - 0.5
+            lines.append(line)
+    return lines
+
+
+def _folded_cells(study: Study, section: Section, focus: list[slice] | None) -> np.ndarray:
+    folded = study.outcomes[_time(study, section)].deformation.folded
+    cut = tuple(slice(None) if axis in section.plane else section.index[axis] for axis in study.frame.space)
+    cells = np.argwhere(folded[cut])
+    if len(cells) > _MOST_FOLDS_OUTLINED and focus is not None:
+        low, high = np.array([(side.start, side.stop) for side in focus]).T
+        cells = cells[((low <= cells) & (cells < high)).all(axis=1)]
+    return cells[:: max(1, math.ceil(len(cells) / _MOST_FOLDS_OUTLINED))]
+
+
+def _grid_picture(study: Study, section: Section) -> Picture:
+    frame, paths, fitted = study.frame, [], {"shape_type": "path"}
+    if _time(study, section) in study.outcomes:
+        box = [slice(0, frame.sizes[axis]) for axis in section.plane]
+        lines = _rulings(box, grid_step(study), 1)
+        width, focus = max(side.stop for side in box) / _LINE_WIDTHS_ACROSS, None
+        if study.focus is not None:
+            focus = [study.focus[frame.space.index(axis)] for axis in section.plane]
+            lines, width = _rulings(focus, 1, 2), min(width, _FINE_WIDTH)
+        folds = [cell + _CELL_OUTLINE for cell in _folded_cells(study, section, focus)]
+        ends = np.cumsum([len(path) for path in lines + folds])[:-1]
+        paths = np.split(_carried(study, section, np.concatenate(lines + folds)), ends)
+        fitted |= {  # type: ignore[arg-type]
+            "edge_color": [colours.GRID] * len(lines) + [colours.FOLD] * len(folds),
+            "edge_width": [width] * len(lines) + [2.5 * width] * len(folds),
+        }
+    style = {"ndim": frame.ndim, "opacity": 0.8, "blending": "translucent_no_depth"}
+    name = "deformation grid (template frame)"
+    return Picture(study, "grid", name, paths, frame.placement, "shapes", style, fitted)
+
+
+def _arrows_picture(study: Study, section: Section) -> Picture:
+    frame, step = study.frame, grid_step(study)
+    arrows = np.empty((0, 2, frame.ndim))
+    if _time(study, section) in study.outcomes:
+        ticks = [
+            np.arange(min(step, frame.sizes[axis]) // 2, frame.sizes[axis], step) for axis in section.plane
+        ]
+        points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 2)
+        tails = section.lifted(points)
+        arrows = np.stack([tails, _carried(study, section, points) - tails], axis=1)
+    style = {"ndim": frame.ndim, "edge_color": colours.ARROWS, "vector_style": "arrow", "opacity": 1.0}
+    name = "displacement (reference to template)"
+    return Picture(
+        study, "arrows", name, arrows, frame.placement, "vectors", style, {"edge_width": step / 12}
+    )
+
+
+_PICTURES: dict[str | None, Callable[[Study, Section], Picture]] = {
+    "grid": _grid_picture,
+    "arrows": _arrows_picture,
+}
+
+
+def _follow_sliders(viewer: ViewerModel) -> None:
+    """The viewer itself holds the connection, so that the lines still follow after a widget is closed."""
+    if viewer in _followed:
+        return
+    _followed.add(viewer)
+    find_viewer, timer = weakref.ref(viewer), QTimer()
+
+    def redraw() -> None:
+        if (viewer := find_viewer()) is None:
+            return
+        for layer, tag in tagged(viewer):
+            if tag.role in _PICTURES and _drawn.get(layer) != Section.of(tag.study, viewer.dims):
+                _show(viewer, tag.study, str(tag.role))
+
+    timer.setSingleShot(True)
+    timer.timeout.connect(redraw)
+    for event in (viewer.dims.events.point, viewer.dims.events.order):
+        event.connect(lambda _: timer.start(_FOLLOW_MILLISECONDS))

@@ -1,0 +1,135 @@
+"""The image layers of a study."""
+
+from typing import Any
+
+import numpy as np
+
+from ...deformation import Deformation, elastic_displacement, scaled
+from ...options import Options
+from ..layers.frame import Frame
+from ..layers.source import Source
+from .colours import difference_colormap, jacobian_colormap
+from .outputs import Picture
+from .study import Study
+
+COMPARISONS = {"overlay", "checkerboard", "morph"}
+
+_SQUARES_ACROSS = 8
+_SMALLEST_JACOBIAN_RANGE = 0.05  # in octaves; rounding noise should not fill the colour scale
+
+
+def warp_density(deformation: Deformation, array: np.ndarray, offset: float | None = None) -> np.ndarray:
+    """As `Result.warped`: mass is counted from ``offset``, or each channel's lowest negative value."""
+    space = tuple(range(-len(deformation.shape), 0))
+    floor = np.minimum(array.min(axis=space, keepdims=True), 0) if offset is None else offset
+    return deformation.warp(array - floor) + floor
+
+
+def look_of(source: Source, gain: float = 1.0) -> dict[str, Any]:
+    return source.look | {"contrast_limits": [gain * limit for limit in source.look["contrast_limits"]]}
+
+
+def warped_picture(study: Study, array: np.ndarray, template: Source, gain: float) -> Picture:
+    data, placement = study.frame.embedded(array, template)
+    name, style = f"warped {template.name}", {"rgb": template.rgb}
+    return Picture(study, "warped", name, data, placement, style=style, fitted=look_of(template, gain))
+
+
+def sum_picture(study: Study, array: np.ndarray, template: Source, gain: float) -> Picture:
+    data, placement = study.frame.timeless().embedded(array, template)
+    fitted = look_of(template, gain * len(study.outcomes))
+    style = {"rgb": template.rgb, "visible": False}
+    return Picture(study, "sum", "motion-corrected sum", data, placement, style=style, fitted=fitted)
+
+
+def difference_picture(study: Study, difference: np.ndarray, reference: np.ndarray) -> Picture:
+    """Full colour is half the reference's range, so that a good match looks clear."""
+    limit = float(np.ptp(reference)) / 2 or float(np.abs(reference).max())
+    return _map(
+        study, study.frame, "difference", "difference", difference, difference_colormap(), (-limit, limit)
+    )
+
+
+def _jacobian_range(deformation: Deformation) -> float:
+    """In octaves to either side of 1. A few extreme cells do not wash out the rest."""
+    sound = deformation.jacobian[~deformation.folded]
+    octaves = float(np.percentile(np.abs(np.log2(sound)), 99.5)) if sound.size else 1.0
+    return max(octaves, _SMALLEST_JACOBIAN_RANGE)
+
+
+def jacobian_picture(study: Study, time: int) -> Picture:
+    deformation = study.outcomes[time].deformation
+    octaves = np.log2(np.where(deformation.folded, np.nan, deformation.jacobian))
+    limit, name = _jacobian_range(deformation), "log₂ Jacobian (reference frame)"
+    return _map(
+        study, study.frame.at_time(time), "jacobian", name, octaves, jacobian_colormap(), (-limit, limit)
+    )
+
+
+def strain_picture(study: Study, time: int) -> Picture:
+    """μ·ε:ε + λ/2·(tr ε)² per unit of volume, which sums to the elastic energy."""
+    outcome, spacing = study.outcomes[time], study.frame.spacing
+    options = Options() if outcome.fit is None else outcome.fit.options
+    u, axes = elastic_displacement(outcome.deformation), range(len(spacing))
+
+    def slope(component: int, axis: int) -> np.ndarray:
+        if u.shape[1 + axis] < 2:
+            return np.zeros(u.shape[1:])
+        return np.gradient(u[component], axis=axis) * spacing[component] / spacing[axis]
+
+    energy = options.lam / 2 * np.square(sum(slope(axis, axis) for axis in axes))
+    energy += options.mu * sum((slope(i, j) + slope(j, i)) ** 2 / 4 for i in axes for j in axes)
+    limits = (0.0, float(np.percentile(energy, 99.5)) or float(energy.max()) or 1.0)
+    return _map(
+        study,
+        study.frame.at_time(time),
+        "strain",
+        "strain energy (reference frame)",
+        energy,
+        "inferno",
+        limits,
+    )
+
+
+def comparison_pictures(study: Study, time: int, roles: set[str], fraction: float) -> list[Picture]:
+    """The template moved ``fraction`` of the way, alone ("morph") or against the reference."""
+    outcome, frame = study.outcomes[time], study.frame.at_time(time)
+    if outcome.images is None or not roles:
+        return []
+    reference, template = outcome.images
+    floor = min(0.0, float(reference.min()), float(template.min()))
+    morphed = warp_density(scaled(outcome.deformation, fraction), template, floor) if fraction else template
+    # Both on the reference's scale, at equal totals, which is how the solver compares them.
+    peak = float(np.percentile(reference, 99.9)) - floor or float(reference.max()) - floor or 1.0
+    gain = float((reference - floor).sum() / (template - floor).sum()) if (template > floor).any() else 1.0
+    fixed, moving = (reference - floor) / peak, (morphed - floor) * gain / peak
+    pictures = []
+    if "morph" in roles:
+        limits = (floor, floor + peak / (gain or 1.0))
+        pictures.append(_map(study, frame, "morph", "morph", morphed, "gray", limits))
+    if "checkerboard" in roles:
+        side = max(1, max(frame.shape) // _SQUARES_ACROSS)
+        odd = sum(index // side for index in np.indices(frame.shape, sparse=True)) % 2
+        pictures.append(
+            _map(study, frame, "checkerboard", "checkerboard", np.where(odd, moving, fixed), "gray", (0, 1))
+        )
+    if "overlay" in roles:
+        (green, placement), (magenta, _) = frame.embedded(fixed), frame.embedded(moving)
+        colours = (255 * np.stack([magenta, green, magenta], axis=-1).clip(0, 1)).round().astype(np.uint8)
+        name = "overlay (reference green, template magenta)"
+        pictures.append(Picture(study, "overlay", name, colours, placement, style={"rgb": True}))
+    return pictures
+
+
+def _map(
+    study: Study,
+    frame: Frame,
+    role: str,
+    name: str,
+    array: np.ndarray,
+    colormap: Any,
+    limits: tuple[float, float],
+) -> Picture:
+    data, placement = frame.embedded(array)
+    style = {"rgb": False, "colormap": colormap}
+    return Picture(study, role, name, data, placement, style=style, fitted={"contrast_limits": limits})

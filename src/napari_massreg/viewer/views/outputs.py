@@ -1,0 +1,158 @@
+"""Put pictures into the viewer, updating the layers of an earlier run rather than adding more."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Image, Layer, Shapes, Vectors
+
+from ..layers.placement import Placement
+from .study import Study
+
+_KEY = "massreg"
+_EARLIER = "earlier run"
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    study: Study
+    role: str  # a group has at most one layer in each role
+    name: str
+    data: Any
+    placement: Placement
+    layer_type: str = "image"
+    style: dict[str, Any] = field(default_factory=dict)  # for a new layer; the user's later changes stay
+    fitted: dict[str, Any] = field(default_factory=dict)  # what depends on the data, and changes with it
+    fresh: bool = False  # replace an earlier layer, since its style belongs to its data
+
+
+@dataclass(frozen=True)
+class Tag:
+    """Marks a layer as part of a study."""
+
+    study: Study
+    role: str | None
+    name: str = ""  # without the flag; empty once the user has chosen one
+    shown: str = ""  # the whole name, as it was last set
+    flag: str = ""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Tag":
+        return replace(self, role=None)  # a duplicate is the user's own, and is never updated
+
+
+def tag_in(metadata: dict[str, Any]) -> Tag | None:
+    tag = metadata.get(_KEY)
+    return tag if isinstance(tag, Tag) else None
+
+
+def tagged(viewer: ViewerModel) -> list[tuple[Layer, Tag]]:
+    return [(layer, tag) for layer in viewer.layers if (tag := tag_in(layer.metadata)) and tag.role]
+
+
+def layers_of(viewer: ViewerModel, group: UUID) -> dict[str | None, Layer]:
+    return {tag.role: layer for layer, tag in tagged(viewer) if tag.study.group == group}
+
+
+def studies(viewer: ViewerModel) -> dict[UUID, Study]:
+    """The latest study of each group that has a layer, oldest first."""
+    found = sorted((tag.study for _, tag in tagged(viewer)), key=lambda study: study.serial)
+    return {study.group: study for study in found}
+
+
+def layer_data(picture: Picture) -> tuple[Any, dict[str, Any], str]:
+    name = flagged(picture.name, picture.study.flag)
+    metadata = _metadata(Tag(picture.study, picture.role, picture.name, name, picture.study.flag))
+    keywords = picture.placement.keywords() | picture.style | picture.fitted
+    return picture.data, keywords | {"name": name, "metadata": metadata}, picture.layer_type
+
+
+def show(viewer: ViewerModel, picture: Picture) -> Layer:
+    layer = layers_of(viewer, picture.study.group).get(picture.role)
+    if layer is not None and not _can_hold(layer, picture):
+        viewer.layers.remove(layer)
+        layer = None
+    if layer is None:
+        layer = Layer.create(*layer_data(picture))
+        layer.metadata[_KEY] = replace(layer.metadata[_KEY], shown="")  # napari may number its name
+        viewer.layers.insert(_place_for(viewer, layer, picture.study.group), layer)
+    else:
+        _update(layer, picture)
+    _label(layer, picture.study, picture.study.flag, picture.name)
+    return layer
+
+
+def flag_earlier_layers(viewer: ViewerModel, study: Study) -> None:
+    """Say so on the layers of the group that still show an earlier study."""
+    for layer, tag in tagged(viewer):
+        if tag.study.group == study.group and tag.study.serial < study.serial:
+            _label(layer, tag.study, _EARLIER, tag.name)
+
+
+def bring_forward(viewer: ViewerModel, layer: Layer, group: UUID) -> None:
+    layer.visible = True
+    if (place := _place_for(viewer, layer, group)) > viewer.layers.index(layer) + 1:
+        viewer.layers.move(viewer.layers.index(layer), place)
+
+
+def _place_for(viewer: ViewerModel, layer: Layer, group: UUID) -> int:
+    """On top, except that an image goes beneath its study's lines."""
+    lines = [other for other in layers_of(viewer, group).values() if isinstance(other, Shapes | Vectors)]
+    if not isinstance(layer, Image) or not lines:
+        return len(viewer.layers)
+    images = [index for index, other in enumerate(viewer.layers) if isinstance(other, Image)]
+    return max(min(map(viewer.layers.index, lines)), max(images, default=-1) + 1)
+
+
+def _can_hold(layer: Layer, picture: Picture) -> bool:
+    return (
+        not picture.fresh
+        and type(layer).__name__.lower() == picture.layer_type
+        and layer.ndim == picture.placement.ndim
+        and getattr(layer, "rgb", False) == picture.style.get("rgb", False)
+    )
+
+
+def _update(layer: Layer, picture: Picture) -> None:
+    present = Placement.of(layer).keywords()
+    for name, value in picture.placement.keywords().items():
+        if value != present[name]:
+            setattr(layer, name, value if name in ("units", "axis_labels") else np.array(value))
+    if isinstance(layer, Shapes):
+        layer.data = []
+        if picture.data:
+            layer.add(picture.data, **picture.fitted)
+        return
+    layer.data = picture.data
+    if "contrast_limits" in picture.fitted:
+        layer.contrast_limits_range = picture.fitted["contrast_limits"]
+    for name, value in picture.fitted.items():
+        setattr(layer, name, value)
+
+
+def _label(layer: Layer, study: Study, flag: str, name: str) -> None:
+    """A name that the user gave stays, but it too carries the flag."""
+    tag = layer.metadata[_KEY]
+    if tag.shown and (layer.name != tag.shown or not tag.name):
+        name, base = "", layer.name.replace(flagged("", tag.flag), "")
+    else:
+        base = name
+    if (base, flag) != (tag.name, tag.flag):
+        layer.name = flagged(base, flag)
+    layer.metadata = {
+        key: value for key, value in layer.metadata.items() if key not in ("deformation", "result", "images")
+    } | _metadata(Tag(study, tag.role, name, layer.name, flag))
+
+
+def flagged(name: str, flag: str) -> str:
+    return f"{name} ({flag})" if flag else name
+
+
+def _metadata(tag: Tag) -> dict[str, Any]:
+    """Beside the tag, what a user of napari's console would look for; for a series, by frame."""
+    metadata: dict[str, Any] = {_KEY: tag}
+    for name in ("deformation", "result", "images"):
+        values = {time: getattr(outcome, name) for time, outcome in tag.study.outcomes.items()}
+        metadata[name] = values.get(0) if tag.study.frame.time_axis is None else values
+    return metadata

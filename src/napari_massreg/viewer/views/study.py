@@ -1,0 +1,57 @@
+"""A deformation with all that is known about it. The layers that show it carry it in their metadata."""
+
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+from uuid import UUID, uuid4
+
+import numpy as np
+from napari.components import Dims
+
+from ...deformation import Deformation
+from ...options import Options
+from ...result import Result
+from ..layers.frame import Frame
+
+_serials = count()
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How a registration ended."""
+
+    flag: str  # empty if it converged
+    residual: float
+    energy: float
+    options: Options
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One deformation. A file or a field brings nothing else, and a frame of a series no result."""
+
+    deformation: Deformation
+    images: tuple[np.ndarray, np.ndarray] | None = None  # (reference, template), as the solver got them
+    fit: Fit | None = None
+    result: Result | None = None
+
+
+@dataclass(eq=False)
+class Study:
+    name: str
+    frame: Frame
+    outcomes: dict[int, Outcome]  # by time; a pair has time 0 alone
+    group: UUID = field(default_factory=uuid4)  # the studies of a group take over each other's layers
+    flag: str = ""  # follows the layers' names unless the run converged
+    preview: bool = False
+    placed: bool = True  # False if nothing but the spacing says where the frame lies
+    serial: int = field(default_factory=lambda: next(_serials))
+    grid_step: int | None = None
+    focus: tuple[slice, ...] | None = None  # the cells that are drawn at full resolution
+
+    def time(self, dims: Dims) -> int:
+        axis = self.frame.time_axis
+        return 0 if axis is None else self.frame.displayed(dims)[axis]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Study":
+        return self  # duplicating a layer need not duplicate the deformation

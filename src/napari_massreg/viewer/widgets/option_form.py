@@ -1,0 +1,68 @@
+"""A control for each option, derived from `SPECS`."""
+
+from typing import Any
+
+from magicgui.widgets import CheckBox, FloatSpinBox, LineEdit
+from magicgui.widgets.bases import ValueWidget
+
+from ...errors import InputError
+from ...options import PRESETS, SPECS, Options, Spec
+from .controls import Menu
+
+_GOALS = {"exact": "match exactly", "motion": "measure motion"}
+_SPUN = ("mu", "lam")
+_LARGEST_SPUN = 1e9
+
+
+class OptionForm:
+    def __init__(self) -> None:
+        self.controls = {name: _control(name, spec) for name, spec in SPECS.items()}
+        self.controls["preset"].changed.connect(self._show_automatic_values)
+        self._show_automatic_values()
+
+    def options(self) -> Options:
+        return Options(**{name: _value(name, control) for name, control in self.controls.items()})
+
+    def _show_automatic_values(self) -> None:
+        preset = PRESETS[self.controls["preset"].value]
+        for name, control in self.controls.items():
+            if isinstance(control, LineEdit):
+                usual = preset.get(name, _default(name))
+                control.native.setPlaceholderText("automatic" if usual is None else f"{usual:g}")
+
+
+def _default(name: str) -> Any:
+    return Options.__dataclass_fields__[name].default
+
+
+def _control(name: str, spec: Spec) -> ValueWidget:
+    common: dict[str, Any] = {"name": name, "label": spec.label, "tooltip": spec.help}
+    if spec.kind is bool:
+        return CheckBox(value=_default(name), **common)
+    if name == "preset":
+        for key, words in _GOALS.items():
+            common["tooltip"] = common["tooltip"].replace(f"{key}:", f"“{words}”:")
+        return Menu([(_GOALS[key], key) for key in spec.choices], value=_default(name), **common)
+    if spec.choices:
+        choices = [*[("none", None)] * spec.optional, *((key, key) for key in spec.choices)]
+        return Menu(choices, _default(name), **common)
+    if name in _SPUN:
+        # A value out of range is explained when it is used; a spin box would drop the minus sign in silence.
+        box = FloatSpinBox(value=_default(name), min=-_LARGEST_SPUN, max=_LARGEST_SPUN, step=0.5, **common)
+        box.native.setDecimals(3)
+        box.native.setKeyboardTracking(False)
+        box.min_width = 70
+        return box
+    # Typed, since these span many orders of magnitude, and empty for the usual value.
+    return LineEdit(**common)
+
+
+def _value(name: str, control: ValueWidget) -> Any:
+    if not isinstance(control, LineEdit):
+        return control.value
+    spec, text = SPECS[name], control.value.strip()
+    try:
+        return spec.kind(text) if text else _default(name)
+    except ValueError:
+        wanted = "a whole number" if spec.kind is int else "a number such as 0.5 or 1e-4"
+        raise InputError(f"{spec.label} is “{text}”; type {wanted}, or leave it empty.") from None
