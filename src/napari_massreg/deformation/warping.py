@@ -53,7 +53,10 @@ def pull_density(field: Field, affine: np.ndarray | None, array: np.ndarray, *, 
 def _refuse_endless_work(field: Field, affine: np.ndarray | None, source: tuple[int, ...]) -> None:
     """Compiled code cannot be interrupted, and a field of noise makes every cell span the whole image."""
     cells, pixels, ndim = math.prod(field.shape), math.prod(source), len(source)
-    if cells * pixels <= _WORK_ALWAYS_ALLOWED:
+    longest = np.array([1 + 2 * max(u.max(), -u.min()) for u in field.components])
+    if affine is not None:
+        longest = np.abs(affine[:-1, :-1]) @ longest
+    if cells * np.minimum(longest, source).prod() <= _WORK_ALWAYS_ALLOWED:
         return
     rng = np.random.default_rng(0)
     centres = 2 * rng.integers(field.shape, size=(_CELLS_SAMPLED, 1, ndim)) + 1
