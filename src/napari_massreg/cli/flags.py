@@ -1,0 +1,109 @@
+"""The flags that several commands share. Those of the solver derive from `Options`."""
+
+import argparse
+import math
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..errors import InputError
+from ..files.fields import ACCURACY
+from ..files.image import AXES
+from ..options import SPECS, Options
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation would stop working when a later release adds a flag.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def add_output_flags(parser: argparse.ArgumentParser, what: str, *, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", type=Path, required=required, help=what)
+    parser.add_argument("--overwrite", action="store_true", help="Replace the outputs of an earlier run.")
+    parser.add_argument("-q", "--quiet", action="store_true", help="Print only warnings and errors.")
+
+
+def add_image_flags(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("reading images")
+    group.add_argument(
+        "--spacing",
+        type=positive,
+        nargs="+",
+        metavar="SIZE",
+        help="Pixel size in place of the headers': one number, or one for each axis in the order (z) y x.",
+    )
+    group.add_argument(
+        "--ignore-geometry",
+        action="store_true",
+        help="Take the images to lie pixel on pixel, whatever their headers say.",
+    )
+    group.add_argument(
+        "--axes",
+        type=_axes,
+        help="Meaning of the stored array's axes, such as tyx or zyxc, where the file is silent or wrong.",
+    )
+    group.add_argument("--nan", type=finite, metavar="VALUE", help="Read NaN as this value.")
+    group.add_argument(
+        "--values",
+        choices=("amounts", "concentrations"),
+        help="What is kept when pixel sizes differ: the sum of the values, or of value times pixel volume. "
+        "Default: concentrations in NIfTI, MetaImage, NRRD and DICOM, otherwise amounts.",
+    )
+    return group
+
+
+def add_registration_flags(parser: argparse.ArgumentParser) -> Any:
+    """The flags of `register` and `series`. Returns the group of those that concern reading."""
+    add_output_flags(parser, "Folder for the results.")
+    parser.add_argument(
+        "--field-accuracy",
+        type=positive,
+        default=ACCURACY,
+        metavar="PIXELS",
+        help="Largest error of the ITK displacement field. Raising it makes the file smaller. "
+        "Default: %(default)s.",
+    )
+    reading = add_image_flags(parser)
+    reading.add_argument(
+        "--channel",
+        type=int,
+        help="Channel to register, from 0; all are warped. Default: the luminance, or the channels' mean.",
+    )
+    group = parser.add_argument_group("registration")
+    for option in fields(Options):
+        spec, flag = SPECS[option.name], "--" + option.name.replace("_", "-")
+        text = spec.help.replace("%", "%%") + (
+            "" if option.default is None else f" Default: {option.default}."
+        )
+        if spec.kind is bool:
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        else:
+            group.add_argument(flag, type=spec.kind, choices=spec.choices or None, help=text)
+    return reading
+
+
+def options_of(flags: argparse.Namespace) -> Options:
+    return Options(**{name: value for name in SPECS if (value := getattr(flags, name)) is not None})
+
+
+def finite(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise argparse.ArgumentTypeError(f"{text} is not a finite number")
+    return value
+
+
+def positive(text: str) -> float:
+    if (value := finite(text)) <= 0:
+        raise argparse.ArgumentTypeError(f"{text} is not above 0")
+    return value
+
+
+def _axes(text: str) -> str:
+    axes = text.lower()
+    if not {"y", "x"} <= set(axes) <= set(AXES) or len(set(axes)) < len(axes):
+        raise argparse.ArgumentTypeError(f"{text} must be distinct letters of {AXES}, with y and x")
+    return axes

@@ -1,0 +1,128 @@
+"""Input images, read as the flags say."""
+
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..deformation import Deformation
+from ..errors import InputError
+from ..files.alignment import Alignment, align
+from ..files.formats import format_of, open_image
+from ..files.geometry import Geometry
+from ..files.image import Header, Image
+from ..inputs import check_shape
+
+
+@dataclass(frozen=True)
+class Source:
+    image: Image
+    flags: Namespace
+    planes_are_frames: bool = False  # a series that its file stores as a volume
+
+    @property
+    def name(self) -> str:
+        return str(self.image.path)
+
+    @property
+    def header(self) -> Header:
+        return self.image.header
+
+    @property
+    def frames(self) -> int:
+        return self.header.geometry.shape[0] if self.planes_are_frames else self.header.frames
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of one frame."""
+        geometry, spacing = self.header.geometry, self.flags.spacing
+        if self.planes_are_frames:
+            geometry = replace(geometry, shape=(1, *geometry.shape[1:]), has_z=False)
+        if spacing and len(spacing) not in (1, len(geometry.grid)):
+            raise InputError(
+                f"--spacing has {len(spacing)} numbers, and {self.name} has shape {geometry.grid}."
+            )
+        return geometry.with_spacing(spacing) if spacing else geometry
+
+    @property
+    def has_concentrations(self) -> bool:
+        values = self.flags.values
+        return values == "concentrations" if values else format_of(self.image.suffix).medical
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"{self.name}: {note}" for note in self.header.notes]
+
+    def checked(self) -> "Source":
+        """Refuse by the header alone what cannot be registered."""
+        check_shape(self.geometry.grid, f"image {self.name}")
+        channel, channels = getattr(self.flags, "channel", None), self.header.channels
+        if channel is not None and channels > 1 and not 0 <= channel < channels:
+            raise InputError(f"--channel is {channel}, and {self.name} has channels 0 to {channels - 1}.")
+        return self
+
+    def read(self, frame: int) -> np.ndarray:
+        """A frame as (channels, *grid)."""
+        if not 0 <= frame < self.frames:
+            raise InputError(f"{self.name} has no frame {frame}: its frames are 0 to {self.frames - 1}.")
+        values = self.image.read(plane=frame) if self.planes_are_frames else self.image.read(frame)
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            if self.flags.nan is None or np.isinf(values).any():
+                where = f"Frame {frame} of {self.name}" if self.frames > 1 else self.name
+                raise InputError(f"{where} contains NaN or infinity. --nan 0 reads NaN as 0.")
+            values = np.where(np.isnan(values), self.flags.nan, values)
+        return values
+
+    def mass(self, frame: int) -> np.ndarray:
+        return self.image.mass(self.read(frame), self.flags.channel)
+
+    def aligned_to(self, reference: Geometry, name: str) -> Alignment:
+        geometry = self.geometry
+        if self.flags.ignore_geometry:
+            if geometry.grid != reference.grid:
+                raise InputError(
+                    f"--ignore-geometry needs one shape, and {name} has {reference.grid}, "
+                    f"{self.name} has {geometry.grid}."
+                )
+            geometry = reference
+        return align(reference, geometry, (name, self.name))
+
+    def warped(
+        self,
+        frame: int,
+        alignment: Alignment,
+        deformation: Deformation,
+        kind: str = "density",
+        offset: float | None = None,
+    ) -> np.ndarray:
+        """All channels of a frame on the reference's grid. A density counts its mass from ``offset``."""
+        values = self.read(frame)
+        if kind != "density":
+            return alignment.warp(deformation, values, kind)
+        offset = min(0.0, float(values.min())) if offset is None else offset
+        moved = alignment.warp(deformation, np.subtract(values, offset, dtype=np.float64), kind)
+        moved = moved / (alignment.pixel_ratio if self.has_concentrations else 1) + offset
+        if self.header.alpha:
+            moved[-1] = alignment.warp(deformation, values[-1], "intensity")
+        return moved
+
+    def described(self) -> dict[str, Any]:
+        header, geometry = self.header, self.geometry
+        ndim = 3 if geometry.has_z else 2
+        return {
+            "path": str(self.image.path.absolute()),
+            "file_format": format_of(self.image.suffix).name,
+            "shape": list(geometry.grid),
+            "frames": self.frames,
+            "channels": header.channels,
+            "spacing": list(geometry.spacing),
+            "unit": geometry.unit,
+            "origin": geometry.origin[:ndim].tolist(),
+            "direction": geometry.direction[:ndim, :ndim].tolist(),
+        }
+
+
+def open_source(path: Path, flags: Namespace) -> Source:
+    return Source(open_image(path, flags.axes), flags)

@@ -1,0 +1,99 @@
+"""Relate the grids of two files, and carry pixels from one to the other."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from ..deformation import Deformation, node_displacement, resample
+from ..deformation.field import Field
+from ..deformation.warping import pull_density, pull_intensity, pull_labels
+from ..errors import InputError
+from .geometry import Geometry
+
+_SAME_PLACE = 2e-3  # in pixels; headers are often in single precision
+_PARALLEL = 0.9999  # the cosine of about a degree
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """Both grids in one coordinate system; ``matrix`` takes the reference's indices to the template's."""
+
+    reference: Geometry
+    template: Geometry
+    matrix: np.ndarray
+
+    @property
+    def is_identity(self) -> bool:
+        same_shape = self.reference.grid == self.template.grid
+        return same_shape and np.array_equal(self.matrix, np.eye(len(self.matrix)))
+
+    @property
+    def pixel_ratio(self) -> float:
+        """The volume of a pixel of the reference, in pixels of the template."""
+        return abs(float(np.linalg.det(self.matrix)))
+
+    def resample(self, array: np.ndarray, concentrations: bool) -> np.ndarray:
+        """The template on the reference's grid, with all the mass that lies in view."""
+        if self.is_identity:
+            return array
+        offset = min(0.0, float(array.min()))
+        moved = resample(np.subtract(array, offset, dtype=np.float64), self.matrix, self.reference.grid)
+        return moved / (self.pixel_ratio if concentrations else 1) + offset
+
+    def warp(self, deformation: Deformation, array: np.ndarray, kind: str) -> np.ndarray:
+        """`Deformation.warp` of an array on the template's own grid, in one step that blurs only once."""
+        if self.is_identity:
+            return deformation.warp(array, kind)
+        field = Field("nodes", deformation.shape, tuple(node_displacement(deformation)))
+        if kind == "density":
+            return pull_density(field, self.matrix, array, folded=bool(deformation.folded.any()))
+        if kind == "labels":
+            return pull_labels(field, self.matrix, array, extend=False)
+        return pull_intensity(field, self.matrix, array)
+
+
+def align(reference: Geometry, template: Geometry, names: tuple[str, str]) -> Alignment:
+    """What one header leaves out, it takes from the other."""
+    shapes = f"{names[0]} has shape {reference.grid} and {names[1]} has shape {template.grid}"
+    ndim = len(reference.grid)
+    if len(template.grid) != ndim:
+        raise InputError(f"{shapes}. Both must be 2D, or both 3D.")
+    if not (reference.scaled and template.scaled):
+        if reference.grid != template.grid:
+            raise InputError(
+                f"{shapes}, and a file without a pixel size cannot be resampled. Crop them to one shape, "
+                "or give the pixel size with --spacing."
+            )
+        if template.scaled and reference.shape == template.shape:
+            reference = replace(template, has_z=reference.has_z)
+        return Alignment(reference, reference, np.eye(ndim + 1))
+    template = template.in_unit(reference.unit)
+    if not (reference.placed and template.placed):
+        template = _cornered(template, reference)
+    elif ndim == 2 and abs(_normal(reference) @ _normal(template)) < _PARALLEL:
+        raise InputError(
+            f"{names[0]} and {names[1]} are slices in planes that are not parallel. "
+            "To register them pixel by pixel, pass --ignore-geometry."
+        )
+    whole = np.linalg.solve(template.affine, reference.affine)
+    matrix = whole[np.ix_([*template.axes, 3], [*reference.axes, 3])]
+    corners = np.array(list(product(*((0, size) for size in reference.grid), [1])))
+    if np.abs(corners @ (matrix - matrix.round()).T).max() < _SAME_PLACE:
+        matrix = matrix.round()  # the same pixels, perhaps flipped or shifted, need no blurring
+    return Alignment(reference, template, matrix)
+
+
+def _cornered(template: Geometry, reference: Geometry) -> Geometry:
+    """The template with the reference's direction, and with their first corners in one place."""
+    affine = reference.with_spacing(template.spacing).affine.copy()
+    steps = affine[:3, reference.axes]
+    affine[:3, 3] += (steps - reference.affine[:3, reference.axes]).sum(axis=1) / 2
+    shape = np.ones(3, dtype=int)
+    shape[reference.axes] = template.grid
+    return replace(reference, shape=tuple(shape.tolist()), affine=affine)
+
+
+def _normal(geometry: Geometry) -> np.ndarray:
+    normal = np.cross(*geometry.affine[:3, geometry.axes].T)
+    return normal / np.linalg.norm(normal)

@@ -1,0 +1,109 @@
+"""Write an image as a new, derived DICOM series of the same patient and study."""
+
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..geometry import Geometry
+from ..image import Header, Planes
+
+_CLASSIC_CLASSES = {  # of the modalities whose slices carry a position
+    "CT": "1.2.840.10008.5.1.4.1.1.2",
+    "MR": "1.2.840.10008.5.1.4.1.1.4",
+    "PT": "1.2.840.10008.5.1.4.1.1.128",
+}
+_SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
+_PIXEL_GROUPS = (0x0028, 0x5200, 0x6000, 0x7FE0)  # pixel description, functional groups, overlay, pixels
+_STILL_TRUE = ("WindowCenter", "WindowWidth", "RescaleType", "CorrectedImage", "LossyImageCompression")
+_OF_THE_OLD_GRID = (
+    "DetectorInformationSequence",
+    "DimensionIndexSequence",
+    "DoseGridScaling",
+    "FrameTime",
+    "GridFrameOffsetVector",
+    "IconImageSequence",
+    "ImagerPixelSpacing",
+    "SliceLocation",
+    "SliceVector",
+)
+_LARGEST = 32_767
+
+
+def write(path: Path, header: Header, planes: Planes) -> None:
+    """One slice goes to ``path``, and several to a folder of that name without the suffix."""
+    from pydicom.uid import generate_uid
+
+    depth = header.geometry.shape[0]
+    dataset = _series(header.details["dicom"], header.geometry)
+    folder = path.with_suffix("") if header.frames * depth > 1 else None
+    if folder:
+        folder.mkdir()
+    for frame in range(header.frames):
+        volume = np.array([[planes(frame, c, z) for c in range(header.channels)] for z in range(depth)])
+        stored = _colours(dataset, volume) if header.colour else _greys(dataset, volume[:, 0])
+        for z, values in enumerate(stored):
+            dataset.InstanceNumber = number = frame * depth + z + 1
+            dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid()
+            dataset.ImagePositionPatient = _decimals((header.geometry.affine @ (z, 0, 0, 1))[:3])
+            if header.frames > 1:
+                dataset.TemporalPositionIdentifier = frame + 1
+            dataset.add_new("PixelData", "OB" if header.colour else "OW", values.tobytes())
+            dataset.save_as(folder / f"{number:05d}.dcm" if folder else path, enforce_file_format=True)
+
+
+def _series(source: Any, geometry: Geometry) -> Any:
+    from pydicom import Dataset, FileMetaDataset
+    from pydicom.uid import ExplicitVRLittleEndian, generate_uid
+
+    dataset = Dataset()
+    for tag in source.keys():  # noqa: SIM118 (iterating the dataset would parse private elements too)
+        if tag.is_private or not tag.element or (element := source[tag]).keyword in _OF_THE_OLD_GRID:
+            continue
+        if tag.group not in _PIXEL_GROUPS or element.keyword in _STILL_TRUE:
+            dataset.add(deepcopy(element))
+    dataset.remove_private_tags()
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    dataset.SOPClassUID = _CLASSIC_CLASSES.get(source.get("Modality"), _SECONDARY_CAPTURE)
+    dataset.SeriesInstanceUID = generate_uid()
+    dataset.ImageType = ["DERIVED", "SECONDARY"]
+    dataset.DerivationDescription = "Warped by napari-massreg"
+    shared_space = geometry.space.removeprefix("dicom:") if geometry.space.startswith("dicom:") else ""
+    dataset.FrameOfReferenceUID = shared_space or generate_uid()
+    geometry = geometry.in_unit("mm")
+    dataset.Rows, dataset.Columns = geometry.shape[1:]
+    dataset.ImageOrientationPatient = _decimals(geometry.direction[:, :2].T.ravel())
+    if geometry.scaled:
+        dataset.PixelSpacing = _decimals(geometry.steps[1:])
+        dataset.SliceThickness = dataset.SpacingBetweenSlices = _decimals(geometry.steps)[0]
+    inverted = source.get("PhotometricInterpretation") == "MONOCHROME1"
+    dataset.PhotometricInterpretation = "MONOCHROME1" if inverted else "MONOCHROME2"
+    return dataset
+
+
+def _greys(dataset: Any, volume: np.ndarray) -> np.ndarray:
+    """Whole numbers that fit are stored as they are, and others in the finest steps that 16 bits allow."""
+    low, high = float(volume.min()), float(volume.max())
+    if (volume % 1 == 0).all() and high - low <= 2 * _LARGEST:
+        slope, intercept = 1.0, 0.0 if max(high, -low) <= _LARGEST else low + _LARGEST
+    else:
+        slope, intercept = max(high, -low) / _LARGEST, 0.0  # PET allows no intercept
+    dataset.RescaleSlope, dataset.RescaleIntercept = _decimals([slope, intercept])
+    dataset.SamplesPerPixel, dataset.PixelRepresentation = 1, 1
+    dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
+    return ((volume - intercept) / slope).round().astype("<i2")
+
+
+def _colours(dataset: Any, volume: np.ndarray) -> np.ndarray:
+    dataset.PhotometricInterpretation, dataset.PlanarConfiguration = "RGB", 0
+    dataset.SamplesPerPixel, dataset.PixelRepresentation = 3, 0
+    dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 8, 8, 7
+    return np.moveaxis(volume, 1, -1).round().clip(0, 255).astype(np.uint8)
+
+
+def _decimals(values: Any) -> list[str]:
+    from pydicom.valuerep import format_number_as_ds
+
+    return [format_number_as_ds(float(value)) for value in values]

@@ -1,0 +1,163 @@
+"""ITK displacement fields: vectors in millimetres and LPS, from the fixed image to the moving one."""
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..deformation import SUFFIX, Deformation, from_nodes, node_displacement
+from ..errors import InputError
+from . import nifti
+from .formats import format_of, open_image, suffix_of
+from .geometry import Geometry
+from .image import Header, Image
+from .itk_images import geometry_in_itk
+from .refinement import needed_refinement, refined_layers, samples_along
+
+ACCURACY = 0.02  # in pixels
+MOST_SAMPLES = 150_000_000  # ITK needs 24 bytes for each
+
+# In the NIfTI description, so that a refined field is read back onto the reference's own grid.
+_MARK = "napari-massreg field 1: refinement {}, grid {}x{}x{}"
+_MARK_PATTERN = re.compile(_MARK.replace("{}", r"(\d+)"))
+_ROUNDING_MARGIN = 0.97  # for the header's and the vectors' single precision
+_RAS_VECTORS = 1006  # the NIfTI intent whose vectors ITK turns from RAS to LPS
+_OFF_PLANE = 1e-3
+_TRANSFORM_FILES = (".tfm", ".h5", ".mat", ".txt")
+
+
+@dataclass(frozen=True)
+class Export:
+    """How a field was written."""
+
+    refinement: int  # samples along a pixel's side; 1 is the reference's own grid
+    largest_error: float  # of linear interpolation, anywhere in the image, in pixels
+
+
+def write_field(
+    path: Path, deformation: Deformation, geometry: Geometry, accuracy: float = ACCURACY
+) -> Export:
+    """Write NIfTI on the reference's grid, or on the coarsest finer one that holds ``accuracy`` pixels."""
+    nodes = node_displacement(deformation)
+    refinement, error = needed_refinement(nodes, _ROUNDING_MARGIN * accuracy, _finest_refinement(geometry))
+    fine, components = _refined(geometry, refinement), 3 if geometry.has_z else 2
+    mark = _MARK.format(refinement, *geometry.shape)
+    header = Header("czyx", np.dtype(np.float32), fine, channels=components, details={"description": mark})
+
+    def planes() -> Iterator[np.ndarray]:
+        for weights in geometry.affine[:components, geometry.axes]:
+            layers = refined_layers(np.tensordot(weights, nodes, 1), refinement)
+            if len(geometry.axes) == 3:
+                yield from layers
+            else:
+                plane = np.stack([layer.astype(np.float32) for layer in layers])
+                yield from np.broadcast_to(np.expand_dims(plane, geometry.shape.index(1)), fine.shape)
+
+    in_order = planes()
+    nifti.write(path, header, lambda *_: next(in_order))
+    return Export(refinement, error)
+
+
+def read_deformation(path: str | os.PathLike[str]) -> Deformation:
+    """Read a saved deformation, or a displacement field that ITK, elastix, ANTs or 3D Slicer wrote."""
+    return read_placed_deformation(Path(path))[0]
+
+
+def read_placed_deformation(path: Path) -> tuple[Deformation, Geometry | None]:
+    """The deformation, and the grid that it lies on if the file tells."""
+    if path.suffix.lower() in _TRANSFORM_FILES:
+        raise InputError(
+            f"Cannot read {path}: it is not a {SUFFIX} file or a displacement field. Convert a transform "
+            "to a field with transformix -def all, or antsApplyTransforms -o [field.nii.gz,1]."
+        )
+    if suffix_of(path) is None:
+        return Deformation.load(path), None
+    image = open_image(path)
+    if not is_field(image):
+        raise InputError(
+            f"{path} is not an ITK displacement field: it has {image.header.frames} frame(s), with "
+            f"{image.header.channels} value(s) in each pixel. Choose a NIfTI, MetaImage or NRRD file with "
+            "one vector in each pixel."
+        )
+    if math.prod(image.header.geometry.shape) > MOST_SAMPLES:
+        raise InputError(
+            f"The field {path} is too large: its shape is {image.header.geometry.grid}, and the limit is "
+            f"{MOST_SAMPLES:,} vectors. Crop it."
+        )
+    return _from_vectors(image)
+
+
+def is_field(image: Image) -> bool:
+    header = image.header
+    has_vectors = header.channels in (len(header.geometry.grid), 3) and header.dtype.kind == "f"
+    return format_of(image.suffix).medical and has_vectors and header.frames == 1
+
+
+def _finest_refinement(geometry: Geometry) -> int:
+    finest = 1
+    while True:
+        finer = _refined(geometry, finest + 2 - finest % 2).shape
+        if math.prod(finer) > MOST_SAMPLES or max(finer) > nifti.LONGEST_AXIS:
+            return finest
+        finest += 2 - finest % 2
+
+
+def _steps(geometry: Geometry, refinement: int) -> list[int]:
+    """A single slice in 3D gets three, since ITK would read a field of one slice as 2D."""
+    return [refinement if axis in geometry.axes else 2 if geometry.has_z else 1 for axis in range(3)]
+
+
+def _to_pixels(steps: list[int]) -> np.ndarray:
+    """The matrix from a refined grid's indices to the reference's."""
+    matrix = np.diag([*np.reciprocal(steps, dtype=float), 1])
+    matrix[:3, 3] = [0 if step == 1 else -0.5 for step in steps]
+    return matrix
+
+
+def _refined(geometry: Geometry, refinement: int) -> Geometry:
+    steps = _steps(geometry, refinement)
+    shape = tuple(map(samples_along, geometry.shape, steps))
+    return replace(geometry, shape=shape, affine=geometry.affine @ _to_pixels(steps))
+
+
+def _from_vectors(image: Image) -> tuple[Deformation, Geometry]:
+    header = image.header
+    geometry = geometry_in_itk(image)
+    if header.channels == 3 and not geometry.has_z:
+        geometry = header.geometry
+    geometry = replace(geometry, has_z=header.channels == 3, placed=True)
+    vectors = image.read().reshape(header.channels, *geometry.shape)
+    geometry, vectors, on_half_grid = _unrefined(geometry, vectors, header.details.get("description", ""))
+    if not np.isfinite(vectors).all():
+        raise InputError(f"The field {image.path} contains NaN or infinity. Export it again.")
+    signs = [-1, -1, 1] if header.details.get("intent") == _RAS_VECTORS else [1, 1, 1]
+    to_indices = (np.linalg.inv(geometry.affine[:3, :3]) * signs)[:, : header.channels]
+    u = np.tensordot(to_indices, vectors, 1)
+    if len(geometry.axes) == 2:
+        flat = geometry.shape.index(1)
+        if np.abs(u[flat]).max() > _OFF_PLANE * max(1.0, np.abs(u).max()):
+            raise InputError(
+                f"The field {image.path} has one slice, and its vectors leave it. Export a volume."
+            )
+        u = u[geometry.axes].squeeze(1 + flat)
+    return (from_nodes if on_half_grid else Deformation.from_displacement)(u, geometry.spacing), geometry
+
+
+def _unrefined(fine: Geometry, vectors: np.ndarray, description: str) -> tuple[Geometry, np.ndarray, bool]:
+    """Undo `write_field`'s refinement, down to the half grid, unless another program has changed the grid."""
+    if mark := _MARK_PATTERN.fullmatch(description):
+        refinement, *shape = map(int, mark.groups())
+        geometry = replace(fine, shape=tuple(shape))
+        if _refined(geometry, refinement).shape == fine.shape:
+            steps = _steps(geometry, refinement)
+            kept = [
+                slice(None, None, max(step // 2, 1)) if axis in geometry.axes else slice(1)
+                for axis, step in enumerate(steps)
+            ]
+            affine = fine.affine @ np.linalg.inv(_to_pixels(steps))
+            return replace(geometry, affine=affine), vectors[:, *kept], refinement > 1
+    return fine, vectors, False

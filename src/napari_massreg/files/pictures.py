@@ -1,0 +1,76 @@
+"""PNG and JPEG, through Pillow. Their dpi is a printing hint, so they have no geometry."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .image import Header, Index, Planes, Refusal, header_of
+
+_ORIENTATION = 0x0112  # the EXIF tag that tells viewers how to turn the picture
+_MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
+_PNG_DEPTH_AND_COLOUR = slice(24, 26)
+_DEEP_PNG_CHANNELS = {b"\x10\x02": 3, b"\x10\x04": 2, b"\x10\x06": 4}
+
+
+def open_file(path: Path) -> tuple[Header, Callable[[Index], np.ndarray]]:
+    from PIL import Image, ImageMode
+
+    try:
+        picture = Image.open(path)
+    except Image.DecompressionBombError as error:
+        raise Refusal("it is too large. Crop it, or bin it") from error
+    with picture, path.open("rb") as file:
+        mode = _MODES.get(picture.mode, picture.mode)
+        size, is_png = picture.size[::-1], picture.format == "PNG"
+        frames = getattr(picture, "n_frames", 1) if is_png else 1
+        # Pillow would cut 16-bit colours down to 8 bits.
+        deep_channels = _DEEP_PNG_CHANNELS.get(file.read(32)[_PNG_DEPTH_AND_COLOUR]) if is_png else None
+        orientation = None if is_png else picture.getexif().get(_ORIENTATION)
+    channels = deep_channels or len(ImageMode.getmode(mode).bands)
+    dtype = np.uint16 if deep_channels or mode == "I" else ImageMode.getmode(mode).typestr
+    axes = "t" * (frames > 1) + "yx" + "c" * (channels > 1)
+    shape = (frames,) * (frames > 1) + size + (channels,) * (channels > 1)
+
+    def load(index: Index) -> np.ndarray:
+        if deep_channels:
+            import imagecodecs
+
+            return imagecodecs.png_decode(path.read_bytes())[..., :channels][index]
+        with Image.open(path) as picture:
+            if frames > 1 and isinstance(index[0], int):
+                picture.seek(index[0])
+                index = index[1:]
+            return np.asarray(picture.convert(mode)).astype(dtype)[index]
+
+    header = header_of(shape, axes, dtype)
+    details = {"orientation": orientation}
+    return replace(header, colour=channels > 2, alpha=channels in (2, 4), details=details), load
+
+
+def can_hold(header: Header) -> bool:
+    is_picture = header.channels == (3 if header.colour else 1) + header.alpha
+    return is_picture and header.frames == header.geometry.shape[0] == 1
+
+
+def write(path: Path, header: Header, planes: Planes) -> None:
+    """Values are rounded to the header's dtype, and clipped to its range."""
+    from PIL import Image
+
+    is_png = path.suffix.lower() == ".png"
+    dtype = np.uint16 if is_png and header.dtype == np.uint16 else np.uint8
+    channels = header.channels - (header.alpha and not is_png)
+    values = np.stack([planes(0, channel, 0) for channel in range(channels)], axis=-1).astype(np.float64)
+    values = values.round().clip(0, np.iinfo(dtype).max).astype(dtype)
+    if dtype == np.uint16 and channels > 1:
+        import imagecodecs
+
+        path.write_bytes(imagecodecs.png_encode(values))
+        return
+    exif = Image.Exif()
+    if header.details.get("orientation"):
+        exif[_ORIENTATION] = header.details["orientation"]
+    settings: dict[str, Any] = {} if is_png else {"quality": 95, "subsampling": 0, "exif": exif}
+    Image.fromarray(values if channels > 1 else values[..., 0]).save(path, **settings)

@@ -1,0 +1,227 @@
+import json
+import shutil
+import subprocess
+import sys
+import tracemalloc
+from itertools import islice
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+from files.made import blob, drifting
+
+from napari_massreg import InputError
+from napari_massreg.registration import register
+from napari_massreg.series import frame, iterate_series, register_series
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The ``initial`` of every call of the solver."""
+    calls, iterate = [], frame.iterate
+
+    def counted(*images, initial, **settings):
+        calls.append(initial)
+        return iterate(*images, initial=initial, **settings)
+
+    monkeypatch.setattr(frame, "iterate", counted)
+    return calls
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1",
+        dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+    ) as cluster:  # fmt: skip
+        yield cluster
+
+
+def unreadable_at(series, bad):
+    def read(block, block_id):
+        if block_id[0] == bad:
+            raise OSError("the disk hiccuped")
+        return block
+
+    return da.from_array(series, chunks=(1, -1, -1)).map_blocks(read, meta=series[:0])
+
+
+def test_frames_start_from_the_neighbour_nearer_the_reference(solved):
+    result = register_series(drifting(6), reference=2)
+    assert result.converged
+    assert [report.started_from for report in result.frames] == [1, None, None, None, 3, 4]
+    assert {id(initial) for initial in solved if initial} == {id(result.deformations[n]) for n in (1, 3, 4)}
+    assert not result.deformations[2].displacement.any()
+
+
+def test_the_sum_is_as_sharp_as_the_reference_and_keeps_the_total():
+    series = drifting(4, reach=3)
+    result = register_series(series, reference=-1)
+    np.testing.assert_allclose(result.warped.sum(axis=(1, 2)), series.sum(axis=(1, 2)), rtol=1e-12)
+    assert result.sum.sum() == pytest.approx(series.sum(), rel=1e-12)
+    assert np.abs(result.sum / 4 - series[-1]).max() < 0.15 * np.abs(series.mean(axis=0) - series[-1]).max()
+
+
+def test_an_image_as_reference_with_spacing_and_options():
+    series, reference = drifting(2), blob((20, 24), -1)
+    result = register_series(series, reference, (2, 1), lam=3.0)
+    alone = register(reference, series[0], (2, 1), lam=3.0)
+    np.testing.assert_array_equal(result.warped[0], alone.warped)
+    assert result.frames[1].started_from == 0
+    assert result.deformations[1].spacing == (2, 1)
+
+
+def test_volumes():
+    series = drifting(3, (8, 10, 12), reach=1)
+    result = register_series(series)
+    assert result.converged
+    assert result.sum.sum() == pytest.approx(series.sum(), rel=1e-12)
+
+
+def test_bad_frames_lose_no_others():
+    series = drifting(6)
+    series[2, 3, 3] = np.nan
+    result = register_series(unreadable_at(series, 3))
+    assert [report.converged for report in result.frames] == [True, True, False, False, True, True]
+    assert "NaN" in result.frames[2].message
+    assert "hiccuped" in result.frames[3].message
+    assert result.frames[4].started_from == 1
+    assert not result.converged
+    assert result.deformations[2:4] == [None, None]
+    assert result.sum.sum() == pytest.approx(series[[0, 1, 4, 5]].sum(), rel=1e-12)
+
+
+def test_unconverged_frames_stay_out_of_the_sum():
+    series = drifting(2, reach=4)
+    result = register_series(series, max_iterations=1, levels=1, tolerance=1e-10)
+    assert (result.converged, result.frames[1].status) == (False, "max_iterations")
+    np.testing.assert_array_equal(result.sum, series[0])
+
+
+def test_stopping_within_a_frame_leaves_it_unfinished():
+    asked = iter([False, True])
+    steps = list(iterate_series(drifting(3), stop=lambda: next(asked)))
+    assert [step.finished for step in steps] == [1]
+    assert [report.status for report in steps[-1].result.frames] == ["converged", "unfinished", "unfinished"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"series": blob((20, 24))}, "must be \\(frames"),
+        ({"series": da.zeros((2, 9000, 9000))}, "too large"),
+        ({"reference": 3}, "numbered 0 to 2"),
+        ({"reference": np.ones((5, 5))}, "reference has shape"),
+        ({"reference": np.zeros((20, 24))}, "reference is empty"),
+        ({"mu": -1}, "mu"),
+        ({"nu": 1}, "no option"),
+        ({"initial": None}, "neighbour"),
+        ({"cluster": 8786}, "address"),
+    ],
+)
+def test_bad_input_is_refused_at_the_call(tmp_path, arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        iterate_series(**{"series": drifting(3), "output": tmp_path / "out"} | arguments)
+    assert not (tmp_path / "out").exists()
+
+
+def test_resuming_redoes_no_finished_frame_and_changes_nothing(tmp_path, solved):
+    series = drifting(6)
+    plain = register_series(series)
+    list(islice(iterate_series(series, output=tmp_path), 4))
+    solved.clear()
+    steps = list(iterate_series(series, output=tmp_path))
+    assert len(solved) == 2
+    assert [step.resumed for step in steps] == [True] * 4 + [False] * 2
+    assert steps[-1].result.frames == plain.frames
+    np.testing.assert_array_equal(steps[-1].result.warped, plain.warped)
+
+
+def test_failed_and_damaged_frames_are_done_again(tmp_path, solved):
+    series = drifting(5)
+    register_series(unreadable_at(series, 1), output=tmp_path)
+    damaged = tmp_path / "frames" / "0003.npy"
+    damaged.write_bytes(damaged.read_bytes()[:500])
+    solved.clear()
+    result = register_series(series, output=tmp_path)
+    assert len(solved) == 2
+    assert result.sum.sum() == pytest.approx(series.sum(), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"lam": 1}, "another lam"),
+        ({"reference": 1}, "another reference"),
+        ({"spacing": (1, 2)}, "another spacing"),
+        ({"series": drifting(3, reach=1)}, "frame 1 differs"),
+    ],
+)
+def test_another_run_replaces_results_only_when_told_to(tmp_path, solved, change, cause):
+    arguments = {"series": drifting(3), "output": tmp_path}
+    register_series(**arguments)
+    with pytest.raises(InputError, match=cause):
+        register_series(**arguments | change)
+    solved.clear()
+    assert register_series(**arguments | change, overwrite=True).converged
+    assert len(solved) == 2
+
+
+def test_a_wrong_address_costs_no_results(tmp_path):
+    register_series(drifting(2), output=tmp_path)
+    with pytest.raises(InputError, match="Cannot reach a dask scheduler"):
+        register_series(drifting(2), output=tmp_path, overwrite=True, cluster="pigeon://127.0.0.1")
+    assert (tmp_path / "frames" / "0001.json").exists()
+
+
+def test_state_of_version_1_resumes_and_a_newer_one_is_refused(tmp_path, solved):
+    folder = shutil.copytree(Path(__file__).parent / "cli" / "saved" / "series-1", tmp_path / "out")
+    series = np.load(folder / "input.npy")
+    result = register_series(series, output=folder)
+    assert len(solved) == 1
+    assert (result.converged, result.frames[2].started_from) == (True, 1)
+    state = folder / "series.json"
+    state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 2}))
+    with pytest.raises(InputError, match="Upgrade"):
+        register_series(series, output=folder)
+
+
+def test_memory_does_not_grow_with_the_frames(tmp_path):
+    image = blob((96, 96))
+
+    def peak(count):
+        tracemalloc.start()
+        register_series(np.broadcast_to(image, (count, 96, 96)), output=tmp_path / str(count), levels=1).sum  # noqa: B018
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    peak(3)
+    assert peak(24) - peak(4) < 5 * image.nbytes
+
+
+def test_a_cluster_gives_the_plain_result(cluster):
+    series = drifting(7)
+    plain = register_series(series)
+    result = register_series(da.from_array(series, chunks=(1, -1, -1)), cluster=cluster.scheduler_address)
+    assert result.converged
+    for ours, theirs in zip(result.deformations, plain.deformations, strict=True):
+        assert np.abs(ours.displacement - theirs.displacement).max() < 0.05
+    assert all(worker.state.executed_count for worker in cluster.workers.values())
+
+
+def test_a_bad_frame_on_a_cluster_loses_no_others(cluster, tmp_path):
+    with cluster.get_client() as client:
+        result = register_series(unreadable_at(drifting(4), 2), cluster=client, output=tmp_path)
+        assert client.status == "running"
+    assert [report.converged for report in result.frames] == [True, True, False, True]
+    assert "hiccuped" in result.frames[2].message
+
+
+def test_importing_is_light():
+    heavy = "dask", "distributed", "napari", "qtpy", "SimpleITK", "nibabel", "pydicom", "zarr", "tifffile"
+    code = f"import sys, napari_massreg.cli; print([name for name in {heavy} if name in sys.modules])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
