@@ -9,8 +9,8 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pytest
-from files.made import blob, drifting
 
+from files.made import blob, drifting
 from napari_massreg import InputError
 from napari_massreg.registration import register
 from napari_massreg.series import frame, iterate_series, register_series
@@ -200,7 +200,7 @@ def test_memory_does_not_grow_with_the_frames(tmp_path):
         return size
 
     peak(3)
-    assert peak(24) - peak(4) < 5 * image.nbytes
+    assert peak(14) - peak(4) < 3 * image.nbytes
 
 
 def test_a_cluster_gives_the_plain_result(cluster):

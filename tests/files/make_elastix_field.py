@@ -6,6 +6,7 @@ from pathlib import Path
 
 import itk
 import numpy as np
+
 from files.made import blob, oblique, saved
 
 SHAPE = (20, 24)

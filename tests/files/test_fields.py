@@ -4,8 +4,8 @@ import nibabel
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from files.made import anywhere, blob, moved_by_itk, oblique, saved, wavy
 
+from files.made import anywhere, blob, moved_by_itk, oblique, saved, wavy
 from napari_massreg import InputError
 from napari_massreg.deformation import from_faces
 from napari_massreg.files import fields, read_deformation

@@ -3,13 +3,14 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
+from zipfile import is_zipfile
 
 import numpy as np
 
+from ..deformation import SUFFIX
 from ..errors import InputError
-from ..files.dicom import is_dicom
 from ..files.fields import is_field
-from ..files.formats import open_image, suffix_of
+from ..files.formats import open_image
 from ..files.image import Header, Image
 from ..inputs import MOST_PIXELS
 from . import placed, report
@@ -32,7 +33,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(flags: Namespace) -> int:
     path = deformation_in(flags.file)
-    image = open_image(path) if suffix_of(path) or (path.exists() and is_dicom(path)) else None
+    image = None if path.suffix == SUFFIX or is_zipfile(path) else open_image(path)
     if image is None or is_field(image):
         mapping = open_placed(path, None)
         content, warnings = _deformation_facts(mapping), mapping.warnings

@@ -186,7 +186,7 @@ def _cells(row: list[str], columns: list[int]) -> list[str]:
 
 
 def _is_remark(row: list[str]) -> bool:
-    is_comment = bool(row) and row[0].startswith("#") and (len(row) == 1 or row[0][1:2] == " ")
+    is_comment = bool(row) and row[0].startswith("#") and (len(row) == 1 or row[0][1:2] in ("", " "))
     return is_comment or not "".join(row).strip()
 
 

@@ -1,5 +1,6 @@
 """`register_series` and `iterate_series`: which frame starts from which, and when."""
 
+import gc
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,8 @@ from .frame import Guess, Problem, Stopped, unmoved
 from .result import SeriesResult, SeriesStep
 from .store import FolderStore, MemoryStore, Store
 from .workers import Stop, check_cluster, workers_on
+
+_WORTH_A_FULL_COLLECTION = 100_000  # pixels; a smaller frame is solved about as fast as the heap is searched
 
 
 def register_series(
@@ -161,6 +164,8 @@ def _steps(
         while running and not (stop is not None and stop()):
             outcome = workers.next_outcome()
             store.add(outcome)
+            # A frame's arrays sit in reference cycles, which would pile up.
+            gc.collect(2 if problem.reference.size >= _WORTH_A_FULL_COLLECTION else 1)
             advance(running.pop(outcome.report.index))
             yield SeriesStep(outcome.report, len(store.reports), total, False, store)
 

@@ -1,0 +1,136 @@
+import json
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import PIL.Image
+import pytest
+import SimpleITK as sitk
+import tifffile
+
+from files.made import anywhere, assert_same_place, blob, drifting, moved_by_itk, oblique, saved
+from napari_massreg import Deformation
+from napari_massreg.files.formats import open_image
+from napari_massreg.series import frame, register_series
+
+
+def report():
+    return json.loads(Path("out/report.json").read_text())
+
+
+def stamps():
+    return {
+        path: (path.stat().st_ino, path.read_bytes()) for path in Path("out").rglob("*") if path.is_file()
+    }
+
+
+def test_a_stack_gives_the_result_of_the_api(massreg):
+    series = drifting(5).astype(np.uint16)
+    tifffile.imwrite("s.tif", series, imagej=True, metadata={"axes": "TYX", "finterval": 2.5})
+    assert "5/5" in massreg("series s.tif -o out --reference 2").err
+    result = register_series(series, 2)
+    np.testing.assert_allclose(tifffile.imread("out/warped.tif"), result.warped, rtol=1e-6)
+    np.testing.assert_allclose(tifffile.imread("out/sum.tif"), result.sum, rtol=1e-6)
+    np.testing.assert_allclose(
+        tifffile.imread("out/jacobian.tif")[4], result.deformations[4].jacobian, rtol=1e-6
+    )
+    assert open_image("out/warped.tif").header.seconds_per_frame == 2.5
+    assert [entry["converged"] for entry in report()["frames"]] == [True] * 5
+
+
+@pytest.mark.parametrize("name", ["s.mha", "s.nii.gz"])
+def test_a_volume_of_frames_keeps_its_shape_and_place(massreg, name):
+    image = sitk.JoinSeries([oblique(values) for values in drifting(3)], 5, 2)
+    assert "taken for frames" in massreg("series", saved(image, name), "-o", "out", "--fields").err
+    assert_same_place(sitk.ReadImage("out/warped" + name[1:]), image)
+    points, deformation = anywhere((20, 24), 100), Deformation.load("out/frames/0002.massreg")
+    moved = moved_by_itk("out/frames/0002.nii.gz", image[:, :, 0], points)
+    assert np.abs(moved - deformation.to_template(points)).max() < 0.02
+
+
+def test_gated_volumes_and_a_reference_of_its_own(massreg):
+    series = drifting(2, (8, 10, 12), reach=1)
+    image = sitk.JoinSeries([oblique(values) for values in series])
+    saved(image, "s.nii.gz")
+    massreg("series", "s.nii.gz", "-o", "out", "--reference", saved(oblique(blob((8, 10, 12), -1)), "r.mha"))
+    assert_same_place(sitk.ReadImage("out/warped.nii.gz"), image)
+    assert_same_place(sitk.ReadImage("out/sum.nii.gz"), sitk.ReadImage("r.mha"))
+    assert open_image("out/sum.nii.gz").read().sum() == pytest.approx(series.sum(), rel=1e-12)
+
+
+def test_one_bad_file_loses_no_others_and_is_taken_up_once_repaired(massreg):
+    series = (drifting(4)[..., None] * [1, 0.5, 0.25]).astype(np.uint8)
+    Path("in").mkdir()
+    paths = [Path(f"in/t{number}.png") for number in (1, 2, 10, 11)]
+    for path, values in zip(paths, series, strict=True):
+        PIL.Image.fromarray(values).save(path)
+    whole = paths[2].read_bytes()
+    paths[2].write_bytes(whole[:100])
+    assert "Frame 2: Failed: Cannot read" in massreg("series in -o out", code=3).err
+    assert [entry["status"] for entry in report()["frames"]] == ["converged"] * 2 + ["failed", "converged"]
+    assert tifffile.imread("out/sum.tif").sum() == pytest.approx(series[[0, 1, 3]].sum(), rel=1e-6)
+    paths[2].write_bytes(whole)
+    assert "3 finished earlier" in massreg("series", *sorted(map(str, paths)), "-o", "out").out
+    totals = tifffile.imread("out/warped.tif").sum(axis=(1, 2), dtype=float)
+    np.testing.assert_allclose(totals, series.sum(axis=(1, 2)), rtol=1e-6)
+
+
+def test_an_interrupted_run_resumes_and_a_finished_one_is_left_alone(massreg, monkeypatch):
+    np.save("s.npy", drifting(5))
+    iterate, calls = frame.iterate, []
+
+    def interrupted_once(*images, **settings):
+        calls.append(None)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return iterate(*images, **settings)
+
+    monkeypatch.setattr(frame, "iterate", interrupted_once)
+    massreg("series s.npy -o out", code=130)
+    assert not Path("out/report.json").exists()
+    assert "3 finished earlier" in massreg("series s.npy -o out").out
+    before = stamps()
+    massreg("series s.npy -o out")
+    assert "another lam" in massreg("series s.npy -o out --lam 1", code=2).err
+    assert (len(calls), stamps()) == (5, before)
+    massreg("series s.npy -o out --lam 1 --overwrite")
+    assert (len(calls), report()["options"]["lam"]) == (9, 1)
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("one.npy", "holds one frame"),
+        ("s.npy --reference 7", "0 to 2"),
+        ("s.npy --reference volume.npy", "both 3D"),
+        ("s.npy --cluster pigeon://127.0.0.1", "Cannot reach"),
+        ("s.npy -o .", "warped.npy exists"),
+        ("one.npy gone.npy", "No such file"),
+    ],
+)
+def test_bad_input(massreg, words, cause):
+    np.save("s.npy", drifting(3))
+    np.save("one.npy", blob((20, 24)))
+    Path("warped.npy").write_text("mine")
+    np.save("volume.npy", blob((9, 9, 9)))
+    assert cause in massreg("series -o out " + words, code=2).err
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize("suffix", [".nii.gz", ".mha", ".tif"])
+def test_reading_and_writing_a_stack_hold_one_frame_at_a_time(massreg, monkeypatch, suffix):
+    """With a solver that costs no memory, so that the files' share shows."""
+    image = blob((200, 200)).astype(np.float32)
+    monkeypatch.setattr("napari_massreg.series.workers.register_frame", lambda p, n, *_: frame.unmoved(p, n))
+    monkeypatch.setattr("napari_massreg.series.run.iterate", lambda *_, **__: None)
+
+    def peak(count):
+        saved(sitk.GetImageFromArray(np.stack([image] * count)), f"{count}{suffix}")
+        tracemalloc.start()
+        massreg(f"series {count}{suffix} -o out{count}")
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    peak(2)
+    assert peak(18) - peak(6) < 4 * image.nbytes
