@@ -1,0 +1,112 @@
+"""Time whole registrations through the paper's linear solvers, beside the default, and print Markdown tables.
+
+The pairs come from the folder that MASSREG_TEST_DATA names.
+"""
+
+import argparse
+import time
+from dataclasses import dataclass
+
+import data
+
+from napari_massreg import Options
+from napari_massreg.model.grid import Grid
+from napari_massreg.run import Run
+from napari_massreg.solver.multilevel import fastest_solver
+from napari_massreg.solver.paper import AlgebraicMultigridSolver, BlockTriangularSolver, above_coarsest
+from napari_massreg.solver.paper.multigrid import Multigrid
+from napari_massreg.solver.transfer import average_image
+
+SMALL_PAIRS = ("EPI", "rat lung")
+ALPHAS = (1.0, 1e-2, 1e-4)
+MOST_PIXELS = 256**2  # the paper's solver takes minutes on more
+KKT, PYAMG = above_coarsest(BlockTriangularSolver), above_coarsest(AlgebraicMultigridSolver)
+
+MULTIGRID_GRIDS = [
+    *(Grid((n, n), (1.0, 1.0)) for n in (32, 64, 128, 256, 512, 33, 129, 513)),
+    *(Grid((n, n), (2.0, 1.0)) for n in (32, 128, 512)),
+    Grid((233, 197), (1.0, 1.0), sliding=True),
+    Grid((17, 33, 31), (2.0, 1.0, 1.0)),
+]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    seconds: float
+    energy: float
+    iterations: str  # on the finest level: linear ones, then the SQP's
+
+
+def load(name, full):
+    *images, spacing = data.pair(name)
+    native = Grid(images[0].shape, spacing)
+    grid = native if full or native.cell_count <= MOST_PIXELS else native.coarsened(2)
+    return *(average_image(image, native, grid) for image in images), grid.spacing
+
+
+def measure(pair, alpha, make_solver):
+    start = time.perf_counter()
+    steps = list(Run(*pair, Options(alpha=alpha), make_solver=make_solver))
+    result = steps[-1].result
+    seconds = time.perf_counter() - start
+    finest = [step.linear_iterations for step in steps if step.level == 0]
+    remark = "" if result.converged else ", not converged"
+    return Measurement(seconds, result.energy, f"{sum(finest)} in {len(finest)}{remark}")
+
+
+def print_row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_header(*titles):
+    print()
+    print_row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def compare(pairs, alphas, solvers):
+    columns = [f"{name}: {what}" for name in solvers for what in ("time ratio", "iterations", "energy")]
+    print_header("Pair", "α", "Default: time", "Default: iterations", *columns)
+    for name, pair in pairs.items():
+        for alpha in alphas:
+            # The best of three leaves compilation out; the others compile nothing of their own.
+            default = min((measure(pair, alpha, fastest_solver) for _ in range(3)), key=lambda m: m.seconds)
+            cells = [f"{default.seconds:.2f} s", default.iterations]
+            for make_solver in solvers.values():
+                other = measure(pair, alpha, make_solver)
+                ratio, excess = other.seconds / default.seconds, other.energy / default.energy - 1
+                cells += [f"{ratio:.1f} ×", other.iterations, f"{excess:+.2%}"]
+            print_row("{}, {}×{}".format(name, *pair[0].shape), f"{alpha:g}", *cells)
+
+
+def multigrid_factors():
+    print_header("Cells", "Spacing", "Walls", "λ/μ = 0", "1", "1e4")
+    for grid in MULTIGRID_GRIDS:
+        print_row(
+            "×".join(map(str, grid.shape)),
+            ":".join(f"{h:g}" for h in grid.spacing),
+            "sliding" if grid.sliding else "fixed",
+            *(f"{Multigrid(grid, lam).convergence_factor():.2f}" for lam in (0, 1, 1e4)),
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--full", action="store_true", help="halve no pair, and try every α on all of them")
+    parser.add_argument(
+        "--multigrid", action="store_true", help="only print the multigrid's convergence factors"
+    )
+    arguments = parser.parse_args()
+    if arguments.multigrid:
+        multigrid_factors()
+        return
+    pairs = {name: load(name, arguments.full) for name in data.ORDINARY}
+    print("Iterations are the finest level's: linear ones in SQP steps.")
+    print("Times and energies are relative to the default's.")
+    compare(pairs, [0.0], {"Paper": KKT})
+    regularised = pairs if arguments.full else {name: pairs[name] for name in SMALL_PAIRS}
+    compare(regularised, ALPHAS, {"Paper": KKT, "pyamg": PYAMG})
+
+
+if __name__ == "__main__":
+    main()
