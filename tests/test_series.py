@@ -57,6 +57,21 @@ def test_frames_start_from_the_neighbour_nearer_the_reference(solved):
     assert not result.deformations[2].displacement.any()
 
 
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_a_chain_that_cannot_start_from_scratch_waits_for_its_neighbour(monkeypatch, cluster, on_cluster):
+    series, iterate = drifting(7), frame.iterate
+
+    def short_sighted(reference, template, spacing, *, options, initial):
+        is_too_far = initial is None and not np.array_equal(template, series[1])
+        limits = {"max_iterations": 1, "levels": 1, "tolerance": 1e-10} if is_too_far else {}
+        return iterate(reference, template, spacing, options=options, initial=initial, **limits)
+
+    monkeypatch.setattr(frame, "iterate", short_sighted)
+    result = register_series(series, chain_length=2, cluster=cluster if on_cluster else None)
+    assert result.converged
+    assert [report.started_from for report in result.frames] == [None, None, 1, 2, 3, 4, 5]
+
+
 def test_the_sum_is_as_sharp_as_the_reference_and_keeps_the_total():
     series = drifting(4, reach=3)
     result = register_series(series, reference=-1)
@@ -119,6 +134,7 @@ def test_stopping_within_a_frame_leaves_it_unfinished():
         ({"mu": -1}, "mu"),
         ({"nu": 1}, "no option"),
         ({"initial": None}, "neighbour"),
+        ({"chain_length": 0}, "chain length"),
         ({"cluster": 8786}, "address"),
     ],
 )
@@ -205,11 +221,12 @@ def test_memory_does_not_grow_with_the_frames(tmp_path):
 
 def test_a_cluster_gives_the_plain_result(cluster):
     series = drifting(7)
-    plain = register_series(series)
-    result = register_series(da.from_array(series, chunks=(1, -1, -1)), cluster=cluster.scheduler_address)
+    plain, lazy = register_series(series, chain_length=3), da.from_array(series, chunks=(1, -1, -1))
+    result = register_series(lazy, cluster=cluster.scheduler_address, chain_length=3)
     assert result.converged
+    assert [report.started_from for report in result.frames] == [None, None, 1, 2, None, 4, 5]
     for ours, theirs in zip(result.deformations, plain.deformations, strict=True):
-        assert np.abs(ours.displacement - theirs.displacement).max() < 0.05
+        np.testing.assert_allclose(ours.displacement, theirs.displacement, atol=1e-9)
     assert all(worker.state.executed_count for worker in cluster.workers.values())
 
 

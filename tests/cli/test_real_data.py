@@ -12,7 +12,7 @@ import tifffile
 
 from files.made import anywhere, moved_by_itk, wavy
 from napari_massreg import Deformation
-from napari_massreg.files.formats import open_image
+from napari_massreg.files.formats import format_of, open_image
 
 OME = "170918_tn_neutrophil_migration_wave.ome.tif"
 NAMES = [
@@ -57,7 +57,7 @@ def test_a_real_file_registers_to_a_deformed_copy(massreg, shared_data, name):
     massreg("register", copy, path, "-o", "out")
     report = json.loads(Path("out/report.json").read_text())
     assert (report["converged"], report["folded_cells"], report["resampled"]) == (True, 0, None)
-    exact = report["files"][report["files"].index("deformation.massreg") - 2]
+    exact = "warped" + (format_of(image.suffix).exact_suffix or image.suffix)
     target, before, after = (open_image(each).read().astype(float) for each in (copy, path, f"out/{exact}"))
     assert after.sum() == pytest.approx(before.sum(), rel=1e-7)
     assert np.abs(after - target).mean() < 0.6 * np.abs(before - target).mean()
@@ -107,9 +107,4 @@ def test_the_drosophila_series_plain_and_on_a_cluster_that_is_killed_and_resumed
 
     for name in (f"frames/{index:04d}.massreg" for index in range(21)):
         ours, plain = (Deformation.load(f"{folder}/{name}").displacement for folder in ("out", "plain"))
-        print(
-            name,
-            np.linalg.norm(ours - plain, axis=0).mean(),
-            np.linalg.norm(ours - plain, axis=0).max(),
-            np.linalg.norm(plain, axis=0).mean(),
-        )
+        np.testing.assert_allclose(ours, plain, atol=1e-3)

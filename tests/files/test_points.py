@@ -25,6 +25,8 @@ def read(tmp_path, text, encoding="utf-8", ndim=2, **settings):
         "ID,POSITION_X,POSITION_Y\nSpot,X,Y\n,(pixel),(pixel)\n1,1.5,20\n2,-3,1234.25\n",
         "# from np.savetxt\n2.0e+01   1.5\n 1234.25 -3\n",
         "20;1,5\n1234,25;-3\n",
+        ",20,,1.5\n,1234.25,,-3\n",
+        "name,x,y\nMax,1.5,20\nb,-3,1234.25\nTotal,-1.5,1254.25\n",
         "#,x,y\n#1,1.5,20\n#2,-3,1234.25\n",
     ],
 )
@@ -82,6 +84,7 @@ def test_an_ambiguous_file_needs_a_flag(tmp_path, text, cause, remedy):
     [
         ("x,y\n1,2\n3,abc\n", "row 3.*'abc'"),
         ("x,y\n1,2\n3\n", "row 3"),
+        ("n/a,2\n3,4\n", "row 1.*'n/a'"),
         ("x,y\n1,2\n3,inf\n", "row 3"),
         ("x,y\n1,5,2,5\n", "row 2 has more cells"),
         ("x;y\n1,5;2.5\n", "decimal mark"),

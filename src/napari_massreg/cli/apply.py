@@ -157,7 +157,9 @@ def _move_points(mapping: Placed, flags: Namespace) -> tuple[str, list[str]]:
         f"{_COORDINATES[coordinates]}, and wrote {path}."
     )
     hint = "Check --coordinates and --columns."
-    return summary, [f"{outside} of {len(moved)} points lie outside the image. {hint}"] * bool(outside)
+    return summary, file.notes + [f"{outside} of {len(moved)} points lie outside the image. {hint}"] * bool(
+        outside
+    )
 
 
 def _moved_pixels(xyz: np.ndarray, mapping: Placed, flags: Namespace) -> tuple[np.ndarray, int]:

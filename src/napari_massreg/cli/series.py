@@ -15,6 +15,7 @@ from ..files.alignment import Alignment
 from ..files.formats import files_of_series, natural_order
 from ..files.itk_images import geometry_in_itk
 from ..series import SeriesResult, SeriesStep, iterate_series
+from ..series.plan import CHAIN_LENGTH
 from ..series.store import FRAMES, MANIFEST, frame_path
 from . import report
 from .console import Exit, complain, progress_bar, warn
@@ -40,6 +41,14 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--cluster", metavar="ADDRESS", help="A dask scheduler, such as tcp://host:8786.")
     parser.add_argument(
         "--fields", action="store_true", help="Also write each frame's ITK displacement field."
+    )
+    parser.add_argument(
+        "--chain-length",
+        type=int,
+        default=CHAIN_LENGTH,
+        metavar="N",
+        help="Frames in a row that each start from their neighbour. Lowering it keeps more workers busy. "
+        "Default: %(default)s.",
     )
     add_registration_flags(parser)
 
@@ -150,6 +159,7 @@ def run(flags: Namespace) -> int:
         output=folder,
         overwrite=flags.overwrite,
         cluster=flags.cluster,
+        chain_length=flags.chain_length,
     )
     result, resumed = _followed(steps, flags)
     warnings = frames.warnings() + (_write_fields(frames, result, flags) if flags.fields else [])

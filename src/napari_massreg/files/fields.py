@@ -24,7 +24,7 @@ MOST_SAMPLES = 150_000_000  # ITK needs 24 bytes for each
 # In the NIfTI description, so that a refined field is read back onto the reference's own grid.
 _MARK = "napari-massreg field 1: refinement {}, grid {}x{}x{}"
 _MARK_PATTERN = re.compile(_MARK.replace("{}", r"(\d+)"))
-_ROUNDING_MARGIN = 0.97  # for the header's and the vectors' single precision
+_ROUNDING_SHARE = 0.05  # of the accuracy; rounded vectors compress to half the size
 _RAS_VECTORS = 1006  # the NIfTI intent whose vectors ITK turns from RAS to LPS
 _OFF_PLANE = 1e-3
 _TRANSFORM_FILES = (".tfm", ".h5", ".mat", ".txt")
@@ -43,14 +43,16 @@ def write_field(
 ) -> Export:
     """Write NIfTI on the reference's grid, or on the coarsest finer one that holds ``accuracy`` pixels."""
     nodes = node_displacement(deformation)
-    refinement, error = needed_refinement(nodes, _ROUNDING_MARGIN * accuracy, _finest_refinement(geometry))
+    rounding = _ROUNDING_SHARE * accuracy
+    refinement, error = needed_refinement(nodes, accuracy - rounding, _finest_refinement(geometry))
+    quantum = 2 ** math.floor(math.log2(rounding * min(geometry.spacing)))
     fine, components = _refined(geometry, refinement), 3 if geometry.has_z else 2
     mark = _MARK.format(refinement, *geometry.shape)
     header = Header("czyx", np.dtype(np.float32), fine, channels=components, details={"description": mark})
 
     def planes() -> Iterator[np.ndarray]:
         for weights in geometry.affine[:components, geometry.axes]:
-            layers = refined_layers(np.tensordot(weights, nodes, 1), refinement)
+            layers = refined_layers(np.tensordot(weights, nodes, 1), refinement, quantum)
             if len(geometry.axes) == 3:
                 yield from layers
             else:
@@ -59,7 +61,7 @@ def write_field(
 
     in_order = planes()
     nifti.write(path, header, lambda *_: next(in_order))
-    return Export(refinement, error)
+    return Export(refinement, error + rounding * (refinement > 2))
 
 
 def read_deformation(path: str | os.PathLike[str]) -> Deformation:

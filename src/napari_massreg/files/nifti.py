@@ -79,11 +79,19 @@ def _check_whole(proxy: Any) -> None:
 def write(path: Path, header: Header, planes: Planes) -> None:
     """Plane by plane, since nibabel's own writer wants the whole array in memory."""
     fields = _fields(header)
-    with gzip.open(path, "wb", compresslevel=1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
+    with _compressed(path) if path.suffix.lower() == ".gz" else path.open("wb") as file:
         fields.write_to(file)
         file.write(bytes(fields.get_data_offset() - file.tell()))
         for channel, frame, plane in np.ndindex(header.channels, header.frames, header.geometry.shape[0]):
             file.write(np.ascontiguousarray(planes(frame, channel, plane), fields.get_data_dtype()).data)
+
+
+def _compressed(path: Path) -> Any:
+    try:
+        from isal import igzip  # several times faster, which counts for the field of a volume
+    except ImportError:
+        return gzip.open(path, "wb", compresslevel=1)
+    return igzip.open(path, "wb", compresslevel=1)
 
 
 def _fields(header: Header) -> Any:

@@ -40,6 +40,7 @@ _NUMBERED_AXIS = re.compile(r"(?:axis|centroid|dim)(\d)")
 _SLICER_SYSTEM = re.compile(r"#\s*CoordinateSystem\s*=\s*(\w+)")
 _SLICER_SYSTEMS = {"0": "ras", "RAS": "ras", "1": "physical", "LPS": "physical"}
 _MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-")
+_SUMMARY = re.compile(r"(?i)\s*((grand |sub)?totals?|sum|summe|mean|average|median|sd|stdev)\s*:?\s*")
 _GROUPED = r"\d{{1,3}}(?:[{0} '’]\d{{3}})+"
 _NUMBERS = {
     mark: re.compile(
@@ -68,6 +69,7 @@ class PointFile:
     decimal: str
     encoding: str
     newline: str
+    notes: list[str]
 
     def write(self, path: Path, points: np.ndarray) -> None:
         table = self.table
@@ -91,9 +93,10 @@ def read_points(
         if system := _SLICER_SYSTEM.search(text):
             table = replace(table, coordinates=_SLICER_SYSTEMS.get(system[1]), unit="mm")
         cells = _coordinate_cells(table)
+        notes = _drop_summaries(cells, table)
         decimal = decimal or _decimal_mark(cells, table.delimiter)
         points = np.array([[_number(cell, decimal, row) for cell in point] for row, point in cells.items()])
-    return PointFile(table, list(cells), points, decimal, encoding, "\r\n" if "\r\n" in text else "\n")
+    return PointFile(table, list(cells), points, decimal, encoding, "\r\n" if "\r\n" in text else "\n", notes)
 
 
 def _decoded(data: bytes) -> tuple[str, str]:
@@ -161,15 +164,19 @@ def _unnamed_table(text: str, ndim: int, chosen: Sequence[str] | None) -> Table:
     wanted = ", ".join("xyz"[:ndim])
     if chosen is not None and not all(name.isdecimal() and int(name) > 0 for name in chosen):
         raise Refusal(f"no row holds the column names {', '.join(chosen)}")
-    columns = [int(name) - 1 for name in chosen] if chosen else list(range(ndim))[::-1]
     for delimiter in _DELIMITERS:
         rows = _rows(text, delimiter)
         filled = [(number, row) for number, row in enumerate(rows) if not _is_remark(row)]
-        numeric = [n for n, row in filled if all(_is_number(cell) for cell in _cells(row, columns))]
-        if not numeric:
+        numeric = [
+            (number, row) for number, row in filled if any(map(_is_number, _cells(row, range(len(row)))))
+        ]
+        used = sorted({column for _, row in numeric for column, cell in enumerate(row) if cell.strip()})
+        columns = [int(name) - 1 for name in chosen] if chosen else used[::-1]
+        points = [number for number, row in numeric if all(map(_is_number, _cells(row, columns)))]
+        if len(columns) < ndim or not points:
             continue
-        has_header = any(n < numeric[0] and all(_cells(row, columns)) for n, row in filled)
-        if chosen is None and (has_header or any("".join(row[ndim:]).strip() for _, row in filled)):
+        has_header = any(number < numeric[0][0] and all(_cells(row, columns)) for number, row in filled)
+        if chosen is None and (has_header or len(columns) > ndim):
             break
         description = f"columns {', '.join(str(column + 1) for column in columns)} as {wanted}"
         return Table(rows, delimiter, columns, 0, description)
@@ -180,7 +187,7 @@ def _plain(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip(" \t\ufeff\u200b")
 
 
-def _cells(row: list[str], columns: list[int]) -> list[str]:
+def _cells(row: list[str], columns: Sequence[int]) -> list[str]:
     """Without the marks by which a spreadsheet keeps a number as text."""
     return [_plain(row[column]).lstrip("='").strip('"') if column < len(row) else "" for column in columns]
 
@@ -214,6 +221,15 @@ def _coordinate_cells(table: Table) -> dict[int, list[str]]:
     if not found:
         raise Refusal("it holds no points")
     return found
+
+
+def _drop_summaries(cells: dict[int, list[str]], table: Table) -> list[str]:
+    """Totals and means under a table are no points. Returns a note for each."""
+    notes = []
+    while len(cells) > 1 and any(map(_SUMMARY.fullmatch, table.rows[row := max(cells)])):
+        notes.append(f"Row {row + 1} was taken for a total or a mean, and was not moved.")
+        del cells[row]
+    return notes
 
 
 def _decimal_mark(cells: dict[int, list[str]], delimiter: str) -> str:

@@ -7,6 +7,7 @@ both are linear in that pixel's 3^d nodes, so one small matrix gives the samples
 import math
 from collections.abc import Iterator
 from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -35,8 +36,11 @@ def needed_refinement(nodes: np.ndarray, accuracy: float, finest: int) -> tuple[
     return 2 * halvings, on_half_grid / halvings
 
 
-def refined_layers(nodes: np.ndarray, refinement: int) -> Iterator[np.ndarray]:
-    """The samples of one component, given on the half grid, layer by layer along the first axis."""
+def refined_layers(nodes: np.ndarray, refinement: int, quantum: float) -> Iterator[np.ndarray]:
+    """The samples of one component, given on the half grid, layer by layer along the first axis.
+
+    Those between the half grid's nodes are rounded to multiples of ``quantum``.
+    """
     ndim = nodes.ndim
     if refinement <= 2:
         yield from nodes if refinement == 2 else nodes[(slice(1, None, 2),) * ndim]
@@ -45,9 +49,13 @@ def refined_layers(nodes: np.ndarray, refinement: int) -> Iterator[np.ndarray]:
     weights = weights[(slice(refinement),) * ndim].reshape(refinement**ndim, -1)
     lengths = [samples_along(size // 2, refinement) for size in nodes.shape]
     interleaved = [ndim - 1, *(n for axis in range(ndim - 1) for n in (axis, ndim + axis))]
+    on_half_grid: tuple[Any, ...] = (..., *(slice(None, None, refinement // 2),) * ndim)
     # One more pixel along each axis, whose first samples are the far wall.
     for number, row in enumerate(_pixels(np.pad(nodes, (0, 2)), ndim)):
         values = (row.reshape(-1, 3**ndim) @ weights.T).reshape(*row.shape[: ndim - 1], *(refinement,) * ndim)
+        exact = values[on_half_grid].copy()
+        values = np.rint(values / quantum) * quantum
+        values[on_half_grid] = exact
         layers = values.transpose(interleaved).reshape(
             refinement, *(n * refinement for n in row.shape[: ndim - 1])
         )

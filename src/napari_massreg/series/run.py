@@ -1,11 +1,11 @@
-"""`register_series` and `iterate_series`: which frame starts from which, and when."""
+"""`register_series` and `iterate_series`: check the input, and see the frames through."""
 
 import gc
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from ..inputs import check_shape
 from ..options import Options
 from ..registration import iterate
 from .frame import Guess, Problem, Stopped, unmoved
+from .plan import CHAIN_LENGTH, Plan
 from .result import SeriesResult, SeriesStep
 from .store import FolderStore, MemoryStore, Store
 from .workers import Stop, check_cluster, workers_on
@@ -34,6 +35,7 @@ def register_series(
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     cluster: Any = None,
+    chain_length: int = CHAIN_LENGTH,
     **settings: Any,
 ) -> SeriesResult:
     """Register every frame of a (t, ...) array, lazy or not, to one reference.
@@ -41,6 +43,7 @@ def register_series(
     ``reference`` is a frame's index, or an image. ``spacing`` and the options are as in `register`.
     With ``output``, a folder, frames go to disk as they finish, and a second call resumes; ``overwrite``
     starts again instead. ``cluster`` is the address of a dask scheduler, or a ``distributed.Client``.
+    Each frame starts from its neighbour's result, in chains of ``chain_length`` that can run side by side.
     A frame that cannot be registered is reported in the result's ``frames``, and the others go on.
     """
     steps = iterate_series(
@@ -51,6 +54,7 @@ def register_series(
         output=output,
         overwrite=overwrite,
         cluster=cluster,
+        chain_length=chain_length,
         stop=None,
         **settings,
     )
@@ -66,6 +70,7 @@ def iterate_series(
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     cluster: Any = None,
+    chain_length: int = CHAIN_LENGTH,
     stop: Callable[[], bool] | None = None,
     **settings: Any,
 ) -> Iterator[SeriesStep]:
@@ -88,12 +93,15 @@ def iterate_series(
     options = Options(**settings) if options is None else replace(options, **settings)
     problem = Problem(np.array(image, np.float64), checked_spacing(spacing, image.ndim), options)
     check_cluster(cluster)
+    if not isinstance(chain_length, Integral) or chain_length < 1:
+        raise InputError(f"The chain length is {chain_length!r}; it must be a whole number of at least 1.")
     store = (
         MemoryStore(tuple(series.shape))
         if output is None
         else FolderStore(Path(output), series, problem, overwrite)
     )
-    return _steps(series, problem, reference_index, store, cluster, stop)
+    plan = Plan(store.shape[0], reference_index, chain_length, store.reports)
+    return _steps(series, problem, plan, store, cluster, stop)
 
 
 def _checked_series(series: Any) -> Any:
@@ -114,60 +122,26 @@ def _frame_index(reference: Any, count: int) -> int:
     return int(reference) % count
 
 
-@dataclass
-class _Chain:
-    """Frames that are registered in order, each from the last one that converged."""
-
-    waiting: deque[int]
-    last_converged: int | None = None
-
-
-def _chains(store: Store, reference_index: int | None, capacity: int) -> list[_Chain]:
-    """Chains lead away from the reference. They are cut only to keep a cluster's workers busy."""
-    count = store.shape[0]
-    first = 0 if reference_index is None else reference_index + 1
-    sides = [list(range(first, count)), list(range(first - 2, -1, -1))]
-    pieces = [int(bool(side)) for side in sides]
-    for _ in range(min(capacity, sum(map(len, sides))) - sum(pieces)):
-        pieces[max((0, 1), key=lambda side: len(sides[side]) / max(pieces[side], 1))] += 1
-    return [
-        _Chain(deque(piece.tolist()))
-        for side, number in zip(sides, pieces, strict=True)
-        if side
-        for piece in np.array_split(side, number)
-    ]
-
-
 def _steps(
-    series: Any, problem: Problem, reference_index: int | None, store: Store, cluster: Any, stop: Stop
+    series: Any, problem: Problem, plan: Plan, store: Store, cluster: Any, stop: Stop
 ) -> Iterator[SeriesStep]:
     total = store.shape[0]
     with suppress(Stopped), workers_on(cluster, series, problem, stop) as workers:
         store.open()
         for finished, report in enumerate(list(store.reports.values()), 1):
             yield SeriesStep(report, finished, total, True, store)
-        if reference_index is not None and reference_index not in store.reports:
-            store.add(unmoved(problem, reference_index))
-            yield SeriesStep(store.reports[reference_index], len(store.reports), total, False, store)
-        running: dict[int, _Chain] = {}
-
-        def advance(chain: _Chain) -> None:
-            while chain.waiting and chain.waiting[0] in store.reports:
-                if store.reports[index := chain.waiting.popleft()].converged:
-                    chain.last_converged = index
-            if chain.waiting:
-                running[chain.waiting[0]] = chain
-                workers.start(chain.waiting[0], _guess(store, chain.last_converged))
-
-        for chain in _chains(store, reference_index, workers.capacity):
-            advance(chain)
-        while running and not (stop is not None and stop()):
+        if plan.reference is not None and plan.reference not in store.reports:
+            store.add(unmoved(problem, plan.reference))
+            yield SeriesStep(store.reports[plan.reference], len(store.reports), total, False, store)
+        while len(store.reports) < total and not (stop is not None and stop()):
+            for index, start in plan.next_frames(workers.capacity):
+                workers.start(index, _guess(store, start))
             outcome = workers.next_outcome()
-            store.add(outcome)
             # A frame's arrays sit in reference cycles, which would pile up.
             gc.collect(2 if problem.reference.size >= _WORTH_A_FULL_COLLECTION else 1)
-            advance(running.pop(outcome.report.index))
-            yield SeriesStep(outcome.report, len(store.reports), total, False, store)
+            if plan.accepts(outcome.report):
+                store.add(outcome)
+                yield SeriesStep(outcome.report, len(store.reports), total, False, store)
 
 
 def _guess(store: Store, index: int | None) -> Guess | None:
