@@ -35,11 +35,11 @@ def paper_example(n: int = 64) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def folding_pair() -> tuple[np.ndarray, np.ndarray]:
     """(reference, template): bright spots that move so far that the grid folds unless that is prevented."""
     centres = np.array([(18, 18), (20, 46), (46, 30)])
-    shifts = np.array([(3, 3), (4, -1), (-1, 4)])
+    shifts = np.array([(5, 5), (7, -2), (-2, 7)])
     return _spots(centres - shifts), _spots(centres + shifts)
 
 
-def _spots(centres: np.ndarray, size: int = 64, sigma: float = 3.0) -> np.ndarray:
+def _spots(centres: np.ndarray, size: int = 64, sigma: float = 2.0) -> np.ndarray:
     rows, columns = np.indices((size, size))
     squared_distances = [(rows - row) ** 2 + (columns - column) ** 2 for row, column in centres]
     return np.exp(-np.array(squared_distances) / (2 * sigma**2)).sum(axis=0)

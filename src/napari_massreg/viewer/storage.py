@@ -39,10 +39,14 @@ def _read(path: str | list[str]) -> list[LayerData]:
 
 def write_layers(path: str, layers: list[LayerData]) -> list[str]:
     found = {tag.study for _, keywords, _ in layers if (tag := tag_in(keywords.get("metadata") or {}))}
+    # No InputError here: napari takes a ValueError for "no writer", and drops its message.
     if len(found) != 1:
         held = "several deformations" if found else "no deformation"
-        raise InputError(f"The selected layers hold {held}. Select a layer that one registration made.")
-    return [str(written) for written in save_study(found.pop(), Path(path))]
+        raise OSError(f"The selected layers hold {held}. Select a layer that one registration made.")
+    try:
+        return [str(written) for written in save_study(found.pop(), Path(path))]
+    except InputError as error:
+        raise OSError(str(error)) from error
 
 
 def unplaced_study(name: str, deformation: Deformation) -> Study:

@@ -49,7 +49,7 @@ class Frame:
     def steps(self) -> np.ndarray:
         """Column k is the world vector, in `unit`, of one pixel along axis k."""
         factors = [[unit_factor(self.placement.units[axis], self.unit)] for axis in self.space]
-        return factors * self.placement.matrix(self.space)[:-1, :-1]
+        return np.array(factors) * self.placement.matrix(self.space)[:-1, :-1]
 
     @property
     def spacing(self) -> tuple[float, ...]:

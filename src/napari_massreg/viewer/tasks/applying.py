@@ -133,7 +133,10 @@ def _carried(study: Study, placement: Placement, points: np.ndarray, way: str) -
                     moved(placement.to_indices_of(frame.placement, [axis]), points[:, [axis]])[:, 0].round()
                     == 0
                 )
-        matrix, part = placement.to_indices_of(frame.placement, frame.space), np.ix_(chosen, frame.space)
+        matrix, part = (
+            placement.to_indices_of(frame.placement, frame.space),
+            np.ix_(chosen, np.array(frame.space)),
+        )
         result[part] = moved(
             np.linalg.inv(matrix), getattr(outcome.deformation, way)(moved(matrix, points[part]))
         )

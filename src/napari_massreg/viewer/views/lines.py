@@ -117,25 +117,40 @@ def _folded_cells(study: Study, section: Section, focus: list[slice] | None) -> 
     return cells[:: max(1, math.ceil(len(cells) / _MOST_FOLDS_OUTLINED))]
 
 
+def _strokes(study: Study, section: Section) -> list[tuple[np.ndarray, str, float]]:
+    """The grid's paths, each with its colour and its width."""
+    frame, focus = study.frame, study.focus
+    sides = [frame.space.index(axis) for axis in section.plane]
+    width = max(frame.shape[side] for side in sides) / _LINE_WIDTHS_ACROSS
+    if focus is None:
+        box = None
+        lines = _rulings([slice(0, frame.shape[side]) for side in sides], grid_step(study), 1)
+    else:
+        box, width = [focus.box[side] for side in sides], min(width, _FINE_WIDTH)
+        lines = _rulings(box, 1, 2)
+    folds = [cell + _CELL_OUTLINE for cell in _folded_cells(study, section, box)]
+    ends = np.cumsum([len(path) for path in lines + folds])[:-1]
+    paths = np.split(_carried(study, section, np.concatenate(lines + folds)), ends)
+    strokes = [(path, colours.GRID, width) for path in paths[: len(lines)]]
+    strokes += [(path, colours.FOLD, 2.5 * width) for path in paths[len(lines) :]]
+    if focus is not None:
+        # The maps lie in the reference's frame, so point from the cell there to its place in the grid.
+        cell = np.array([focus.cell], float)[:, sides]
+        origin, landing = section.lifted(cell), _carried(study, section, cell)
+        strokes.append((section.lifted(cell + _CELL_OUTLINE), colours.ARROWS, width))
+        if np.abs(landing - origin).max() > 0.5:
+            strokes.append((np.concatenate([origin, landing]), colours.ARROWS, width))
+    return strokes
+
+
 def _grid_picture(study: Study, section: Section) -> Picture:
-    frame, paths, fitted = study.frame, [], {"shape_type": "path"}
-    if _time(study, section) in study.outcomes:
-        box = [slice(0, frame.sizes[axis]) for axis in section.plane]
-        lines = _rulings(box, grid_step(study), 1)
-        width, focus = max(side.stop for side in box) / _LINE_WIDTHS_ACROSS, None
-        if study.focus is not None:
-            focus = [study.focus[frame.space.index(axis)] for axis in section.plane]
-            lines, width = _rulings(focus, 1, 2), min(width, _FINE_WIDTH)
-        folds = [cell + _CELL_OUTLINE for cell in _folded_cells(study, section, focus)]
-        ends = np.cumsum([len(path) for path in lines + folds])[:-1]
-        paths = np.split(_carried(study, section, np.concatenate(lines + folds)), ends)
-        fitted |= {  # type: ignore[arg-type]
-            "edge_color": [colours.GRID] * len(lines) + [colours.FOLD] * len(folds),
-            "edge_width": [width] * len(lines) + [2.5 * width] * len(folds),
-        }
-    style = {"ndim": frame.ndim, "opacity": 0.8, "blending": "translucent_no_depth"}
-    name = "deformation grid (template frame)"
-    return Picture(study, "grid", name, paths, frame.placement, "shapes", style, fitted)
+    strokes = _strokes(study, section) if _time(study, section) in study.outcomes else []
+    paths, edge_colours, widths = ([stroke[part] for stroke in strokes] for part in range(3))
+    fitted = {"shape_type": "path", "edge_color": edge_colours, "edge_width": widths} if strokes else {}
+    style = {"ndim": study.frame.ndim, "opacity": 0.8, "blending": "translucent_no_depth"}
+    return Picture(
+        study, "grid", "grid (template frame)", paths, study.frame.placement, "shapes", style, fitted
+    )
 
 
 def _arrows_picture(study: Study, section: Section) -> Picture:
@@ -155,7 +170,7 @@ def _arrows_picture(study: Study, section: Section) -> Picture:
     )
 
 
-_PICTURES: dict[str | None, Callable[[Study, Section], Picture]] = {
+_PICTURES: dict[str, Callable[[Study, Section], Picture]] = {
     "grid": _grid_picture,
     "arrows": _arrows_picture,
 }
@@ -173,7 +188,7 @@ def _follow_sliders(viewer: ViewerModel) -> None:
             return
         for layer, tag in tagged(viewer):
             if tag.role in _PICTURES and _drawn.get(layer) != Section.of(tag.study, viewer.dims):
-                _show(viewer, tag.study, str(tag.role))
+                _show(viewer, tag.study, tag.role)
 
     timer.setSingleShot(True)
     timer.timeout.connect(redraw)

@@ -36,7 +36,10 @@ def warped_picture(study: Study, array: np.ndarray, template: Source, gain: floa
 
 
 def sum_picture(study: Study, array: np.ndarray, template: Source, gain: float) -> Picture:
-    data, placement = study.frame.timeless().embedded(array, template)
+    frame, axis = study.frame, study.frame.time_axis or 0
+    data, placement = frame.embedded(np.broadcast_to(array, (frame.sizes[axis], *array.shape)), template)
+    if axis == -placement.ndim:  # napari itself repeats a layer along a leading axis
+        data, placement = data[0].copy(), placement.last(placement.ndim - 1)
     fitted = look_of(template, gain * len(study.outcomes))
     style = {"rgb": template.rgb, "visible": False}
     return Picture(study, "sum", "motion-corrected sum", data, placement, style=style, fitted=fitted)

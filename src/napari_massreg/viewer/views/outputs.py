@@ -1,5 +1,6 @@
 """Put pictures into the viewer, updating the layers of an earlier run rather than adding more."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 from uuid import UUID
@@ -33,13 +34,11 @@ class Tag:
     """Marks a layer as part of a study."""
 
     study: Study
-    role: str | None
+    role: str
     name: str = ""  # without the flag; empty once the user has chosen one
     shown: str = ""  # the whole name, as it was last set
     flag: str = ""
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Tag":
-        return replace(self, role=None)  # a duplicate is the user's own, and is never updated
+    owner: Hashable = None  # the layer's id. A duplicate has the tag too, but is the user's own
 
 
 def tag_in(metadata: dict[str, Any]) -> Tag | None:
@@ -47,11 +46,19 @@ def tag_in(metadata: dict[str, Any]) -> Tag | None:
     return tag if isinstance(tag, Tag) else None
 
 
+def tag_of(layer: Layer) -> Tag | None:
+    """The tag of a layer that the plugin made and may update."""
+    tag = tag_in(layer.metadata)
+    if tag is not None and tag.owner is None:  # napari made it for the reader
+        tag = layer.metadata[_KEY] = replace(tag, owner=layer.unique_id)
+    return tag if tag is not None and tag.owner == layer.unique_id else None
+
+
 def tagged(viewer: ViewerModel) -> list[tuple[Layer, Tag]]:
-    return [(layer, tag) for layer in viewer.layers if (tag := tag_in(layer.metadata)) and tag.role]
+    return [(layer, tag) for layer in viewer.layers if (tag := tag_of(layer))]
 
 
-def layers_of(viewer: ViewerModel, group: UUID) -> dict[str | None, Layer]:
+def layers_of(viewer: ViewerModel, group: UUID) -> dict[str, Layer]:
     return {tag.role: layer for layer, tag in tagged(viewer) if tag.study.group == group}
 
 
@@ -142,7 +149,7 @@ def _label(layer: Layer, study: Study, flag: str, name: str) -> None:
         layer.name = flagged(base, flag)
     layer.metadata = {
         key: value for key, value in layer.metadata.items() if key not in ("deformation", "result", "images")
-    } | _metadata(Tag(study, tag.role, name, layer.name, flag))
+    } | _metadata(Tag(study, tag.role, name, layer.name, flag, layer.unique_id))
 
 
 def flagged(name: str, flag: str) -> str:

@@ -7,13 +7,13 @@ from napari.components import ViewerModel
 from scipy import ndimage
 
 from ...deformation import Deformation
-from .study import Study
+from .study import Focus, Study
 
 MOST_REGIONS = 2000
 _COMPRESSED_CELLS = 5
 _APART = 9  # in cells; a compressed cell is listed only if it is the smallest in such a neighbourhood
-_MARGIN = 8
-_WIDEST_FOCUS = 96
+_MARGIN = 4
+_FARTHEST_FOCUS = 48
 _PLAINLY_COMPRESSED = 0.999
 
 
@@ -58,14 +58,16 @@ def find_places(deformation: Deformation) -> tuple[list[Place], int]:
 def visit(viewer: ViewerModel, study: Study, time: int, place: Place) -> None:
     """Centre the camera on the place as the grid draws it, and put the cells around it in focus."""
     frame, dims = study.frame.at_time(time), viewer.dims
-    widest = max(side.stop - side.start for side in place.box)
-    reach = min(widest + _MARGIN, _WIDEST_FOCUS // 2)
-    study.focus = tuple(
-        slice(max(index - reach, 0), min(index + reach + 1, size))
-        for index, size in zip(place.cell, frame.shape, strict=True)
-    )
+    landed = study.outcomes[time].deformation.to_template([place.cell])[0]
+    extent = max(*(side.stop - side.start for side in place.box), *np.abs(landed - place.cell))
+    reach = min(round(extent) + _MARGIN, _FARTHEST_FOCUS)
+    fine = min(2 * reach, _FARTHEST_FOCUS)  # compressed cells should still fill the view
+    box = [
+        slice(max(i - fine, 0), min(i + fine + 1, n)) for i, n in zip(place.cell, frame.shape, strict=True)
+    ]
+    study.focus = Focus(place.cell, tuple(box))
     points = np.zeros((2, frame.ndim))
-    points[:, frame.space] = place.cell, study.outcomes[time].deformation.to_template([place.cell])[0]
+    points[:, frame.space] = place.cell, landed
     origin, landing = frame.to_world(points, dims)
     on_screen = [axis - dims.ndim for axis in dims.displayed]
     for axis in range(-frame.ndim, 0):

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any
 from uuid import UUID, uuid4
 
 import numpy as np
@@ -36,6 +35,14 @@ class Outcome:
     result: Result | None = None
 
 
+@dataclass(frozen=True)
+class Focus:
+    """The cell that is being looked at, and those around it that are drawn at full resolution."""
+
+    cell: tuple[int, ...]
+    box: tuple[slice, ...]
+
+
 @dataclass(eq=False)
 class Study:
     name: str
@@ -47,11 +54,8 @@ class Study:
     placed: bool = True  # False if nothing but the spacing says where the frame lies
     serial: int = field(default_factory=lambda: next(_serials))
     grid_step: int | None = None
-    focus: tuple[slice, ...] | None = None  # the cells that are drawn at full resolution
+    focus: Focus | None = None
 
     def time(self, dims: Dims) -> int:
         axis = self.frame.time_axis
         return 0 if axis is None else self.frame.displayed(dims)[axis]
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Study":
-        return self  # duplicating a layer need not duplicate the deformation

@@ -7,14 +7,11 @@ from magicgui.widgets import ComboBox, Container, Label, PushButton, Widget
 from napari.components import ViewerModel
 from napari.layers import Layer
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QComboBox, QFrame, QScrollArea, QSizePolicy, QWidget
+from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
 
-from ..tasks.worker import Worker
-
-_WIDTH = 340
-_SPACING = 4
+SPACING = 4
 
 
 def theme_colour(viewer: ViewerModel, name: str) -> QColor:
@@ -26,7 +23,7 @@ def stack(
 ) -> Container:
     container = Container(widgets=widgets, labels=labels, layout=layout, **keywords)
     container.margins = (0, 0, 0, 0)
-    container.native.layout().setSpacing(_SPACING)
+    container.native.layout().setSpacing(SPACING)
     return container
 
 
@@ -117,74 +114,9 @@ class Foldout(Container):
         self._header.native.setStyleSheet("text-align: left; background: transparent; padding-left: 0;")
         super().__init__(widgets=[self._header, content], labels=False)
         self.margins = (0, 0, 0, 0)
-        self.native.layout().setSpacing(_SPACING)
+        self.native.layout().setSpacing(SPACING)
         self.set_open(False)
 
     def set_open(self, is_open: bool) -> None:
         self.is_open = self._content.visible = is_open
         self._header.text = f"{'▾' if is_open else '▸'} {self._title}"
-
-
-class _Departure(QObject):
-    """Calls back when a widget leaves its dock, or its window has closed."""
-
-    def __init__(self, widget: QWidget, callback: Callable[[], None]) -> None:
-        super().__init__(widget)
-        self._callback = callback
-        widget.installEventFilter(self)
-        widget.destroyed.connect(lambda: callback())
-
-    def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
-            self._callback()
-        elif event.type() == QEvent.Type.Hide and not event.spontaneous():
-            window = watched
-            while window.parentWidget() is not None:
-                window = window.parentWidget()
-            if window.isHidden():
-                self._callback()
-        return False
-
-
-class Panel(Container):
-    """A dock widget that scrolls on a small screen, follows the layer list and has a worker."""
-
-    def __init__(self, viewer: ViewerModel) -> None:
-        super().__init__(labels=False)
-        # napari's proxy would wrap this package's objects too, and break comparisons by identity.
-        self._viewer: ViewerModel = getattr(viewer, "__wrapped__", viewer)
-        self._worker, self._destroyed = Worker(self.native), False
-        self._departure = _Departure(self.native, self._worker.drop)
-
-    @property
-    def busy(self) -> bool:
-        return self._worker.busy
-
-    def _lay_out(self, scrolling: Sequence[Widget], fixed: Sequence[Widget] = ()) -> None:
-        body = stack(scrolling, labels=False)
-        body.margins = (0, 0, _SPACING, 0)
-        body.native.layout().addStretch()
-        self.extend([body, *fixed])
-        area = QScrollArea()
-        area.setFrameShape(QFrame.Shape.NoFrame)
-        area.setWidgetResizable(True)
-        area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        area.setWidget(body.native)
-        self.native.layout().insertWidget(0, area, 1)
-        self.native.layout().setSpacing(_SPACING)
-        self.native.setMinimumWidth(_WIDTH)
-        self.margins = (6, 4, 2, 4)
-        events = self._viewer.layers.events
-        for event in (events.inserted, events.removed, events.reordered, events.renamed):
-            event.connect(self._on_layers_event)
-        self.native.destroyed.connect(lambda: self._on_destroyed())
-
-    def _on_destroyed(self) -> None:
-        self._destroyed = True
-
-    def _on_layers_event(self, event: Any = None) -> None:
-        if not self._destroyed:
-            self._layers_changed()
-
-    def _layers_changed(self) -> None:
-        raise NotImplementedError

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from magicgui.widgets import Container, SpinBox
 from napari.components import ViewerModel
@@ -12,11 +14,11 @@ from ..layers.pair import Choice
 from ..layers.region import region_of
 from ..layers.roles import Role, Roles, axes_with, axis_size, guessed_role, image_plane
 from ..layers.source import Source
-from ..views.outputs import tag_in
+from ..views.outputs import tag_of
 from .controls import Menu, named, set_shown
 
 _COLOURS = ("red", "green", "blue", "alpha")
-_MOST_AXES = 8
+_MOST_AXES = 6
 
 
 class InputForm(Container):
@@ -64,7 +66,7 @@ class InputForm(Container):
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(4)
         for menu in (self.reference, self.template):
-            menu.changed.connect(lambda _, name=menu.name: self._updating or self._picked.add(name))
+            menu.changed.connect(partial(self._note_pick, menu.name), max_args=0)
         for menu in (self.reference, self.template, *self._axes.values()):
             menu.changed.connect(self.refresh)
 
@@ -118,12 +120,16 @@ class InputForm(Container):
         region = self.region.value
         return choice if region is None else replace(choice, region=region_of(region, level))
 
+    def _note_pick(self, name: str) -> None:
+        if not self._updating:
+            self._picked.add(name)
+
     def _layers(self) -> list[Image]:
         return [menu.value for menu in (self.reference, self.template) if menu.value is not None]
 
     def _offer_layers(self) -> None:
         images = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
-        own = [layer for layer in images if tag_in(layer.metadata) is None] or images
+        own = [layer for layer in images if tag_of(layer) is None] or images
         for menu, other in ((self.reference, self.template), (self.template, self.reference)):
             before = menu.value
             others = [layer for layer in own if layer is not other.value] or own
@@ -135,7 +141,7 @@ class InputForm(Container):
         regions = [
             layer
             for layer in self._viewer.layers
-            if isinstance(layer, Shapes | Labels) and getattr(tag_in(layer.metadata), "role", "") != "grid"
+            if isinstance(layer, Shapes | Labels) and getattr(tag_of(layer), "role", "") != "grid"
         ]
         self.region.offer([("the whole image", None), *named(regions)])
         set_shown(self.region, bool(regions))
@@ -166,7 +172,7 @@ class InputForm(Container):
         times = [axis_size(layers[:1], a) for a in axes_with(roles, Role.TIME) if a >= -layers[0].ndim]
         self.reference_time.max = max(times, default=1) - 1
         set_shown(self.reference_time, bool(times))
-        shapes = next((layer.level_shapes for layer in layers if layer.multiscale), [])
+        shapes: Any = next((layer.level_shapes for layer in layers if layer.multiscale), [])
         space = axes_with(roles, Role.SPACE)
         self.level.offer(
             [

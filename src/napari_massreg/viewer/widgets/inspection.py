@@ -21,8 +21,9 @@ from ..views import lines, outputs
 from ..views.maps import COMPARISONS
 from ..views.places import Place, visit
 from ..views.study import Study
-from .controls import Foldout, Menu, Panel, Text, button, holding, named, row, stack, theme_colour
+from .controls import Foldout, Menu, Text, button, holding, named, row, stack, theme_colour
 from .legend import MEANING, Legend
+from .panel import Panel
 from .place_list import PlaceList
 from .view_form import ViewForm
 
@@ -124,6 +125,10 @@ class InspectionWidget(Panel):
     def _layers_changed(self) -> None:
         self._sync_timer.start(_SYNC_MILLISECONDS)
 
+    def _abandon(self) -> None:
+        self._sync_timer.stop()
+        self._study = self._attached = None
+
     def _sync(self) -> None:
         """Catch up with the layers and the sliders."""
         for layer in self._viewer.layers:
@@ -178,7 +183,7 @@ class InspectionWidget(Panel):
         layers = outputs.layers_of(self._viewer, study.group)
         for role in self._drawn - set(layers):
             self.views.set_quietly(role, False)
-        self._drawn = set(self.views.switches) & {str(role) for role in layers}
+        self._drawn = set(self.views.switches) & set(layers)
         self._key.visible = "jacobian" in self.views.roles
         if jacobian := layers.get("jacobian"):
             jacobian.events.contrast_limits.connect(self._on_layers_event)
@@ -186,7 +191,7 @@ class InspectionWidget(Panel):
 
     def _offer_layers(self) -> None:
         study, everything = self._study, list(self._viewer.layers)
-        own = [layer for layer in everything if getattr(outputs.tag_in(layer.metadata), "role", None) is None]
+        own = [layer for layer in everything if outputs.tag_of(layer) is None]
         targets = [layer for layer in own if isinstance(layer, tuple(WAYS))]
         known = self.target.choices
         self.target.offer(named(targets))

@@ -6,9 +6,10 @@ from magicgui.widgets import Container
 from qtpy.QtWidgets import QListWidget
 
 from ..views.places import Place
-from .controls import button, holding, row
+from .controls import Text, button, holding, row
 
-_HEIGHT = 84
+_HEIGHT = 76
+_CAPTION = "Yellow leads from the cell in the reference to its place in the template, where the grid is."
 
 
 class PlaceList(Container):
@@ -29,8 +30,13 @@ class PlaceList(Container):
             "Next", "Go to the next place, with the grid at full resolution.", lambda: self._step(1)
         )
         self.whole_button = button("Whole image", "Zoom out, and draw the coarse grid again.", self._leave)
+        self._caption = Text()
         super().__init__(
-            widgets=[holding(self.rows), row(self.previous_button, self.next_button, self.whole_button)],
+            widgets=[
+                holding(self.rows),
+                row(self.previous_button, self.next_button, self.whole_button),
+                self._caption,
+            ],
             labels=False,
         )
         self.margins = (0, 0, 0, 0)
@@ -39,6 +45,7 @@ class PlaceList(Container):
     def offer(self, places: Sequence[Place]) -> None:
         self.places = []  # clearing the rows moves the current one
         self.rows.clear()
+        self._caption.say("")
         self.rows.addItems([str(place) for place in places])
         self.places = list(places)
         self.previous_button.enabled = self.next_button.enabled = bool(places)
@@ -52,8 +59,10 @@ class PlaceList(Container):
 
     def _visit(self, index: int) -> None:
         if 0 <= index < len(self.places):
+            self._caption.say(_CAPTION)
             self._go(self.places[index])
 
     def _leave(self) -> None:
         self.rows.setCurrentRow(-1)
+        self._caption.say("")
         self._go(None)

@@ -19,9 +19,10 @@ from ..tasks.worker import Job, message_for
 from ..views import outputs
 from ..views.lines import show_grid
 from . import INSPECT, PLUGIN
-from .controls import Foldout, Panel, Text, button, holding, row, stack, theme_colour
+from .controls import Foldout, Text, button, holding, row, stack, theme_colour
 from .input_form import InputForm
 from .option_form import OptionForm
+from .panel import Panel
 from .plot import ConvergencePlot
 
 _RUN = "run"
@@ -97,6 +98,13 @@ class RegistrationWidget(Panel):
 
     def _layers_changed(self) -> None:
         self.inputs.refresh()
+
+    def _abandon(self) -> None:
+        self._again = False
+        self._live_timer.stop()
+        self.compiling.say("")
+        if self._order is not None:
+            self._finish("The run was stopped, since the widget was closed.")
 
     def _compile(self) -> None:
         ndim = 3 if self.inputs.roles.count(Role.SPACE) == 3 else 2
@@ -216,5 +224,6 @@ class RegistrationWidget(Panel):
                 self.notes.say(f"The {part} layer of the last run was deleted. Register again first.")
                 return
         call = text.format(**{part: f"viewer.layers[{layer.name!r}]" for part, layer in layers.items()})
-        QApplication.clipboard().setText(call)
+        if clipboard := QApplication.clipboard():
+            clipboard.setText(call)
         self.notes.say(f"Copied, for napari's console:\n{call}")

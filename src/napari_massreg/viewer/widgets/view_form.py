@@ -10,7 +10,7 @@ _SWITCHES = {
     "strain": ("Strain energy", "Where the tissue is strained the most."),
     "arrows": ("Arrows", "From points of the reference to their places in the template."),
     "grid": (
-        "Grid, in the template's frame, every",
+        "Grid (template frame)",
         "The reference's regular grid, drawn where it lands in the template. Folds are magenta.",
     ),
     "overlay": (
@@ -39,7 +39,11 @@ class ViewForm(Container):
         ]
         maps = row(*(self.switches[role] for role in ("jacobian", "strain", "arrows")))
         super().__init__(
-            widgets=[maps, row(self.switches["grid"], self.step, Label(value="px")), *self.comparing],
+            widgets=[
+                maps,
+                row(self.switches["grid"], Label(value="every"), self.step, Label(value="px")),
+                *self.comparing,
+            ],
             labels=False,
         )
         self.margins = (0, 0, 0, 0)

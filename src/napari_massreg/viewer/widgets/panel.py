@@ -1,0 +1,115 @@
+"""What the two dock widgets have in common."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pint
+from magicgui.widgets import Container, Widget
+from napari.components import ViewerModel
+from qtpy.QtCore import QEvent, QObject
+from qtpy.QtWidgets import QFrame, QMainWindow, QOpenGLWidget, QScrollArea, QWidget
+
+from ..tasks.worker import Worker
+from .controls import SPACING, stack
+
+_WIDTH = 330
+_SCROLL_BAR = 14
+
+
+def _top(widget: QWidget) -> QWidget:
+    """The main window, even from a floating dock."""
+    while (parent := widget.parentWidget()) is not None:
+        widget = parent
+    return widget
+
+
+def _weakly(method: Callable[..., None]) -> Callable[..., None]:
+    """Qt still sends events while the garbage collector takes a widget apart."""
+    reference = weakref.WeakMethod(method)
+    return lambda *args: None if (alive := reference()) is None else alive(*args)
+
+
+class _Presence(QObject):
+    """Reports when a widget leaves its dock or its window closes, and when it is back. A hidden tab stays."""
+
+    def __init__(self, widget: Any, report: Callable[[bool], None]) -> None:
+        super().__init__(widget)
+        self._report = report
+        widget.installEventFilter(self)
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if not vars(self):  # being collected
+            return False
+        if event.type() == QEvent.Type.ParentChange:
+            self._report(watched.parent() is not None)
+        elif event.type() in (QEvent.Type.Show, QEvent.Type.Hide) and not event.spontaneous():
+            self._report(not _top(watched).isHidden())
+        return False
+
+
+class Panel(Container):
+    """A dock widget that scrolls on a small screen, follows the layer list and has a worker."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__(labels=False)
+        # napari's proxy would wrap this package's objects too, and break comparisons by identity.
+        self._viewer: ViewerModel = getattr(viewer, "__wrapped__", viewer)
+        # pint loads its units on first use, and fails if a worker and the event loop both start that.
+        pint.get_application_registry().Unit("pixel")
+        self._worker, self._present = Worker(self.native), True
+
+    @property
+    def busy(self) -> bool:
+        return self._worker.busy
+
+    def _lay_out(self, scrolling: Sequence[Widget], fixed: Sequence[Widget] = ()) -> None:
+        body = stack(scrolling, labels=False)
+        body.margins = (0, 0, SPACING, 0)
+        body.native.layout().addStretch()
+        self.extend([body, *fixed])
+        area = QScrollArea()
+        area.setFrameShape(QFrame.Shape.NoFrame)
+        area.setWidgetResizable(True)
+        area.setWidget(body.native)
+        area.setMinimumWidth(max(_WIDTH, body.native.minimumSizeHint().width() + _SCROLL_BAR))
+        self.native.layout().insertWidget(0, area, 1)
+        self.native.layout().setSpacing(SPACING)
+        self.margins = (6, 4, 2, 4)
+        events = self._viewer.layers.events
+        for event in (events.inserted, events.removed, events.reordered, events.renamed):
+            event.connect(self._on_layers_event)
+        events.removing.connect(self._make_canvas_current)
+        self._presence = _Presence(self.native, _weakly(self._set_present))
+        stop = _weakly(self._stop)
+        self.native.destroyed.connect(lambda: stop())
+
+    def _set_present(self, present: bool) -> None:
+        if present and not self._present:
+            self._present = True
+            self._layers_changed()
+        elif self._present and not present:
+            self._stop()
+            self._abandon()
+
+    def _stop(self) -> None:
+        self._present = False
+        self._worker.drop()
+
+    def _make_canvas_current(self, event: Any = None) -> None:
+        """napari 0.9 frees a removed layer's buffers in whichever OpenGL context is current, and crashes."""
+        window = _top(self.native) if self._present else None
+        if isinstance(window, QMainWindow) and (canvas := window.centralWidget()) is not None:
+            for surface in canvas.findChildren(QOpenGLWidget):
+                surface.makeCurrent()
+
+    def _on_layers_event(self, event: Any = None) -> None:
+        if self._present:
+            self._layers_changed()
+
+    def _layers_changed(self) -> None:
+        raise NotImplementedError
+
+    def _abandon(self) -> None:
+        """Forget the work that was dropped when the widget was closed."""
+        raise NotImplementedError

@@ -1,0 +1,117 @@
+"""The real widgets on the real solver.
+
+napari takes seconds to draw a run's layers, so only the tests marked `in_window` get a (shared) window.
+The others run on napari's viewer model.
+"""
+
+import os
+import sys
+
+import napari
+import pytest
+from napari.components import ViewerModel
+from napari.settings import NapariSettings
+from qtpy.QtCore import QEvent
+
+from napari_massreg.viewer.tasks import pair_run, throttle
+from napari_massreg.viewer.widgets import INSPECT, PLUGIN, REGISTER
+from napari_massreg.viewer.widgets.inspection import InspectionWidget
+from napari_massreg.viewer.widgets.registration import RegistrationWidget
+from viewer.driving import PATIENCE, Gate, click
+
+
+@pytest.fixture(scope="session")
+def display():
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        pytest.skip("there is no display; run `make test`, or pytest under xvfb-run")
+
+
+@pytest.fixture(scope="session")
+def qapp_args(display):
+    return ["napari"]
+
+
+@pytest.fixture(scope="session")
+def open_window(qapp):
+    def open_one():
+        viewer = napari.Viewer()
+        viewer.window.resize(1366, 768)
+        return viewer
+
+    with pytest.MonkeyPatch.context() as patch:  # the developer's own settings are neither read nor written
+        patch.setattr(napari.settings, "_SETTINGS", NapariSettings(config_path=None))
+        yield open_one
+
+
+@pytest.fixture(scope="session")
+def window(open_window):
+    viewer = open_window()
+    yield viewer
+    viewer.close()
+
+
+@pytest.fixture
+def viewer(request, open_window):
+    return request.getfixturevalue("window") if "window" in request.fixturenames else ViewerModel()
+
+
+@pytest.fixture
+def open_widget(viewer, qapp):
+    opened = []
+
+    def open_one(name):
+        if isinstance(viewer, napari.Viewer):
+            return viewer.window.add_plugin_dock_widget(PLUGIN, name, tabify=True)[1]
+        opened.append({REGISTER: RegistrationWidget, INSPECT: InspectionWidget}[name](viewer))
+        opened[-1].show()
+        return opened[-1]
+
+    yield open_one
+    viewer.layers.clear()
+    viewer.dims.reset()
+    if isinstance(viewer, napari.Viewer):
+        opened += viewer.window.dock_widgets.values()
+        viewer.window.remove_dock_widget("all")
+    for widget in opened:
+        widget.native.deleteLater()
+    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+
+
+@pytest.fixture
+def settle(qtbot):
+    return lambda *widgets: qtbot.waitUntil(lambda: not any(w.busy for w in widgets), timeout=PATIENCE)
+
+
+@pytest.fixture
+def widget(open_widget):
+    return open_widget(REGISTER)
+
+
+@pytest.fixture
+def run(widget, settle):
+    def run_to_the_end():
+        click(widget.register_button)
+        settle(widget)
+        return widget.status.value
+
+    return run_to_the_end
+
+
+@pytest.fixture
+def inspect(open_widget, settle):
+    def open_inspection():
+        inspection = open_widget(INSPECT)
+        settle(inspection)
+        return inspection
+
+    return open_inspection
+
+
+@pytest.fixture
+def gate(monkeypatch):
+    """The solver moves only when it is let, and every iterate is shown."""
+    gate = Gate(pair_run.iterate)
+    monkeypatch.setattr(pair_run, "iterate", gate)
+    monkeypatch.setattr(throttle.Throttle, "due", True)
+    yield gate
+    gate.let()

@@ -1,0 +1,117 @@
+"""Apply a result to other layers, save it and open it again."""
+
+import numpy as np
+import pytest
+from napari.layers import Labels
+
+from napari_massreg import Deformation
+from napari_massreg.viewer.widgets import PLUGIN
+from viewer.driving import add_pair, blob, centroid, click, in_window, outputs, result_in, world_corners
+
+PLACED = {"scale": (2, 0.5), "translate": (10, -20), "rotate": 30}
+
+
+@pytest.fixture
+def apply(viewer, run, inspect, settle):
+    add_pair(viewer, **PLACED)
+    run()
+    inspection = inspect()
+
+    def apply_to(layer, way=None):
+        settle(inspection)
+        inspection.target.value = layer
+        if way is not None:
+            inspection.way.value = way
+        click(inspection.apply_button)
+        settle(inspection)
+        assert inspection.status.value.startswith("The result is"), inspection.status.value
+        return viewer.layers[inspection.status.value.split("“")[1].split("”")[0]]
+
+    return apply_to
+
+
+@in_window
+def test_a_density_keeps_its_total_and_an_intensity_its_values(viewer, apply):
+    other = viewer.add_image(np.full((2, 32, 40), 7, np.uint8), **PLACED)
+    density, intensity = apply(other, "density"), apply(other, "intensity")
+    np.testing.assert_allclose(density.data, [7 * result_in(viewer).deformation.jacobian] * 2)
+    assert density.data.sum() == pytest.approx(other.data.sum(), rel=1e-12)
+    np.testing.assert_array_equal(intensity.data, other.data)
+    np.testing.assert_allclose(world_corners(density, (32, 40)), world_corners(other, (32, 40)))
+    assert apply(other, "density") is density
+
+
+@in_window
+def test_labels_get_no_new_value(viewer, apply):
+    labels = np.select([blob(shift=2) > 70, blob(shift=2) > 20], [200, 3]).astype(np.uint8)
+    warped = apply(viewer.add_labels(labels, **PLACED))
+    assert isinstance(warped, Labels)
+    assert warped.data.dtype == np.uint8
+    assert set(np.unique(warped.data)) == {0, 3, 200}
+    np.testing.assert_allclose(centroid(warped.data == 200), centroid(blob()), atol=0.4)
+
+
+@in_window
+def test_points_land_where_the_image_lands(viewer, apply):
+    fixed, spot = viewer.layers["fixed"], np.zeros((32, 40))
+    spot[19, 22] = 1
+    landed = centroid(apply(viewer.add_image(spot, **PLACED), "density").data)
+    assert np.linalg.norm(landed - (19, 22)) > 2
+    points = viewer.add_points(
+        [fixed.data_to_world((19, 22))], features={"id": ["a"]}, size=3, face_color="red"
+    )
+    carried = apply(points)
+    np.testing.assert_allclose(fixed.world_to_data(carried.data_to_world(carried.data[0])), landed, atol=0.25)
+    assert (list(carried.features["id"]), list(carried.size)) == (["a"], [3])
+    back = apply(viewer.add_points(carried.data), "to_template")
+    np.testing.assert_allclose(back.data, points.data, atol=1e-5)
+
+
+def test_shapes_bend_with_the_image(viewer, apply):
+    box = np.array([(8, 8), (8, 30), (24, 30), (24, 8)], float)
+    shapes = viewer.add_shapes([box, box, box[::2]], shape_type=["rectangle", "ellipse", "line"], **PLACED)
+    carried, deformation = apply(shapes), result_in(viewer).deformation
+    assert carried.shape_type == ["polygon", "polygon", "path"]
+    rectangle, ellipse, line = (deformation.to_template(vertices) for vertices in carried.data)
+    assert len(rectangle) > 60
+    np.testing.assert_allclose(np.abs((rectangle - (16, 19)) / (8, 11)).max(axis=1), 1, atol=1e-4)
+    np.testing.assert_allclose(np.linalg.norm((ellipse - (16, 19)) / (8, 11), axis=1), 1, atol=1e-2)
+    np.testing.assert_allclose(line[[0, -1]], box[::2], atol=1e-4)
+
+
+@in_window
+def test_a_saved_deformation_opens_where_it_was_and_warps_alike(
+    viewer, widget, run, inspect, settle, tmp_path
+):
+    _, moving = add_pair(viewer, **PLACED)
+    widget.inputs.region.value = viewer.add_shapes(
+        [[(2.5, 3.5), (29.5, 37.5)]], shape_type="rectangle", **PLACED
+    )
+    run()
+    warped, path = outputs(viewer)["warped"], tmp_path / "run.massreg"
+    assert outputs(viewer)["grid"].save(str(path)) == [str(path)]
+    np.testing.assert_array_equal(
+        Deformation.load(path).displacement, result_in(viewer).deformation.displacement
+    )
+    for layer in outputs(viewer).values():
+        viewer.layers.remove(layer)
+    (opened,) = viewer.open(path, plugin=PLUGIN)
+    np.testing.assert_allclose(world_corners(opened, (27, 34)), world_corners(warped, (27, 34)))
+    inspection = inspect()
+    inspection.target.value = moving
+    click(inspection.apply_button)
+    settle(inspection)
+    np.testing.assert_allclose(
+        viewer.layers["moving on the reference, as density"].data, warped.data, atol=1e-9
+    )
+    inspection.save(tmp_path / "missing" / "run.massreg")
+    settle(inspection)
+    assert "Cannot write" in inspection.status.value
+
+
+def test_the_writer_leaves_ordinary_layers_to_others(viewer, tmp_path):
+    image = viewer.add_image(blob().astype(np.uint8))
+    (written,) = image.save(str(tmp_path / "plain"))
+    assert not written.endswith(".massreg")
+    with pytest.raises(OSError, match="no deformation"):
+        image.save(str(tmp_path / "plain.massreg"))

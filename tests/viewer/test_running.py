@@ -1,0 +1,328 @@
+"""A run from the click to the last layer, and all that can come between."""
+
+import threading
+
+import numpy as np
+import pytest
+from napari.layers import Image, Shapes
+from qtpy.QtCore import QEvent, Qt
+
+from napari_massreg import Options, register
+from napari_massreg.options import SPECS
+from napari_massreg.result import Status
+from napari_massreg.viewer.tasks import pair_run, throttle
+from napari_massreg.viewer.tasks.worker import Job
+from napari_massreg.viewer.widgets import PLUGIN, REGISTER
+from viewer.driving import PATIENCE, add_pair, blob, click, in_window, outputs, result_in
+
+
+def start(widget, gate, qtbot):
+    """Run up to the first iterate's layers."""
+    click(widget.register_button)
+    qtbot.waitUntil(lambda: "grid" in outputs(widget._viewer), timeout=PATIENCE)
+    assert gate.steps == 1
+
+
+@in_window
+def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget, run):
+    fixed, moving = add_pair(viewer)
+    assert (widget.reference.value, widget.template.value) == (fixed, moving)
+    status = run()
+    expected, made = register(fixed.data, moving.data), outputs(viewer)
+    assert [type(layer) for layer in viewer.layers[2:]] == [Image, Image, Shapes]
+    np.testing.assert_allclose(made["warped"].data, expected.warped, atol=1e-6)
+    np.testing.assert_allclose(made["difference"].data, expected.difference, atol=1e-6)
+    low, high = made["difference"].contrast_limits
+    assert low == -high < 0
+    line = made["grid"].data[16]
+    walls = np.c_[np.full(41, 15.5), np.arange(41) - 0.5]
+    np.testing.assert_allclose(line, expected.deformation.to_template(walls), atol=1e-4)
+    assert status.startswith(f"Converged: residual {expected.residual:.2g}, 0 folded cells, ")
+    assert widget.progress.value == 100
+    assert [record.level for record in widget.plot.records] == [record.level for record in expected.history]
+    assert widget.register_button.enabled
+    assert not widget.cancel_button.enabled
+
+
+@in_window
+def test_the_window_stays_alive_and_shows_each_iterate(viewer, widget, gate, qtbot, settle):
+    add_pair(viewer)
+    start(widget, gate, qtbot)
+    assert gate.thread is not threading.main_thread()
+    assert not widget.register_button.enabled
+    assert all(word in widget.status.value for word in ("Level", "iteration 1", "residual", "energy"))
+    warped, grid = outputs(viewer)["warped"], outputs(viewer)["grid"]
+    first_image, first_line = warped.data.copy(), grid.data[16].copy()
+    assert warped.name == "warped moving (unfinished)"
+    gate.let(1)
+    qtbot.waitUntil(lambda: not np.array_equal(grid.data[16], first_line), timeout=PATIENCE)
+    assert not np.array_equal(warped.data, first_image)
+    assert 0 < widget.progress.value < 100
+    gate.let()
+    settle(widget)
+    assert warped.name == "warped moving"
+
+
+def test_previews_wait_in_proportion_to_their_cost(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(throttle, "perf_counter", lambda: now[0])
+    pace, previewing = throttle.Throttle(Job(iter, print, print)), 0.0
+
+    def preview():
+        now[0] += 1
+        yield
+
+    while now[0] < 200:
+        now[0] += 0.1
+        if pace.due:
+            previewing += len(list(pace.timed(preview())))
+    assert 0.05 < previewing / now[0] < 0.12
+
+
+@in_window
+def test_cancel_stops_within_one_iteration_and_keeps_the_iterate(viewer, widget, gate, qtbot, settle):
+    add_pair(viewer)
+    start(widget, gate, qtbot)
+    click(widget.cancel_button)
+    gate.let()
+    settle(widget)
+    assert gate.steps == 2
+    assert result_in(viewer).status is Status.UNFINISHED
+    assert len(result_in(viewer).history) == 2
+    assert widget.status.value.startswith("Unfinished")
+    assert all(layer.name.endswith("(unfinished)") for layer in outputs(viewer).values())
+    assert widget.register_button.enabled
+
+
+def test_the_widget_says_that_it_compiles_and_a_waiting_run_can_be_cancelled(
+    viewer, open_widget, monkeypatch, settle
+):
+    done = threading.Event()
+    monkeypatch.setattr(
+        "napari_massreg.viewer.widgets.registration.compile_kernels", lambda ndim: done.wait()
+    )
+    add_pair(viewer)
+    widget = open_widget(REGISTER)
+    try:
+        assert "Compiling" in widget.compiling.value
+        click(widget.register_button)
+        click(widget.cancel_button)
+        assert widget.status.value.startswith("Cancelled")
+        assert widget.register_button.enabled
+    finally:
+        done.set()
+    settle(widget)
+    assert widget.compiling.value == ""
+    assert len(viewer.layers) == 2
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [(RuntimeError("Factor is exactly singular"), "exactly singular"), (MemoryError(), "Out of memory")],
+)
+@in_window
+def test_a_failure_in_the_worker_is_shown_and_the_next_run_works(viewer, run, monkeypatch, error, words):
+    def failing(*args, iterate=pair_run.iterate, **keywords):
+        yield next(iterate(*args, **keywords))
+        raise error
+
+    add_pair(viewer)
+    with monkeypatch.context() as patch:
+        patch.setattr(pair_run, "iterate", failing)
+        assert words in run()
+    assert run().startswith("Converged")
+
+
+def test_closing_the_window_stops_the_solver(open_window, gate, qtbot, qapp):
+    viewer = open_window()
+    add_pair(viewer)
+    start(viewer.window.add_plugin_dock_widget(PLUGIN, REGISTER)[1], gate, qtbot)
+    viewer.close()
+    gate.let()
+    gate.thread.join()
+    qtbot.wait(100)
+    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    assert gate.steps == 2
+    assert not viewer.layers
+
+
+@in_window
+def test_closing_the_widget_stops_the_solver_but_another_tab_does_not(viewer, widget, gate, qtbot, inspect):
+    add_pair(viewer)
+    start(widget, gate, qtbot)
+    inspect()
+    gate.let(2)
+    qtbot.waitUntil(lambda: len(widget.plot.records) == 3, timeout=PATIENCE)
+    viewer.window.remove_dock_widget(widget.native)
+    gate.let()
+    gate.thread.join()
+    assert gate.steps == 4
+    assert widget.register_button.enabled
+
+
+@in_window
+def test_deleting_and_renaming_layers_during_a_run_harms_nothing(viewer, widget, gate, qtbot, settle):
+    fixed, moving = add_pair(viewer, translate=(5, 7))
+    start(widget, gate, qtbot)
+    viewer.layers.remove(fixed)
+    moving.name = "other"
+    viewer.layers.remove(outputs(viewer)["grid"])
+    outputs(viewer)["warped"].name = "mine (unfinished)"
+    gate.let()
+    settle(widget)
+    assert widget.status.value.startswith("Converged")
+    assert {layer.name for layer in viewer.layers} == {"other", "mine", "difference", "grid (template frame)"}
+    assert tuple(viewer.layers["mine"].translate) == (5, 7)
+
+
+def test_a_second_run_updates_its_layers_unless_they_are_kept(viewer, widget, run):
+    add_pair(viewer)
+    run()
+    first, before = outputs(viewer), result_in(viewer)
+    first["warped"].opacity = 0.5
+    widget.controls["smoothing"].value = "2"
+    run()
+    assert outputs(viewer) == first
+    assert first["warped"].opacity == 0.5
+    assert (before.options.smoothing, result_in(viewer).options.smoothing) == (1, 2)
+    widget.keep.value = True
+    widget.controls["smoothing"].value = "3"
+    run()
+    assert len(viewer.layers) == 8
+    assert first["warped"].metadata["result"].options.smoothing == 2
+
+
+def test_neither_a_duplicate_nor_an_output_used_as_input_is_overwritten(viewer, widget, run):
+    from napari.layers._layer_actions import _duplicate_layer
+
+    add_pair(viewer)
+    run()
+    warped = outputs(viewer)["warped"]
+    viewer.layers.selection.active = warped
+    _duplicate_layer(viewer.layers)
+    duplicate, before = viewer.layers["warped moving copy"], warped.data.copy()
+    viewer.layers.remove(warped)
+    widget.controls["smoothing"].value = "3"
+    run()
+    np.testing.assert_array_equal(duplicate.data, before)
+    widget.template.value = second = outputs(viewer)["warped"]
+    before = second.data.copy()
+    run()
+    np.testing.assert_array_equal(second.data, before)
+    assert "warped warped moving" in viewer.layers
+
+
+def test_an_unconverged_result_does_not_look_converged(viewer, widget, run):
+    add_pair(viewer)
+    widget.controls["max_iterations"].value, widget.controls["tolerance"].value = "1", "1e-10"
+    assert run().startswith("Not converged")
+    assert "max_iterations" in widget.notes.value
+    assert all(layer.name.endswith("(not converged)") for layer in outputs(viewer).values())
+
+
+def test_only_a_change_of_mu_or_lambda_restarts_warm(viewer, widget, run, monkeypatch):
+    starts = []
+
+    def watched(*args, iterate=pair_run.iterate, **keywords):
+        starts.append(keywords["initial"])
+        return iterate(*args, **keywords)
+
+    monkeypatch.setattr(pair_run, "iterate", watched)
+    _, moving = add_pair(viewer)
+    run()
+    first = result_in(viewer)
+    widget.controls["lam"].value = 2
+    run()
+    widget.controls["lam"].value, widget.controls["floor"].value = 3, "0.1"
+    run()
+    widget.controls["lam"].value, moving.data = 4, blob(shift=-2)
+    run()
+    assert starts == [None, first, None, None]
+
+
+def test_live_registers_again_and_ends_on_the_last_value(viewer, widget, gate, qtbot):
+    add_pair(viewer)
+    widget.live.value = True
+    widget.controls["lam"].value = 1
+    qtbot.waitUntil(lambda: "grid" in outputs(viewer), timeout=PATIENCE)
+    widget.controls["lam"].value = 5
+    gate.let()
+    qtbot.waitUntil(lambda: not widget.busy and result_in(viewer).options.lam == 5, timeout=PATIENCE)
+    assert result_in(viewer).converged
+    assert len(viewer.layers) == 5
+
+
+def test_every_option_has_a_control_with_a_tooltip_and_reaches_the_solver(viewer, widget, run):
+    assert set(widget.controls) == set(SPECS)
+    assert all(control.tooltip for control in widget.controls.values())
+    assert widget._form.options() == Options()
+    assert not widget.controls["smoothing"].visible
+    goal = widget.controls["preset"]
+    assert [goal.native.itemText(i) for i in range(2)] == ["match exactly", "measure motion"]
+    add_pair(viewer)
+    goal.value, widget.controls["boundary"].value = "motion", "sliding"
+    run()
+    options = result_in(viewer).options
+    assert (options.preset, options.boundary) == ("motion", "sliding")
+    assert f"α = {options.alpha:.3g}" in widget.notes.value
+
+
+def test_warnings_and_mass_moved_out_of_view_are_shown(viewer, widget, run):
+    viewer.add_image(blob(shift=-5) + 10)
+    viewer.add_image(2 * blob(shift=5) + 20)
+    widget.controls["prealign"].value = "translation"
+    run()
+    result = result_in(viewer)
+    assert result.warnings
+    assert all(warning in widget.notes.value for warning in result.warnings)
+    assert result.mass_outside > 0
+    assert "out of view" in widget.notes.value
+
+
+NAN = np.where(blob() > 90, np.nan, blob())
+
+
+@pytest.mark.parametrize(
+    ("images", "settings", "words"),
+    [
+        ([], {}, "no image layer"),
+        ([blob()], {}, "same layer"),
+        ([blob(), NAN], {}, "template “image 1” contains NaN"),
+        ([np.zeros((32, 40)), blob()], {}, "reference is empty"),
+        ([blob((2, 3)), blob((2, 3))], {}, "too small"),
+        ([blob(), blob()], {"mu": 0}, "mu"),
+        ([blob(), blob()], {"lam": -1}, "lam"),
+        ([blob(), blob()], {"tolerance": "tiny"}, "Tolerance is “tiny”"),
+    ],
+)
+def test_bad_input_gets_its_cause_and_changes_no_layer(viewer, widget, run, images, settings, words):
+    for index, image in enumerate(images):
+        viewer.add_image(image, name=f"image {index}")
+    for name, value in settings.items():
+        widget.controls[name].value = value
+    assert words in run()
+    assert len(viewer.layers) == len(images)
+    assert widget.register_button.enabled
+
+
+def test_the_choice_of_layers_survives_renaming_and_new_layers(viewer, widget):
+    fixed, moving = add_pair(viewer)
+    widget.reference.value, widget.template.value = moving, fixed
+    moving.name = "renamed"
+    viewer.add_image(blob())
+    viewer.layers.move(0, 3)
+    assert (widget.reference.value, widget.template.value) == (moving, fixed)
+    assert widget.reference.current_choice == "renamed"
+
+
+def test_a_layer_name_stays_plain_text(viewer, widget, run, qapp):
+    fixed, moving = add_pair(viewer)
+    fixed.name = name = "<b>a</b> {template} '\"]; raise SystemExit #\\"
+    widget.template.value = fixed
+    assert name in run()
+    assert widget.status.native.textFormat() == widget.notes.native.textFormat() == Qt.TextFormat.PlainText
+    widget.template.value = moving
+    run()
+    click(widget.copy_button)
+    exec(qapp.clipboard().text(), scope := {"viewer": viewer})
+    assert scope["reference"] is fixed.data

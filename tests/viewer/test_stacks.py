@@ -1,0 +1,166 @@
+"""Volumes and series."""
+
+import dask.array as da
+import numpy as np
+import pytest
+
+from napari_massreg import Deformation, register
+from napari_massreg.series import frame
+from napari_massreg.viewer.layers.roles import Role
+from viewer.driving import (
+    NEAR,
+    PATIENCE,
+    Gate,
+    add_pair,
+    blob,
+    centroid,
+    click,
+    in_window,
+    outputs,
+    result_in,
+)
+
+VOLUME = (10, 14, 18)
+
+
+def drifting(count=5):
+    return np.stack([blob(shift=time / 2) for time in range(count)])
+
+
+@in_window
+def test_a_volume_keeps_its_axis_order_and_the_grid_follows_the_slice(viewer, widget, run, qtbot):
+    fixed, moving = add_pair(viewer, VOLUME, (0.5, 1, -1), scale=(3, 1000, 500), units=("um", "nm", "nm"))
+    widget.inputs.axis_menu(-3).value = Role.SPACE
+    assert run().startswith("Converged")
+    deformation, grid = result_in(viewer).deformation, outputs(viewer)["grid"]
+    assert deformation.spacing == (3000, 1000, 500)
+    expected = register(fixed.data, moving.data, (3000, 1000, 500))
+    np.testing.assert_allclose(outputs(viewer)["warped"].data, expected.warped, atol=1e-6)
+    viewer.window.remove_dock_widget(widget.native)
+    viewer.dims.set_current_step(0, 7)
+    qtbot.waitUntil(lambda: grid.data[0][0, 0] == 7)
+    walls = np.c_[np.full(19, 7), np.full(19, 6.5), np.arange(19) - 0.5]
+    np.testing.assert_allclose(grid.data[7][:, 1:], deformation.to_template(walls)[:, 1:], atol=1e-4)
+    assert viewer.dims.current_step[0] == 7
+    viewer.dims.order = (1, 0, 2)
+    qtbot.waitUntil(lambda: all(np.ptp(path[:, 1]) == 0 for path in grid.data))
+
+
+def test_a_volume_with_channels_between_its_axes(viewer, widget, run):
+    labels = {"axis_labels": ("z", "c", "y", "x")}
+    viewer.add_image(np.stack([blob(VOLUME)] * 2, axis=1), **labels)
+    moving = viewer.add_image(np.stack([blob(VOLUME, 0.5), blob(VOLUME, -1)], axis=1), **labels)
+    assert run().startswith("Converged")
+    expected = result_in(viewer).deformation.warp(moving.data[:, 1])
+    np.testing.assert_allclose(outputs(viewer)["warped"].data[:, 1], expected)
+    assert outputs(viewer)["difference"].data.shape == moving.data.shape
+
+
+def test_a_flat_template_is_no_volume(viewer, widget, run):
+    viewer.add_image(blob(VOLUME))
+    viewer.add_image(blob(VOLUME[1:]), name="flat")
+    widget.inputs.axis_menu(-3).value = Role.SPACE
+    assert "“flat” is not a volume" in run()
+
+
+def test_next_goes_to_the_slice_of_a_fold_in_a_volume(viewer, inspect, settle, tmp_path):
+    u = np.zeros((3, *VOLUME))
+    u[2, 8, 4, 6] = 3
+    Deformation.from_displacement(u, (2, 1, 1)).save(tmp_path / "fold.massreg")
+    inspection = inspect()
+    inspection.open(tmp_path / "fold.massreg")
+    settle(inspection)
+    click(inspection.places.next_button)
+    assert viewer.dims.point[0] == 16
+    grid = outputs(viewer)["grid"]
+    folds = (grid.edge_color == (1, 0, 1, 1)).all(axis=1).sum()
+    assert folds == grid.metadata["deformation"].folded[8].sum() > 0
+
+
+def test_a_series_gives_stacks_and_the_motion_corrected_sum(
+    viewer, widget, run, inspect, settle, qapp, tmp_path
+):
+    series = drifting()
+    viewer.add_image(da.from_array(series, chunks=(1, -1, -1)), name="cells", scale=(10, 1, 1))
+    widget.inputs.axis_menu(-3).value = Role.TIME
+    widget.inputs.reference_time.value = 2
+    assert run().startswith("Converged: 5 of 5 frames")
+    made = outputs(viewer)
+    assert made["warped"].data.shape == made["difference"].data.shape == series.shape
+    assert tuple(made["warped"].scale) == (10, 1, 1)
+    np.testing.assert_allclose(
+        [centroid(f) for f in made["warped"].data], [centroid(series[2])] * 5, atol=NEAR
+    )
+    np.testing.assert_allclose(made["warped"].data.sum(axis=(1, 2)), series.sum(axis=(1, 2)), rtol=1e-12)
+    np.testing.assert_allclose(made["sum"].data, made["warped"].data.sum(axis=0))
+    click(widget.copy_button)
+    exec(qapp.clipboard().text(), scope := {"viewer": viewer})
+    np.testing.assert_allclose(scope["result"].warped, made["warped"].data, atol=1e-6)
+
+    inspection, deformations = inspect(), made["warped"].metadata["deformation"]
+    viewer.dims.set_current_step(0, 4)
+    settle(inspection)
+    assert inspection.figures.value.startswith("Frame 4. Converged")
+    jacobian = outputs(viewer)["jacobian"]
+    np.testing.assert_allclose(2 ** jacobian.data[0], deformations[4].jacobian)
+    assert jacobian.translate[0] == viewer.dims.point[0] == 40
+
+    points = viewer.add_points([(time, *centroid(series[time])) for time in range(5)], scale=(10, 1, 1))
+    settle(inspection)
+    click(inspection.apply_button)
+    settle(inspection)
+    carried = viewer.layers[f"{points.name} on the reference"].data
+    np.testing.assert_allclose(carried, [(time, *centroid(series[2])) for time in range(5)], atol=NEAR)
+
+    inspection.save(tmp_path / "cells.massreg")
+    settle(inspection)
+    saved = Deformation.load(tmp_path / "cells_0003.massreg")
+    np.testing.assert_array_equal(saved.displacement, deformations[3].displacement)
+    inspection.save(tmp_path / "cells.massreg")
+    settle(inspection)
+    assert "exists already" in inspection.status.value
+
+
+def test_a_series_of_channels_on_a_single_image_survives_a_bad_frame(viewer, widget, run):
+    series = np.stack([drifting(), 2 * drifting()], axis=1)
+    series[3] = np.nan
+    viewer.add_image(blob())
+    viewer.add_image(series, axis_labels=("t", "c", "y", "x"), contrast_limits=(0, 200))
+    assert run().startswith("Not converged: 4 of 5 frames")
+    assert "Frame 3: Failed" in widget.notes.value
+    total = outputs(viewer)["sum"]
+    assert total.name.endswith("(not converged)")
+    np.testing.assert_allclose(total.data.sum(axis=(1, 2)), np.nansum(series, axis=(0, 2, 3)), rtol=1e-12)
+
+
+def test_a_series_reports_each_frame_and_can_be_cancelled(viewer, widget, qtbot, settle, monkeypatch):
+    gate = Gate(frame.iterate)
+    monkeypatch.setattr(frame, "iterate", gate)
+    viewer.add_image(drifting(), axis_labels=("t", "y", "x"))
+    click(widget.register_button)
+    try:
+        qtbot.waitUntil(
+            lambda: gate.steps == 1 and widget.status.value.startswith("1 of 5"), timeout=PATIENCE
+        )
+        assert widget.progress.value == 20
+        click(widget.cancel_button)
+    finally:
+        gate.let()
+    settle(widget)
+    assert gate.steps <= 2
+    assert widget.status.value.startswith("Unfinished: 1 of 5 frames")
+    assert outputs(viewer)["warped"].name.endswith("(unfinished)")
+
+
+@pytest.mark.slow
+@in_window
+def test_the_drosophila_series_runs_from_the_widget(viewer, widget, qtbot, shared_data):
+    with np.load(shared_data / "pairs" / "drosophila_histone_series_2dt.npz") as pair:
+        series = pair["series"]
+    viewer.add_image(series)
+    widget.inputs.axis_menu(-3).value = Role.TIME
+    click(widget.register_button)
+    qtbot.waitUntil(lambda: not widget.busy, timeout=10 * PATIENCE)
+    assert widget.status.value.startswith("Converged: 21 of 21 frames")
+    assert " 0 folded cells" in widget.status.value
+    assert outputs(viewer)["sum"].data.sum() == pytest.approx(series.sum(dtype=float), rel=1e-12)
