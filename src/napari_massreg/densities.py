@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from .errors import InputError
 from .model.spline import without_undershoot
+from .noise import is_noise_around_zero
 
 _HOT_FACTOR = 2.0  # how far a lone pixel may outshine everything that is wider than one pixel
 _UNEQUAL_TOTALS = 0.1
@@ -14,7 +15,7 @@ _UNEQUAL_TOTALS = 0.1
 
 @dataclass(frozen=True)
 class Masses:
-    """Both images as amounts: not negative, free of hot pixels, and each with a mean of 1."""
+    """Both images as amounts: not negative but for noise, free of hot pixels, and each with a mean of 1."""
 
     reference: np.ndarray
     template: np.ndarray
@@ -33,7 +34,12 @@ def as_masses(reference: np.ndarray, template: np.ndarray) -> Masses:
                 "They were clipped for solving; the warped image keeps them."
             )
     offset = min(0.0, *(float(image.min()) for image in images.values()))
-    if offset:
+    if offset and all(is_noise_around_zero(image) for image in images.values()):
+        warnings.append(
+            "The images have negative values, which were taken for noise; mass is counted from 0."
+        )
+        offset = 0.0
+    elif offset:
         warnings.append(
             f"The images have negative values; mass is counted from the lowest one, {offset:.6g}."
         )
@@ -41,7 +47,7 @@ def as_masses(reference: np.ndarray, template: np.ndarray) -> Masses:
     for name, image in images.items():
         peak = max(float(image.max()), -offset)
         amount = image / peak - offset / peak if peak else image  # scaled first, so that no sum overflows
-        if not (mean := float(amount.mean())):
+        if (mean := float(amount.mean())) <= 0:
             raise InputError(f"The {name} is empty: every pixel is {offset:g}. Choose an image with content.")
         images[name], means[name] = amount / mean, mean * peak
     if min(means.values()) < (1 - _UNEQUAL_TOTALS) * max(means.values()):
@@ -65,9 +71,19 @@ def _without_lone_extremes(image: np.ndarray) -> np.ndarray:
     return np.clip(image, min(low, 0) - reach, high + reach)
 
 
-def as_densities(masses: Masses, smoothing: float, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """Smooth, scale to a common peak of 1 and lift black to ``floor``; the totals stay equal."""
+def as_densities(
+    masses: Masses, smoothing: float, floor: float, positive: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Smooth, scale to a common peak of 1 and lift black to ``floor``; the totals stay equal.
+
+    An exact match needs ``positive`` densities, between the pixels too. That would bias a least-squares fit.
+    """
     images = [ndimage.gaussian_filter(mass, smoothing) for mass in (masses.reference, masses.template)]
+    if positive:
+        images = [np.maximum(image, 0) for image in images]
+    images = [image / image.mean() for image in images]
     scale = (1 - floor) / max(image.max() for image in images)
-    reference, template = (without_undershoot(floor + scale * image) for image in images)
-    return reference, template
+    reference, template = (floor + scale * image for image in images)
+    return (
+        (without_undershoot(reference), without_undershoot(template)) if positive else (reference, template)
+    )

@@ -61,8 +61,12 @@ def _option(default: Any, label: str, help: str, kind: type, **limits: Any) -> A
 # What a preset puts in place of None. An option that stays None is chosen from the images.
 PRESETS: dict[str, dict[str, float]] = {
     "exact": {"smoothing": 1.0, "floor": 0.03, "alpha": 0.0, "curvature": 0.0},
-    "motion": {"smoothing": 0.5, "floor": 0.001, "alpha": 6e-4, "curvature": 10.0},
+    "motion": {"floor": 0.0},
 }
+
+
+class _FromPreset(float):
+    """A value that nobody chose, so a copy of the options with another preset drops it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,10 +156,13 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, spec in SPECS.items():
-            object.__setattr__(self, name, spec.checked(name, getattr(self, name)))
+            given = getattr(self, name)
+            object.__setattr__(
+                self, name, None if isinstance(given, _FromPreset) else spec.checked(name, given)
+            )
         for name, value in PRESETS[self.preset].items():
             if getattr(self, name) is None:
-                object.__setattr__(self, name, value)
+                object.__setattr__(self, name, _FromPreset(value))
 
 
 SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}

@@ -9,6 +9,7 @@ import numpy as np
 
 from .deformation import Deformation
 from .options import Options
+from .solver.sqp import State
 
 
 class Status(Enum):
@@ -56,7 +57,9 @@ class Result:
     residual: float
     energy: float
     mass_factor: float
-    offset: float  # the value taken as "no mass": 0, or the lowest value of images with negative values
+    offset: (
+        float  # the value taken as "no mass": 0, or the lowest value where noise cannot explain negative ones
+    )
     warnings: tuple[str, ...]
     options: Options  # with the values that the preset chose
     deformation: Deformation = field(repr=False)
@@ -65,6 +68,7 @@ class Result:
     warped: np.ndarray = field(repr=False)
     difference: np.ndarray = field(repr=False)
     mass_outside: float = 0.0  # the fraction of the template's mass that prealign moved out of view
+    _state: State | None = field(default=None, repr=False)  # for a warm restart
 
     @property
     def converged(self) -> bool:

@@ -1,24 +1,29 @@
 """One registration: prepare the densities, follow the solver, and turn its iterates into results."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from . import motion, prealign
 from .compiled import serial_blas
-from .deformation import Deformation, elastic_displacement, from_faces
+from .deformation import Deformation, from_faces, mass_outside
 from .densities import as_densities, as_masses
 from .model.elasticity import Material
 from .model.grid import Grid
 from .options import Options
+from .restart import resumed
 from .result import Record, Result, Status, Step
 from .solver import multilevel
-from .solver.multilevel import Stage, Start
-from .solver.sqp import Goal
+from .solver.multilevel import Stage
+from .solver.sqp import Goal, State
 from .solver.transfer import resize_displacement
 
 _MAX_ITERATIONS = 100
-_SETTLED = 0.01
+_SETTLED, _STATIONARY = 0.005, 0.001  # shares of the energy, for the exact and the regularised problem
+_RESTART_SOFTNESS = 1e-3
+_NOTABLE_LOSS = 1e-6
 
 
 class Run:
@@ -28,93 +33,129 @@ class Run:
         template: np.ndarray,
         spacing: tuple[float, ...],
         options: Options,
-        initial: Result | Deformation | None,
+        initial: Result | Deformation | None = None,
+        make_solver: multilevel.SolverFactory = multilevel.fastest_solver,
     ) -> None:
         self._reference, self._template, self._options = reference, template, options
+        self._initial, self._make_solver = initial, make_solver
         self._masses = as_masses(reference, template)
         self._grid = Grid(reference.shape, spacing, options.boundary == "sliding")
-        self._material = Material(options.lam / options.mu, options.curvature or 0.0)
-        self._densities = as_densities(self._masses, options.smoothing or 0.0, options.floor or 0.0)
-        self._start = None if initial is None else self._resumed(initial)
-        self._grids = [self._grid] if self._start else multilevel.pyramid(self._grid, options.levels)
-        regularisation = (options.alpha or 0.0) * options.mu / 2
-        self._goal = Goal(
-            options.tolerance, _SETTLED, regularisation, options.max_iterations or _MAX_ITERATIONS
-        )
+        self._affine: np.ndarray | None = None
 
-    def _resumed(self, initial: Result | Deformation) -> Start:
-        grid = self._grid
-        centres = elastic_displacement(initial.deformation if isinstance(initial, Result) else initial)
-        u = grid.zeros(grid.ndim)
-        for axis, component in enumerate(centres):
-            layers = np.moveaxis(component, axis, 0)
-            np.moveaxis(grid.inner_faces(u, axis), axis, 0)[...] = (layers[1:] + layers[:-1]) / 2
-        return Start(u, grid.zeros())
+    def _prepare(self) -> Iterator[Stage]:
+        grid, masses, options = self._grid, self._masses, self._options
+        if options.prealign:
+            self._affine = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
+            masses = replace(masses, template=prealign.moved_image(masses.template, self._affine))
+        if options.preset == "motion":
+            self._options = options = motion.chosen_options(options, masses, grid)
+        positive = options.preset == "exact" or not options.alpha
+        self._densities = as_densities(masses, options.smoothing or 0.0, options.floor or 0.0, positive)
+        self._grids, start = multilevel.pyramid(grid, options.levels), None
+        if self._initial is not None:
+            self._grids, start = resumed(self._initial, self._grids, self._densities, self._affine)
+        self._initial = None  # or a chain of restarts would keep every result alive
+        self._goal = Goal(
+            options.tolerance,
+            _STATIONARY if options.alpha else _SETTLED,
+            (options.alpha or 0.0) * options.mu / 2,
+            options.max_iterations or _MAX_ITERATIONS,
+        )
+        material = Material(options.lam / options.mu, options.curvature or 0.0)
+        return multilevel.solve(
+            self._grids,
+            self._densities,
+            material,
+            options.prevent_folds,
+            self._goal,
+            start,
+            self._make_solver,
+        )
 
     def __iter__(self) -> Iterator[Step]:
-        stages = multilevel.solve(
-            self._grids, self._densities, self._material, self._options.prevent_folds, self._goal, self._start
-        )
+        with serial_blas():
+            stages = self._prepare()
         history: tuple[Record, ...] = ()
-        status = Status.UNFINISHED
-        while status is Status.UNFINISHED:
+        best: tuple[tuple[bool, float], Record, State, float] | None = None
+        while True:
             with serial_blas():
                 stage = next(stages)
                 record = self._record(stage)
             history += (record,)
-            status = self._status(stage)
-            progress = self._progress(stage) if status is Status.UNFINISHED else 1.0
-            yield Step(
-                **vars(record), progress=progress, _build=partial(self._result, stage, status, history)
-            )
+            last = stage.iteration
+            state = State(last.point.match.u, last.multiplier, _RESTART_SOFTNESS)
+            folded = self._options.prevent_folds and record.folded_cells > 0
+            shown = (folded, last.gap), record, state, last.point.match.mass_factor
+            if not stage.level and (
+                best is None or shown[0] <= best[0] or last.converged or self._goal.regularisation
+            ):
+                best = shown
+            status = self._status(stage, best is not None and best[0][0])
+            finished = status is not Status.UNFINISHED
+            build = partial(self._result, *(best if best and finished else shown)[1:], status, history)
+            yield Step(**vars(record), progress=1.0 if finished else self._progress(stage), _build=build)
+            if finished:
+                return
 
-    def _status(self, stage: Stage) -> Status:
+    def _status(self, stage: Stage, best_is_folded: bool) -> Status:
         last = stage.iteration
         if stage.level or not (last.converged or last.stalled or stage.number == self._goal.max_iterations):
             return Status.UNFINISHED
         if last.converged:
             return Status.CONVERGED
-        return Status.STALLED if last.stalled else Status.MAX_ITERATIONS
+        if last.stalled:
+            return Status.FOLDED if best_is_folded else Status.STALLED
+        return Status.MAX_ITERATIONS
 
     def _progress(self, stage: Stage) -> float:
         work = np.sqrt([grid.cell_count for grid in self._grids])
-        done = work[stage.level + 1 :].sum() + work[stage.level] * stage.number / (stage.number + 2)
+        done = work[stage.level + 1 :].sum() + work[stage.level] * stage.number / (stage.number + 3)
         return float(done / work.sum())
 
     def _record(self, stage: Stage) -> Record:
-        last, grid = stage.iteration, stage.problem.grid
+        last, problem = stage.iteration, stage.problem
+        point = last.point
         energy = (
-            self._options.mu * grid.cell_volume * stage.problem.elasticity.strain_energy(last.point.match.u)
+            problem.elasticity.strain_energy(point.match.u) if problem.material.curvature else point.energy
         )
         return Record(
             level=stage.level,
             iteration=stage.number,
-            shape=grid.shape,
-            residual=last.point.residual,
-            energy=energy,
+            shape=problem.grid.shape,
+            residual=point.residual,
+            energy=self._options.mu * problem.grid.cell_volume * energy,
             linear_iterations=last.linear_iterations,
             step_length=last.step_length,
-            folded_cells=last.point.folded_cells,
+            folded_cells=point.folded_cells,
         )
 
-    def _result(self, stage: Stage, status: Status, history: tuple[Record, ...]) -> Result:
-        grid, match, offset = self._grid, stage.iteration.point.match, self._masses.offset
-        u = resize_displacement(match.u, stage.problem.grid, grid) if stage.level else match.u
-        deformation = from_faces(
-            [grid.faces(u, axis) for axis in range(grid.ndim)], grid.spacing, sliding=grid.sliding
-        )
-        moved, wanted = deformation.warp(self._template - offset), self._reference - offset
+    def _result(
+        self, record: Record, state: State, mass_factor: float, status: Status, history: tuple[Record, ...]
+    ) -> Result:
+        grid, offset, warnings = self._grid, self._masses.offset, self._masses.warnings
+        u = resize_displacement(state.u, self._grids[record.level], grid) if record.level else state.u
+        faces = [grid.faces(u, axis) for axis in range(grid.ndim)]
+        deformation = from_faces(faces, grid.spacing, sliding=grid.sliding, affine=self._affine)
+        mass, wanted = self._template - offset, self._reference - offset
+        with serial_blas():
+            moved, lost = deformation.warp(mass), mass_outside(deformation, mass)
+        if lost > _NOTABLE_LOSS:
+            warnings += (
+                f"Prealigning moved {100 * lost:.3g}% of the template's mass out of the field of view.",
+            )
         return Result(
             status=status,
-            residual=history[-1].residual,
-            energy=history[-1].energy,
-            mass_factor=match.mass_factor,
+            residual=record.residual,
+            energy=record.energy,
+            mass_factor=mass_factor,
             offset=offset,
-            warnings=self._masses.warnings,
+            warnings=warnings,
             options=self._options,
             deformation=deformation,
             densities=self._densities,
             history=history,
             warped=moved + offset,
-            difference=moved * (wanted.sum() / moved.sum()) - wanted,
+            difference=moved * (wanted.sum() / (moved.sum() or 1.0)) - wanted,
+            mass_outside=lost,
+            _state=None if record.level else state,
         )

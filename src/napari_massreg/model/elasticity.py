@@ -18,6 +18,15 @@ class Material:
     lam: float = 0.0  # λ/μ
     curvature: float = 0.0  # ℓ, in the units of the spacing
 
+    def stiffness(self, grid: Grid) -> float:
+        """Against a ripple one cell wide, relative to a material without λ and curvature."""
+        return 1 + self.lam / 2 + 4 * (self.curvature / min(grid.spacing)) ** 2
+
+    @property
+    def interpolation_order(self) -> int:
+        """Between grids. The kinks of linear interpolation would cost curvature energy."""
+        return 4 if self.curvature else 2
+
 
 def laplacian_couplings(grid: Grid) -> np.ndarray:
     """The weight of component k's differences along axis j; displacements are in index units."""

@@ -10,8 +10,8 @@ _MARGIN = 2
 
 
 def _coefficients(image: np.ndarray) -> np.ndarray:
-    # The margin hides the start-up error of SciPy's recursive filter on short axes.
-    margin = [12 if n < 12 else 0 for n in image.shape]
+    # Whole reflections hide the start-up error of SciPy's recursive filter on short axes.
+    margin = [n * (12 // n + 1) if n < 12 else 0 for n in image.shape]
     padded = np.pad(image, [(m, m) for m in margin], mode="symmetric")
     coefficients = ndimage.spline_filter(padded, order=3, mode="reflect")
     return coefficients[tuple(slice(m, m + n) for m, n in zip(margin, image.shape, strict=True))]

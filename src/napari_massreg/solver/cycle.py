@@ -18,7 +18,8 @@ from .transfer import TensorProduct, prolongation_factors
 Operator = Callable[[np.ndarray, np.ndarray], None]
 
 _DIRECT_UNKNOWNS = 60
-TUNE = dict(deg=1, cdeg=1, lo=0.25, order=2, over=1.0)
+_SWEEPS, _COARSE_SWEEPS, _SWEEPS_WITH_CURVATURE = 1, 2, 2
+_SMOOTHED_FROM = 0.25  # the share of the largest eigenvalue above which one sweep damps the error
 
 
 class _Level:
@@ -28,8 +29,7 @@ class _Level:
         self.rhs, self.solution, self.product, self.step_size = grid.zeros(4, grid.ndim, dtype=np.float32)
         self.apply: Operator = self.elasticity.apply
 
-    def use(self, apply: Operator, row_sums: np.ndarray) -> None:
-        self.apply = apply
+    def bound(self, row_sums: np.ndarray) -> None:
         np.divide(self.grid.is_unknown, row_sums + self.elasticity.row_sum_bound(), out=self.step_size)
 
     def use_gram(self, gram: np.ndarray) -> None:
@@ -41,13 +41,15 @@ class _Level:
 
         row_sums = np.zeros_like(self.step_size)
         penalty.add_row_sum_bound(row_sums)
-        self.use(apply, row_sums)
+        self.apply = apply
+        self.bound(row_sums)
 
 
 class PenaltyCycle:
     """Holds the grids and work arrays; `update` gives it an iteration's operator."""
 
     def __init__(self, grid: Grid, material: Material) -> None:
+        self.stiffness = material.stiffness(grid)
         self._levels = [_Level(grid, material)]
         self.gatherings: list[Gathering] = []
         self._prolong: list[list[TensorProduct]] = []
@@ -56,24 +58,25 @@ class PenaltyCycle:
             fine, grid = grid, grid.coarsened(least=2)
             self._levels.append(_Level(grid, material))
             self.gatherings.append(Gathering(fine, grid))
-            factors = [prolongation_factors(grid, fine, k, TUNE["order"]) for k in range(grid.ndim)]
+            factors = [
+                prolongation_factors(grid, fine, k, material.interpolation_order) for k in range(grid.ndim)
+            ]
             self._prolong.append([TensorProduct(each) for each in factors])
-            mean = grid.cell_count / fine.cell_count * TUNE["over"]
+            mean = grid.cell_count / fine.cell_count
             self._restrict.append(
                 [TensorProduct([mean * each[0].T, *(f.T for f in each[1:])]) for each in factors]
             )
-        self._weights = [_chebyshev_weights(TUNE["deg"])] + [_chebyshev_weights(TUNE["cdeg"])] * len(
-            self._levels
-        )
+        sweeps = (_SWEEPS_WITH_CURVATURE,) * 2 if material.curvature else (_SWEEPS, _COARSE_SWEEPS)
+        self._weights, self._coarse_weights = map(_chebyshev_weights, sweeps)
         self._inverse = np.empty((0, 0))
 
     @property
     def elasticity(self) -> Elasticity:
         return self._levels[0].elasticity
 
-    def update(self, apply: Operator, row_sums: np.ndarray, gram: np.ndarray) -> None:
-        """Take H, and for its terms beyond A a bound of their row sums and their first coarse Gram field."""
-        self._levels[0].use(apply, row_sums)
+    def update(self, row_sums: np.ndarray, gram: np.ndarray) -> None:
+        """Take H − A, as a bound of its row sums and its Gram field on the first coarse grid."""
+        self._levels[0].bound(row_sums)
         for depth, level in enumerate(self._levels[1:]):
             if depth:
                 gram = self.gatherings[depth].coarsened(gram)
@@ -94,31 +97,32 @@ class PenaltyCycle:
         self._inverse = np.zeros((level.rhs.size, level.rhs.size), np.float32)
         self._inverse[np.ix_(unknowns, unknowns)] = np.linalg.inv((matrix + matrix.T) / 2)
 
-    def __call__(self, rhs: np.ndarray, out: np.ndarray, depth: int = 0) -> None:
+    def __call__(self, apply: Operator, rhs: np.ndarray, out: np.ndarray, depth: int = 0) -> None:
         if depth + 1 == len(self._levels):
             np.dot(self._inverse, rhs.ravel(), out=out.ravel())
             return
-        level, coarse, weights = self._levels[depth], self._levels[depth + 1], self._weights[depth]
+        level, coarse = self._levels[depth : depth + 2]
+        weights = self._coarse_weights if depth else self._weights
         flat = level.step_size.ravel(), rhs.ravel(), level.product.ravel(), out.ravel()
         for sweep, weight in enumerate(weights):
             spread(_relax, 0, out.size, 0.4, *flat, weight, sweep == 0)
-            level.apply(out, level.product)
+            apply(out, level.product)
         np.subtract(rhs, level.product, out=level.product)
         coarse.rhs.fill(0)
         for k, restriction in enumerate(self._restrict[depth]):
             restriction.add(level.product[k], coarse.rhs[k])
-        self(coarse.rhs, coarse.solution, depth + 1)
+        self(coarse.apply, coarse.rhs, coarse.solution, depth + 1)
         for k, prolongation in enumerate(self._prolong[depth]):
             prolongation.add(coarse.solution[k], out[k])
         for weight in weights:
-            level.apply(out, level.product)
+            apply(out, level.product)
             spread(_relax, 0, out.size, 0.4, *flat, weight, False)
 
 
 def _chebyshev_weights(degree: int) -> np.ndarray:
-    lowest = TUNE["lo"] / degree
+    lowest = _SMOOTHED_FROM / degree
     roots = (1 + lowest + (1 - lowest) * np.cos(np.pi * (np.arange(degree) + 0.5) / degree)) / 2
-    return (TUNE.get("boost", 1) / roots).astype(np.float32)
+    return (1 / roots).astype(np.float32)
 
 
 @vector_kernel

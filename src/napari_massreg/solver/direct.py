@@ -3,8 +3,6 @@
 With δp eliminated, the matrix W + (ΠB)ᵀ(ΠB)/ε is a positive definite band plus a term of rank two.
 """
 
-import math
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -28,19 +26,21 @@ class DirectSolver:
         self._rank = np.argsort(self._order)
 
     def solve(self, system: Subproblem, forcing: float = 0.0) -> Direction:
-        grid, epsilon = system.grid, system.stabilisation
-        jacobian, share = assembly.jacobian(system.jacobian), system.share[grid.is_cell]
-        mismatch = system.mismatch[grid.is_cell]
-        total, weighted = jacobian.sum(axis=0), jacobian.T @ share
-        rhs = system.force[grid.is_unknown] - (jacobian.T @ mismatch - total * (share @ mismatch)) / epsilon
-        band = self._elasticity + assembly.local_terms(system) + jacobian.T @ jacobian / epsilon
-        low_rank = np.stack([total, weighted], axis=1) / math.sqrt(epsilon)
+        grid = system.grid
+        jacobian, weight = assembly.jacobian(system.jacobian), 1 / system.stabilisation[grid.is_cell]
+        share, mismatch = system.share[grid.is_cell], system.mismatch[grid.is_cell]
+        total, pull = jacobian.sum(axis=0), weight * mismatch
+        rhs = system.force[grid.is_unknown] - (jacobian.T @ pull - total * (share @ pull))
+        band = (
+            self._elasticity + assembly.local_terms(system) + jacobian.T @ jacobian.multiply(weight[:, None])
+        )
+        low_rank = np.stack([total, jacobian.T @ (weight * share)], axis=1)
         solved = self._solve_band(band.tocoo(), np.column_stack([rhs, low_rank]))
-        capacitance = np.array([[0, -1], [-1, -share @ share]]) + low_rank.T @ solved[:, 1:]
+        capacitance = np.array([[0, -1], [-1, -share @ (weight * share)]]) + low_rank.T @ solved[:, 1:]
         step = solved[:, 0] - solved[:, 1:] @ np.linalg.solve(capacitance, low_rank.T @ solved[:, 0])
         u, multiplier = grid.zeros(grid.ndim), grid.zeros()
         u[grid.is_unknown] = step
-        multiplier[grid.is_cell] = (mismatch + jacobian @ step - share * (total @ step)) / epsilon
+        multiplier[grid.is_cell] = weight * (mismatch + jacobian @ step - share * (total @ step))
         return Direction(u, multiplier, 0)
 
     def _solve_band(self, matrix: sparse.coo_array, rhs: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..model.spline import without_undershoot
 from .direct import DirectSolver, factorisation_flops
 from .matrix_free import MatrixFreeSolver
 from .problem import Problem
-from .sqp import Goal, Iteration, Sqp
+from .sqp import Goal, Iteration, Sqp, State
 from .subproblem import LinearSolver
 from .transfer import average_image, interpolate_cells, resize_displacement
 
@@ -20,15 +20,9 @@ SolverFactory = Callable[[Grid, Material], LinearSolver]
 
 _COARSEST_CELLS = 10  # along an axis, unless the user asks for more levels
 _DIRECT_FLOPS = 1.5e8
-_COARSE_SMOOTHING = 0.7
-_COARSE_TOLERANCE = 1e-2
-_FIRST_STABILISATION, _LATER_STABILISATION = 0.1, 1e-3
-
-
-@dataclass(frozen=True)
-class Start:
-    u: np.ndarray
-    multiplier: np.ndarray
+_COARSE_SMOOTHING = 0.8
+_COARSE_TOLERANCE, _COARSE_SETTLED, _COARSE_ITERATIONS = 0.1, 0.02, 30
+_FIRST_SOFTNESS, _LATER_SOFTNESS = 1.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -55,37 +49,41 @@ def pyramid(grid: Grid, levels: int | None) -> list[Grid]:
     return grids
 
 
+def without_multiplier(u: np.ndarray, source: Grid, target: Grid) -> State:
+    return State(resize_displacement(u, source, target), target.zeros(), _LATER_SOFTNESS)
+
+
 def solve(
     grids: list[Grid],
     densities: tuple[np.ndarray, np.ndarray],
     material: Material,
     prevent_folds: bool,
     goal: Goal,
-    start: Start | None = None,
+    start: State | None = None,
     make_solver: SolverFactory = fastest_solver,
 ) -> Iterator[Stage]:
     """Yield every iteration. ``start`` lives on the coarsest of ``grids``."""
-    epsilon = _LATER_STABILISATION if start else _FIRST_STABILISATION
-    u, multiplier = (
-        (start.u, start.multiplier) if start else (grids[-1].zeros(grids[-1].ndim), grids[-1].zeros())
+    state = start or State(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), _FIRST_SOFTNESS)
+    rough = replace(
+        goal,
+        tolerance=max(goal.tolerance, _COARSE_TOLERANCE),
+        settled=_COARSE_SETTLED,
+        max_iterations=min(goal.max_iterations, _COARSE_ITERATIONS),
     )
     for level, grid in reversed(list(enumerate(grids))):
         reference, template = (
-            (_coarse_image(image, grids[0], grid) for image in densities) if level else densities
+            (coarse_image(image, grids[0], grid) for image in densities) if level else densities
         )
         problem = Problem(grid, reference, template, material, prevent_folds)
-        own = replace(goal, tolerance=max(goal.tolerance, _COARSE_TOLERANCE), settled=0.02) if level else goal
         for number, last in enumerate(
-            Sqp(problem, make_solver(grid, material), own, u, multiplier, epsilon), 1
+            Sqp(problem, make_solver(grid, material), rough if level else goal, state), 1
         ):
             yield Stage(level, number, problem, last)
         if level:
-            u = resize_displacement(last.point.match.u, grid, grids[level - 1])
-            multiplier = interpolate_cells(last.multiplier, grid, grids[level - 1])
-            epsilon = _LATER_STABILISATION
+            u = resize_displacement(last.point.match.u, grid, grids[level - 1], material.interpolation_order)
+            state = State(u, interpolate_cells(last.multiplier, grid, grids[level - 1]), _LATER_SOFTNESS)
 
 
-def _coarse_image(image: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-    return without_undershoot(
-        ndimage.gaussian_filter(average_image(image, source, target), _COARSE_SMOOTHING)
-    )
+def coarse_image(image: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    coarse = ndimage.gaussian_filter(average_image(image, source, target), _COARSE_SMOOTHING)
+    return without_undershoot(coarse) if coarse.min() > 0 else coarse

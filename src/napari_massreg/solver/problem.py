@@ -1,6 +1,6 @@
 """The registration problem on one grid, and what is known about it at one displacement."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,10 @@ from ..model.elasticity import Elasticity, Material
 from ..model.folds import FoldPenalty
 from ..model.grid import Grid
 
-_FOLD_STIFFNESS = 30.0  # κ
-_DARKEST = 0.1  # the penalty is stiffer in dark cells, which the constraint holds least, down to this density
+_FOLD_STIFFNESS = 4.0  # κ, against a simplex's volume as a share of its cell's
+_AT_RISK = 0.1  # a cell with a simplex below this share has its stiffness doubled
+_MOST_BOOST, _MOST_BOOST_IF_STUCK = 1e2, 1e6
+_VOLUME_RANGE = (0.03, 100.0)
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,6 @@ class Point:
     @cached_property
     def residual(self) -> float:
         return float(abs(self.match.mismatch).max())
-
-    @cached_property
-    def squared_mismatch(self) -> float:
-        return float(np.vdot(self.match.mismatch, self.match.mismatch))
 
     @cached_property
     def folded(self) -> np.ndarray:
@@ -49,13 +47,30 @@ class Problem:
         self.grid, self.material, self.prevent_folds = grid, material, prevent_folds
         self.constraint = MassConstraint(grid, reference, template)
         self.elasticity = Elasticity(grid, material)
-        self.fold_stiffness = grid.from_cells(
-            prevent_folds * _FOLD_STIFFNESS / np.maximum(reference, _DARKEST) ** 2
-        )
+        self._boost = grid.from_cells(float(prevent_folds), np.float32)
+        self._fold_stiffness = grid.zeros(dtype=np.float32)
 
     def at(self, u: np.ndarray) -> Point:
         match, force = self.constraint.evaluate(u), np.zeros_like(u)
         self.elasticity.apply(u, force)
-        return Point(
-            match, FoldPenalty(self.grid, u, match.volume, match.smallest, self.fold_stiffness), force
+        return Point(match, self._penalty(match), force)
+
+    def refit_penalty(self, point: Point, stuck: bool = False) -> Point:
+        """Scale the fold penalty to the volume that each cell is heading for, and stiffen it where it must hold.
+
+        A penalty that is no stiffer than needed costs little energy, and does not ambush the next step.
+        """
+        match = point.match
+        self._boost[(match.smallest < _AT_RISK * match.volume) & (self._boost < _MOST_BOOST)] *= 2
+        if stuck:
+            self._boost[point.folded & (self._boost < _MOST_BOOST_IF_STUCK)] *= 2
+        volume = np.clip(self.constraint.reference / np.maximum(match.template, 1e-9), *_VOLUME_RANGE)
+        np.divide(
+            _FOLD_STIFFNESS * self.material.stiffness(self.grid) * self._boost,
+            volume**2,
+            out=self._fold_stiffness,
         )
+        return replace(point, penalty=self._penalty(match))
+
+    def _penalty(self, match: Match) -> FoldPenalty:
+        return FoldPenalty(self.grid, match.u, match.volume, match.smallest, self._fold_stiffness)

@@ -1,39 +1,54 @@
 """Inexact SQP on one grid.
 
-Each iteration is a Gauss-Newton step on the augmented Lagrangian S(u) + p·c + ‖c‖²/2ε. With p held at 0 and ε
-at αμ/2, that is the regularised problem. For the exact one, p follows the multiplier and ε shrinks; once
-the energy has settled, steps that only restore feasibility drive c to zero quadratically.
+The exact and the regularised problem are both c(u) = ε₀·q at least energy, where q is the multiplier and ε₀ is 0
+or αμ/2. A descent step is a Gauss-Newton step on the augmented Lagrangian S(u) + ‖c + εp‖² / 2(ε₀ + ε), in which
+p trails q and ε shrinks. Once the energy has settled, feasibility steps close the gap c − ε₀·q quadratically.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from ..model.stencil import CellOperator, SparseRows
 from .problem import Point, Problem
+from .search import LineSearch
 from .subproblem import Direction, LinearSolver, Subproblem
 
-TUNE = dict(forcing=0.1, settle=0.01, eps=1e-3, epsmin=1e-6, trace=0)
-
-_ARMIJO = 1e-4  # η
-_SHORTEST_STEP = 1e-3
-_FEASIBILITY_STABILISATION = 1e-8
+# ε is `softness` times each cell's own scale; at 1, constraint and elasticity are about equally stiff.
+_QUICK_SHRINK, _SLOW_SHRINK = 2.5, 1.2
+_SLOW_BELOW, _LEAST_SOFTNESS, _FEASIBILITY_SOFTNESS = 4e-3, 1e-6, 1e-8
+_HIGH_PRESSURE = 3.0  # in units of μ; beyond it, a soft constraint lets a cell blow up like a cavity
+_TRUSTED_LENGTH = 0.2
+_DESCENT_FORCING = 0.2
+_DESCENT_ACCURACY = 0.3  # of the energy that may still be in flux
+_FEASIBILITY_FORCING = (0.03, 0.3)
+_NEGLIGIBLE_ENERGY = 1e-14  # for each cell
+_MOST_FAILURES = 4
 
 
 @dataclass(frozen=True)
 class Goal:
-    tolerance: float
-    settled: float  # the share of the energy that a step may still change
-    regularisation: float  # αμ/2, or 0 for the exact constraint
+    tolerance: float  # on the gap c − ε₀·q
+    settled: float  # the share of the energy that may still be in flux
+    regularisation: float  # ε₀
     max_iterations: int
+
+
+@dataclass(frozen=True)
+class State:
+    """What one solve hands to the next."""
+
+    u: np.ndarray
+    multiplier: np.ndarray
+    softness: float
 
 
 @dataclass(frozen=True)
 class Iteration:
     point: Point
     multiplier: np.ndarray
+    gap: float
     linear_iterations: int
     step_length: float
     converged: bool
@@ -41,151 +56,147 @@ class Iteration:
 
 
 class Sqp:
-    def __init__(
-        self,
-        problem: Problem,
-        solver: LinearSolver,
-        goal: Goal,
-        u: np.ndarray,
-        multiplier: np.ndarray,
-        epsilon: float,
-    ) -> None:
+    def __init__(self, problem: Problem, solver: LinearSolver, goal: Goal, start: State) -> None:
         self._problem, self._solver, self._goal, self._grid = problem, solver, goal, problem.grid
-        self._point = problem.at(u)
-        self._multiplier = multiplier
-        self._anchor = (
-            np.zeros_like(multiplier) if goal.regularisation else multiplier
-        )  # p in the merit function
-        self._epsilon = goal.regularisation or epsilon
-        self._damping = self._grid.zeros()
+        self._search = LineSearch(problem)
+        self._point = problem.refit_penalty(problem.at(start.u))
+        self._multiplier = self._trailing = start.multiplier
+        self._softness = start.softness
         self._rows: np.ndarray | None = None
         self._settled = False
 
     def __iter__(self) -> Iterator[Iteration]:
         failures = 0
         for _ in range(self._goal.max_iterations):
-            restoring = self._settled and not self._goal.regularisation and not self._must_unfold()
-            direction, length = self._restore() if restoring else self._descend()
+            restoring = self._settled and not self._must_unfold()
+            linear_iterations, length = self._restore() if restoring else self._descend()
+            gap = float(abs(self._gap()).max())
+            converged = self._settled and gap <= self._goal.tolerance and not self._must_unfold()
             failures = 0 if length else failures + 1
-            matched = self._goal.regularisation > 0 or self._point.residual <= self._goal.tolerance
-            converged = self._settled and matched and not self._must_unfold()
-            stalled = failures >= 4 and not converged
-            if TUNE["trace"]:
-                p = self._point
-                print(
-                    self._grid.shape,
-                    "R" if restoring else "D",
-                    f"res {p.residual:.2e} c2 {p.squared_mismatch**0.5:.2e} E {p.energy:.5g} pen {p.penalty.value:.3g} t {length:.3g} lin {direction.iterations} eps {self._epsilon:.1e} fold {p.folded_cells} damp {np.count_nonzero(self._damping)} du {abs(direction.u).max():.2g} ch {self._change:.2g}",
-                )
-            yield Iteration(self._point, self._multiplier, direction.iterations, length, converged, stalled)
+            stalled = failures >= _MOST_FAILURES and not converged
+            yield Iteration(self._point, self._multiplier, gap, linear_iterations, length, converged, stalled)
             if converged or stalled:
                 return
 
     def _must_unfold(self) -> bool:
         return self._problem.prevent_folds and self._point.folded_cells > 0
 
-    def _linearise(self) -> tuple[CellOperator, np.ndarray, SparseRows]:
+    def _gap(self) -> np.ndarray:
+        return self._point.match.mismatch - self._goal.regularisation * self._multiplier
+
+    def _descend(self) -> tuple[int, float]:
+        start, problem = self._point, self._problem
+        jacobian = self._jacobian()
+        shortfall, thin = start.penalty.linearised()
+        epsilon = self._softness * self._scale(jacobian)
+        compliance, shift = epsilon + self._goal.regularisation, epsilon * self._trailing
+        pull = self._grid.zeros(self._grid.ndim, dtype=np.float32)
+        thin.add_transposed(shortfall.astype(np.float32), pull)
+        gradient = start.elastic_force + pull
+        jacobian.add_transposed(self._projected_multiplier().astype(np.float32), pull)
+        mismatch = start.match.mismatch + shift - compliance * self._multiplier
+        system = self._system(jacobian, thin, compliance, -(start.elastic_force + pull), mismatch)
+        accuracy = _DESCENT_ACCURACY * self._goal.settled * start.energy or np.inf
+        direction, change = self._solve(replace(system, energy_accuracy=accuracy), _DESCENT_FORCING)
+
+        def merit(point: Point) -> float:
+            shifted = point.match.mismatch + shift
+            return point.energy + point.penalty.value + 0.5 * float(np.vdot(shifted, shifted / compliance))
+
+        slope = float(
+            np.vdot(gradient, direction.u) + np.vdot((start.match.mismatch + shift) / compliance, change)
+        )
+        self._point, length = self._search.along(start, direction.u, change, merit, slope, _has_inverted_cell)
+        if length:
+            self._multiplier = self._multiplier + length * direction.multiplier
+        self._take_stock(start, length, slope)
+        self._point = problem.refit_penalty(self._point, stuck=self._settled)
+        return direction.iterations, length
+
+    def _take_stock(self, start: Point, length: float, slope: float) -> None:
+        """Judge whether the energy has settled, and update p and ε."""
+        end = self._point
+        allowed = self._goal.settled * end.energy + _NEGLIGIBLE_ENERGY * self._grid.cell_count
+        if length < _TRUSTED_LENGTH:
+            self._settled = abs(slope) <= 0.1 * allowed
+            return
+        moved = (
+            0.5 * np.vdot(end.match.u - start.match.u, end.elastic_force - start.elastic_force) / length**2
+        )
+        owed = abs(np.vdot(self._multiplier, self._gap()))  # what closing the gap will cost
+        self._settled = bool(moved + owed / 2 <= allowed)
+        self._trailing = self._multiplier
+        # A soft constraint allows long steps and cheap solves, so it stays soft while it keeps up.
+        if length == 1 and (owed >= moved or moved <= allowed):
+            self._tighten()
+
+    def _tighten(self) -> None:
+        quick = max(self._softness / _QUICK_SHRINK, _SLOW_BELOW)
+        self._softness = max(min(quick, self._softness / _SLOW_SHRINK), _LEAST_SOFTNESS)
+
+    def _restore(self) -> tuple[int, float]:
+        start, gap, regularisation = self._point, self._gap(), self._goal.regularisation
+        jacobian = self._jacobian()
+        compliance = _FEASIBILITY_SOFTNESS * self._scale(jacobian) + regularisation
+        system = self._system(
+            jacobian, start.penalty.linearised()[1], compliance, np.zeros_like(start.match.u), gap
+        )
+        # Aim at the tolerance, but no further than one linearisation is likely to hold.
+        forcing = float(np.clip(self._goal.tolerance / abs(gap).max(), *_FEASIBILITY_FORCING))
+        direction, change = self._solve(replace(system, feasibility=True), forcing)
+        target = regularisation * (self._multiplier + direction.multiplier)
+
+        def merit(point: Point) -> float:
+            return float(np.square(point.match.mismatch - target).sum())
+
+        slope = 2 * float(np.vdot(start.match.mismatch - target, change))
+        self._point, length = self._search.along(start, direction.u, change, merit, slope, _has_fold)
+        if regularisation and length:
+            self._multiplier = self._multiplier + length * direction.multiplier
+        self._settled = length >= _TRUSTED_LENGTH and np.linalg.norm(self._gap()) < 0.9 * np.linalg.norm(gap)
+        if not self._settled:
+            self._tighten()
+            self._point = self._problem.refit_penalty(self._point)
+        return direction.iterations, length
+
+    def _jacobian(self) -> CellOperator:
         jacobian = self._problem.constraint.jacobian(self._point.match, self._rows)
         self._rows = jacobian.rows
-        return jacobian, *self._point.penalty.linearised()
+        return jacobian
 
-    def _solve(
+    def _scale(self, jacobian: CellOperator) -> np.ndarray:
+        """A compliance for each cell that treats dark and bright ones alike, and is lower where strain is severe."""
+        match, stiffness = self._point.match, self._problem.material.stiffness(self._grid)
+        volume = np.maximum(abs(match.volume), 0.03)
+        pressure = abs(self._projected_multiplier() * match.template) / stiffness
+        severity = np.maximum(volume, 1 / np.sqrt(volume)) * np.maximum(pressure / _HIGH_PRESSURE, 1)
+        return (jacobian.squared_norms() / (4 * severity) + 1e-8) / stiffness
+
+    def _projected_multiplier(self) -> np.ndarray:
+        return self._multiplier - np.vdot(self._problem.constraint.share, self._multiplier)
+
+    def _system(
         self,
         jacobian: CellOperator,
         thin: SparseRows,
-        epsilon: float,
+        compliance: np.ndarray,
         force: np.ndarray,
         mismatch: np.ndarray,
-    ) -> tuple[Direction, np.ndarray]:
+    ) -> Subproblem:
+        material, share = self._problem.material, self._problem.constraint.share
+        damping = self._search.damping * np.float32(material.stiffness(self._grid))
+        return Subproblem(self._grid, material, jacobian, share, thin, damping, compliance, force, mismatch)
+
+    def _solve(self, system: Subproblem, forcing: float) -> tuple[Direction, np.ndarray]:
         """The step, and the change of c that it predicts."""
-        problem, share = self._problem, self._problem.constraint.share
-        system = Subproblem(
-            self._grid, problem.material, jacobian, share, thin, self._damping, epsilon, force, mismatch
-        )
-        direction = self._solver.solve(system, TUNE["forcing"])
-        change = self._grid.zeros(dtype=np.float32)
-        jacobian.apply(direction.u.astype(np.float32), change)
-        return direction, change - share * change.sum(dtype=float)
+        direction, change = self._solver.solve(system, forcing), self._grid.zeros(dtype=np.float32)
+        system.jacobian.apply(direction.u.astype(np.float32), change)
+        return direction, change - system.share * change.sum(dtype=float)
 
-    def _descend(self) -> tuple[Direction, float]:
-        start, grid, epsilon = self._point, self._grid, self._epsilon
-        jacobian, shortfall, thin = self._linearise()
-        local = grid.zeros(grid.ndim, dtype=np.float32)
-        thin.add_transposed(shortfall.astype(np.float32), local)
-        gradient = start.elastic_force + local
-        projected = self._multiplier - np.vdot(self._problem.constraint.share, self._multiplier)
-        jacobian.add_transposed(projected.astype(np.float32), local)
-        mismatch = start.match.mismatch - epsilon * (self._multiplier - self._anchor)
-        direction, change = self._solve(jacobian, thin, epsilon, -(start.elastic_force + local), mismatch)
 
-        def merit(point: Point) -> float:
-            coupling = np.vdot(self._anchor, point.match.mismatch) + point.squared_mismatch / (2 * epsilon)
-            return point.energy + point.penalty.value + float(coupling)
+def _has_inverted_cell(point: Point) -> bool:
+    return bool(point.match.volume.min() <= 0)
 
-        slope = np.vdot(gradient, direction.u) + np.vdot(
-            self._anchor + start.match.mismatch / epsilon, change
-        )
-        length = self._search(direction, change, merit, float(slope), strict=False)
-        self._multiplier = self._multiplier + length * direction.multiplier
-        end = self._point
-        negligible = 1e-14 * grid.cell_count
-        self._change = abs(end.energy - start.energy) / (end.energy + negligible)
-        if self._goal.regularisation:
-            self._settled = abs(slope) <= self._goal.settled * 0.01 * merit(end) + negligible
-        else:
-            self._settled = (length == 1 and self._change <= self._goal.settled) or abs(slope) <= negligible
-            if length == 1:
-                self._anchor, self._epsilon = self._multiplier, max(epsilon / 4, TUNE["epsmin"])
-            elif length < 0.1:
-                self._epsilon *= 2
-        if self._settled and self._must_unfold():
-            self._problem.fold_stiffness[end.folded] *= 4
-            self._point = self._problem.at(end.match.u)
-        return direction, length
 
-    def _restore(self) -> tuple[Direction, float]:
-        start = self._point
-        jacobian, _, thin = self._linearise()
-        force = np.zeros_like(start.match.u)
-        direction, change = self._solve(
-            jacobian, thin, _FEASIBILITY_STABILISATION, force, start.match.mismatch
-        )
-        slope = 2 * float(np.vdot(start.match.mismatch, change))
-        length = self._search(direction, change, lambda point: point.squared_mismatch, slope, strict=True)
-        self._settled = length > 0.2
-        return direction, length
-
-    def _search(
-        self,
-        direction: Direction,
-        change: np.ndarray,
-        merit: Callable[[Point], float],
-        slope: float,
-        strict: bool,
-    ) -> float:
-        """Backtrack until Armijo's condition and the test for foldings hold; 0 if no step passes."""
-        start, length = self._point, 1.0
-        level, guarded = merit(start), self._problem.prevent_folds
-        while length >= _SHORTEST_STEP:
-            trial = self._problem.at(start.match.u + length * direction.u)
-            if strict:
-                folds = trial.folded_cells > 0
-            else:
-                folds = trial.match.volume.min() <= 0 < start.match.volume.min()
-            if merit(trial) <= level + _ARMIJO * length * min(slope, 0) and not (guarded and folds):
-                if length == 1:
-                    self._damping *= 0.5 * (self._damping > 0.01)
-                self._point = trial
-                return length
-            if length == 1:
-                self._damp_where_wrong(trial, change)
-            length /= 2
-        return 0.0
-
-    def _damp_where_wrong(self, trial: Point, change: np.ndarray) -> None:
-        start, grid = self._point, self._grid
-        wrong = abs(trial.match.mismatch - start.match.mismatch - change) > 0.3 * start.residual
-        if self._problem.prevent_folds:
-            wrong |= trial.folded
-        near, damping = ndimage.maximum_filter(grid.cells(wrong), 3), grid.cells(self._damping)
-        damping[near] = np.maximum(4 * damping[near], 1)
+def _has_fold(point: Point) -> bool:
+    return point.folded_cells > 0

@@ -6,6 +6,7 @@
 C holds the fold penalty's rows, and the damping weighs the step's length at the cell centres.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -24,9 +25,11 @@ class Subproblem:
     share: np.ndarray  # ρ_R / Σρ_R, which defines Π
     thin_simplices: SparseRows  # C
     damping: np.ndarray
-    stabilisation: float  # ε
+    stabilisation: np.ndarray  # ε, for each cell
     force: np.ndarray
     mismatch: np.ndarray  # c
+    energy_accuracy: float = math.inf  # a descent step may fall this far short of the model's minimum
+    feasibility: bool = False  # the step is only to remove the mismatch, so ε may be tiny
 
 
 @dataclass(frozen=True)

@@ -58,8 +58,10 @@ def _apply(factors: list[sparse.csr_array], field: np.ndarray) -> np.ndarray:
     return values.ravel()
 
 
-def resize_displacement(u: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-    return np.stack([_apply(prolongation_factors(source, target, k), u[k]) for k in range(source.ndim)])
+def resize_displacement(u: np.ndarray, source: Grid, target: Grid, order: int = 2) -> np.ndarray:
+    return np.stack(
+        [_apply(prolongation_factors(source, target, k, order), u[k]) for k in range(source.ndim)]
+    )
 
 
 def interpolate_cells(field: np.ndarray, source: Grid, target: Grid) -> np.ndarray:

@@ -1,0 +1,34 @@
+"""Estimate an image's noise from the image alone."""
+
+import numpy as np
+from scipy import ndimage
+
+_NORMAL_MEDIAN = 0.6745  # of |x|, for a standard normal x
+_LEVEL_SMOOTHING = 2.0
+_SIGNIFICANT = 10.0  # standard deviations; generous, since noise is seldom white
+
+
+def _roughness(image: np.ndarray) -> np.ndarray:
+    """|Second differences along every axis in turn|: white noise keeps its size, and structure hardly shows."""
+    for axis in range(image.ndim):
+        image = ndimage.correlate1d(image, np.array([1, -2, 1]) / np.sqrt(6), axis, mode="mirror")
+    return abs(image)
+
+
+def noise_level(image: np.ndarray) -> float:
+    """The standard deviation of white noise where the image is bright, which is where motion shows."""
+    level = ndimage.gaussian_filter(image, _LEVEL_SMOOTHING)
+    bright = level >= min(level.mean(), level.max())
+    return float(np.median(_roughness(image)[bright])) / _NORMAL_MEDIAN
+
+
+def is_noise_around_zero(image: np.ndarray) -> bool:
+    """Whether noise explains the negative values: the total is clearly positive, and no region is below 0."""
+    if image.min() >= 0:
+        return True
+    image = image / abs(image).max()
+    noise = np.median(_roughness(image)[image < 0]) / _NORMAL_MEDIAN
+    left_by_smoothing = (2 * np.sqrt(np.pi) * _LEVEL_SMOOTHING) ** (-image.ndim / 2)
+    level = ndimage.gaussian_filter(image, _LEVEL_SMOOTHING, mode="wrap")
+    has_mass = image.mean() > _SIGNIFICANT * noise / np.sqrt(image.size)
+    return bool(has_mass and level.min() > -_SIGNIFICANT * noise * left_by_smoothing)

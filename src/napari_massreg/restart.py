@@ -1,0 +1,44 @@
+"""Turn an earlier result into a starting point for the solver."""
+
+import numpy as np
+
+from .deformation import Deformation, affine_of, elastic_displacement
+from .model.constraint import MassConstraint
+from .model.grid import Grid
+from .result import Result
+from .solver import multilevel
+from .solver.sqp import State
+
+_ALREADY_MATCHED = 0.1  # the share of the mismatch that a start may leave and still skip the coarse levels
+
+
+def resumed(
+    initial: Result | Deformation,
+    grids: list[Grid],
+    densities: tuple[np.ndarray, np.ndarray],
+    affine: np.ndarray | None,
+) -> tuple[list[Grid], State | None]:
+    """The grids to solve on, and the start on the coarsest of them.
+
+    A solution for other images, such as a neighbouring frame, is right only in its coarse features.
+    """
+    grid, deformation = grids[0], initial.deformation if isinstance(initial, Result) else initial
+    if (affine_of(deformation) is None) != (affine is None):
+        return grids, None  # the elastic part means nothing without its own global motion
+    state = initial._state if isinstance(initial, Result) else None
+    if isinstance(initial, Result) and state and all(map(np.allclose, initial.densities, densities)):
+        return [grid], state
+    u = state.u if state else _on_faces(grid, elastic_displacement(deformation))
+    constraint = MassConstraint(grid, *densities)
+    left, whole = (np.linalg.norm(constraint.evaluate(each).mismatch) for each in (u, np.zeros_like(u)))
+    if left <= _ALREADY_MATCHED * whole:
+        grids = [grid]
+    return grids, multilevel.without_multiplier(u, grid, grids[-1])
+
+
+def _on_faces(grid: Grid, at_centres: np.ndarray) -> np.ndarray:
+    u = grid.zeros(grid.ndim)
+    for axis, component in enumerate(at_centres):
+        layers = np.moveaxis(component, axis, 0)
+        np.moveaxis(grid.inner_faces(u, axis), axis, 0)[...] = (layers[1:] + layers[:-1]) / 2
+    return u

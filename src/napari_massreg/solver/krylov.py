@@ -1,0 +1,104 @@
+"""Krylov iterations with short recurrences, on flat single-precision vectors and without allocation."""
+
+import math
+
+import numpy as np
+
+from ..compiled import spread, vector_kernel
+from .cycle import Operator
+
+
+_DEEPEST = 0.01  # of the forcing term; single precision ends not far below
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    return sum(spread(_partial_dot, 0, len(a), 0.2, a, b))
+
+
+def _combine(old: float, out: np.ndarray, new: float, x: np.ndarray) -> None:
+    """out = old·out + new·x."""
+    spread(_partial_combine, 0, len(x), 0.3, np.float32(old), out, np.float32(new), x)
+
+
+def conjugate_gradients(
+    apply: Operator, precondition: Operator, residual: np.ndarray, forcing: float, accuracy: float, limit: int
+) -> tuple[np.ndarray, int]:
+    """Minimise a convex quadratic, until the residual has fallen by ``forcing`` and at most ``accuracy`` is left to gain.
+
+    Every iterate is a direction of descent.
+    """
+    solution, direction, work = np.zeros((3, len(residual)), np.float32)
+    previous = goal = left = math.inf
+    gains = []
+    for iteration in range(limit + 1):
+        precondition(residual, work)
+        norm = _dot(residual, work)
+        if iteration == 0:
+            goal = forcing**2 * norm
+        if (
+            not norm > _DEEPEST**2 * goal
+            or (norm <= goal and min(left, norm / 2) <= accuracy)
+            or iteration == limit
+        ):
+            break
+        _combine(norm / previous, direction, 1, work)
+        apply(direction, work)
+        if not (curvature := _dot(direction, work)) > 0:
+            break
+        _combine(1, solution, norm / curvature, direction)
+        _combine(1, residual, -norm / curvature, work)
+        previous = norm
+        gains.append(norm**2 / curvature / 2)
+        left = sum(
+            gains[2 * len(gains) // 3 :]
+        )  # what the last third gained stands for what is still to come
+    return solution, iteration
+
+
+def saddle_conjugate_gradients(
+    apply: Operator, precondition: Operator, residual: np.ndarray, split: int, forcing: float, limit: int
+) -> tuple[np.ndarray, int]:
+    """Solve a symmetric saddle-point system whose second block starts at ``split``.
+
+    The preconditioner is indefinite like the matrix, which takes about half of MINRES's iterations. The iterates
+    are then erratic, so they are averaged by quasi-minimal residual smoothing.
+    """
+    iterate, smoothed, direction, work = np.zeros((4, len(residual)), np.float32)
+    unmet = residual[split:].copy()  # the smoothed iterate's residual in the second block
+    unmet_goal = forcing**2 * _dot(unmet, unmet)
+    previous = smoothed_norm = goal = math.inf
+    for iteration in range(limit + 1):
+        precondition(residual, work)
+        primal, dual = _dot(residual[:split], work[:split]), _dot(residual[split:], work[split:])
+        if not math.isfinite(norm := abs(primal) + abs(dual)):
+            break
+        if iteration == 0:
+            goal = forcing**2 * norm
+        weight = 1 / (1 + norm / smoothed_norm)
+        smoothed_norm = weight * norm
+        _combine(1 - weight, smoothed, weight, iterate)
+        _combine(1 - weight, unmet, weight, residual[split:])
+        if smoothed_norm <= goal and (_dot(unmet, unmet) <= unmet_goal or smoothed_norm <= 1e-6 * goal):
+            break
+        _combine((primal + dual) / previous, direction, 1, work)
+        previous = primal + dual
+        apply(direction, work)
+        if not (previous and (curvature := _dot(direction, work))):
+            break
+        _combine(1, iterate, previous / curvature, direction)
+        _combine(1, residual, -previous / curvature, work)
+    return smoothed, iteration
+
+
+@vector_kernel
+def _partial_dot(start: int, stop: int, a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(start, stop):
+        total += np.float64(a[np.uint64(i)]) * b[np.uint64(i)]
+    return total
+
+
+@vector_kernel
+def _partial_combine(start: int, stop: int, old: float, out: np.ndarray, new: float, x: np.ndarray) -> None:
+    for i in range(start, stop):
+        out[np.uint64(i)] = old * out[np.uint64(i)] + new * x[np.uint64(i)]
