@@ -238,6 +238,15 @@ def test_a_bad_frame_on_a_cluster_loses_no_others(cluster, tmp_path):
     assert "hiccuped" in result.frames[2].message
 
 
+def test_losing_the_cluster_ends_the_run_and_blames_no_frame(cluster, tmp_path):
+    with cluster.get_client() as client:
+        steps = iterate_series(drifting(4), cluster=client, output=tmp_path)
+        list(islice(steps, 2))
+    with pytest.raises(ConnectionError, match="resume"):
+        list(steps)
+    assert register_series(drifting(4), output=tmp_path).converged
+
+
 def test_importing_is_light():
     heavy = "dask", "distributed", "napari", "qtpy", "SimpleITK", "nibabel", "pydicom", "zarr", "tifffile"
     code = f"import sys, napari_massreg.cli; print([name for name in {heavy} if name in sys.modules])"

@@ -64,6 +64,12 @@ def test_a_foreign_field_warps_as_in_itk_even_to_a_distant_image(massreg):
     )
 
 
+def test_mass_that_a_field_moves_out_of_view_is_reported(massreg):
+    Deformation.from_displacement(np.stack([np.full(SHAPE, 5), np.zeros(SHAPE)])).save("a.massreg")
+    np.save("t.npy", np.ones(SHAPE))
+    assert "25.00% of the mass" in massreg("apply a.massreg t.npy -o w.npy").err
+
+
 def test_points_in_pixels_go_either_way(massreg, registered):
     save_points(POINTS[:, ::-1])
     assert "x, y as x, y in pixels" in massreg("apply out p.csv -o q.csv").out

@@ -192,6 +192,16 @@ def test_pictures_get_a_field_that_fits_them_as_itk_reads_them(massreg, suffix):
     assert np.abs(moved - read_deformation("out/deformation.massreg").to_template(points)).max() < 0.02
 
 
+def test_a_bare_array_takes_its_geometry_from_the_other_image_or_the_flag(massreg, pair):
+    np.save("r.npy", REFERENCE)
+    massreg("register r.npy t.mha -o out")
+    points = anywhere(SHAPE, 200)
+    moved = moved_by_itk("out/displacement.nii.gz", sitk.ReadImage("t.mha"), points)
+    assert np.abs(moved - read_deformation("out/deformation.massreg").to_template(points)).max() < 0.02
+    massreg("register r.npy r.npy -o sized --spacing 2 3")
+    assert sitk.ReadImage("sized/displacement.nii.gz").GetSpacing() == (3, 2)
+
+
 def test_clipping_is_reported(massreg):
     PIL.Image.fromarray(REFERENCE.astype(np.uint8)).save("r.png")
     PIL.Image.fromarray((2 * REFERENCE).clip(0, 250).astype(np.uint8)).save("t.png")

@@ -48,6 +48,14 @@ def test_a_volume_of_frames_keeps_its_shape_and_place(massreg, name):
     assert np.abs(moved - deformation.to_template(points)).max() < 0.02
 
 
+def test_frames_that_a_tiff_calls_channels(massreg):
+    tifffile.imwrite("s.tif", drifting(3).astype(np.float32), imagej=True)
+    assert "channels were taken for frames" in massreg("series s.tif -o out").err
+    assert tifffile.imread("out/sum.tif").sum() == pytest.approx(drifting(3).sum(), rel=1e-5)
+    assert "frames/0001.massreg" in massreg("inspect out", code=2).err.replace("\\", "/")
+    massreg("apply out/frames/0002.massreg out/sum.tif -o moved.tif")
+
+
 def test_gated_volumes_and_a_reference_of_its_own(massreg):
     series = drifting(2, (8, 10, 12), reach=1)
     image = sitk.JoinSeries([oblique(values) for values in series])

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..deformation import fraction_outside
 from ..deformation.checks import KINDS
 from ..errors import InputError
 from ..files import points
@@ -23,6 +22,7 @@ from .sources import Source, open_source
 
 SUMMARY = "Warp an image, or move the points in a CSV file, from the template to the reference."
 
+_NOTICEABLE_LOSS = 1e-6
 _COORDINATES = {"pixels": "in pixels", "physical": "as physical LPS", "ras": "as physical RAS"}
 
 
@@ -86,15 +86,18 @@ def _warp_image(mapping: Placed, flags: Namespace) -> tuple[str, list[str]]:
     if offset is None and mapping.origin and mapping.origin.template == str(flags.input.absolute()):
         offset = mapping.origin.offset
     if not alignment.is_identity:
-        covered = np.ones(alignment.template.grid)
-        outside = fraction_outside(covered, alignment.matrix, alignment.reference.grid)
-        warnings.append(
-            f"{source.name} has another grid than the reference; {outside:.2%} of it lies outside."
-        )
+        warnings.append(f"{source.name} was resampled onto the reference's grid.")
+    losses = []
+
+    def warped(frame: int) -> np.ndarray:
+        values, lost = source.warped(frame, alignment, mapping.deformation, flags.kind, offset)
+        losses.append(lost)
+        return values
+
     with staged(folder, flags.overwrite) as staging:
-        warnings += output.write(
-            staging, lambda frame: source.warped(frame, alignment, mapping.deformation, flags.kind, offset)
-        )
+        warnings += output.write(staging, warped)
+    if max(losses) > _NOTICEABLE_LOSS:
+        warnings.append(f"{max(losses):.2%} of the mass of {source.name} lies outside the reference's view.")
     return f"Warped {source.name} as {flags.kind} to {folder / output.names[0]}.", warnings
 
 

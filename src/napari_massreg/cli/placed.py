@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..files.fields import read_placed_deformation
 from ..files.formats import open_image
 from ..files.geometry import Geometry, affine_from
+from ..series.store import MANIFEST, frame_path
 from . import report
 
 HELP = f"A {SUFFIX} file, an ITK displacement field, or the output folder of massreg register."
@@ -28,6 +29,8 @@ class Placed:
 
 
 def deformation_in(path: Path) -> Path:
+    if (path / MANIFEST).is_file():
+        raise InputError(f"{path} holds a series. Name one frame, such as {frame_path(path, 1, SUFFIX)}.")
     return path / report.DEFORMATION if (path / report.DEFORMATION).is_file() else path
 
 

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..deformation import fraction_outside
 from ..errors import InputError
 from ..files.alignment import Alignment
 from ..files.formats import format_of
-from ..files.itk_images import geometry_in_itk
+from ..files.geometry import Geometry
 from ..registration import iterate
 from ..result import Result, Step
 from . import report
@@ -49,7 +48,11 @@ def run(flags: Namespace) -> int:
     check_free(flags.output, [*names, report.NAME], flags.overwrite, [flags.reference, flags.template])
 
     fixed, moving = reference.mass(flags.reference_frame or 0), template.mass(flags.template_frame or 0)
-    outside = _mass_outside(moving, alignment, reference, template)
+    if (outside := template.mass_outside(moving, alignment)) == 1:
+        raise InputError(
+            f"By their headers, {template.name} lies wholly outside {reference.name}. "
+            "To register them pixel on pixel, pass --ignore-geometry."
+        )
     moving = alignment.resample(moving, template.has_concentrations)
     result = _followed(iterate(fixed, moving, alignment.reference.spacing, options=options), flags.quiet)
 
@@ -58,7 +61,7 @@ def run(flags: Namespace) -> int:
         if alignment.is_identity and template.header.channels == 1 and frame == 0:
             return result.warped[None]
         frame += flags.template_frame or 0
-        return template.warped(frame, alignment, result.deformation, offset=result.offset)
+        return template.warped(frame, alignment, result.deformation, offset=result.offset)[0]
 
     warnings = [*_input_warnings(reference, template, alignment, outside), *result.warnings]
     with staged(flags.output, flags.overwrite, last=report.NAME) as folder:
@@ -67,7 +70,10 @@ def run(flags: Namespace) -> int:
         jacobian.write(folder, lambda _: result.deformation.jacobian[None])
         result.deformation.save(folder / report.DEFORMATION)
         field, notes = report.export_field(
-            folder / _FIELD, result.deformation, geometry_in_itk(reference.image), flags.field_accuracy
+            folder / _FIELD,
+            result.deformation,
+            _field_geometry(reference, template, alignment),
+            flags.field_accuracy,
         )
         warnings += notes
         content = _described(result) | {
@@ -106,17 +112,10 @@ def _image_outputs(
     return [real_valued("warped", each, header) for each in suffixes], jacobian
 
 
-def _mass_outside(moving: np.ndarray, alignment: Alignment, reference: Source, template: Source) -> float:
-    if alignment.is_identity:
-        return 0.0
-    mass = moving - min(0.0, float(moving.min()))
-    outside = fraction_outside(mass, alignment.matrix, alignment.reference.grid)
-    if outside == 1:
-        raise InputError(
-            f"By their headers, {template.name} lies wholly outside {reference.name}. "
-            "To register them pixel on pixel, pass --ignore-geometry."
-        )
-    return outside
+def _field_geometry(reference: Source, template: Source, alignment: Alignment) -> Geometry:
+    """A reference without a pixel size has taken the template's."""
+    is_borrowed = alignment.reference.scaled and not reference.geometry.scaled
+    return (template if is_borrowed else reference).field_geometry
 
 
 def _followed(steps: Iterator[Step], quiet: bool) -> Result:

@@ -101,6 +101,7 @@ def export_field(
 
 def _finite(value: Any) -> Any:
     """JSON has no NaN or infinity."""
+    value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

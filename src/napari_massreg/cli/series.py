@@ -12,8 +12,7 @@ import numpy as np
 from ..atomic import replacing
 from ..errors import InputError
 from ..files.alignment import Alignment
-from ..files.formats import files_of_series, natural_order
-from ..files.itk_images import geometry_in_itk
+from ..files.formats import files_of_series, format_of, natural_order, open_image
 from ..series import SeriesResult, SeriesStep, iterate_series
 from ..series.plan import CHAIN_LENGTH
 from ..series.store import FRAMES, MANIFEST, frame_path
@@ -83,17 +82,22 @@ class _Frames:
         if (deformation := result.deformations[index]) is None:
             return np.zeros((self.model.header.channels, *self.geometry.grid))
         source, frame = self._source(index)
-        return source.warped(frame, self._alignment(source), deformation)
+        return source.warped(frame, self._alignment(source), deformation)[0]
 
     def warnings(self) -> list[str]:
-        warnings, resampled = list(dict.fromkeys(self.model.notes + self.reference.notes)), 0
+        warnings, outside = list(dict.fromkeys(self.model.notes + self.reference.notes)), []
         if self.stack and self.stack.planes_are_frames and self.stack.header.geometry.scaled:
             warnings.append(f"{self.stack.name} has no time axis; its planes were taken for frames.")
         for index in range(self.count):
             with suppress(InputError):  # that frame's report tells
-                resampled += not self._alignment(self._source(index)[0]).is_identity
-        if resampled:
-            warnings.append(f"{resampled} frame(s) were resampled onto the reference's grid, and cut to it.")
+                source, frame = self._source(index)
+                if not (alignment := self._alignment(source)).is_identity:
+                    outside.append(source.mass_outside(source.mass(frame), alignment))
+        if outside:
+            warnings.append(
+                f"{len(outside)} frame(s) were resampled onto the reference's grid; "
+                f"up to {max(outside):.2%} of their mass fell outside."
+            )
         return warnings
 
     def _source(self, index: int) -> tuple[Source, int]:
@@ -122,6 +126,12 @@ def _paths(given: list[Path]) -> list[Path]:
 
 def _opened_stack(path: Path, flags: Namespace) -> Source:
     source = open_source(path, flags)
+    header, is_medical = source.header, format_of(source.image.suffix).medical
+    has_only_channels = header.channels > 1 and not header.colour and "t" not in header.axes
+    if has_only_channels and flags.axes is None and (is_medical or not header.geometry.has_z):
+        image = open_image(path, header.axes.replace("c", "t"))
+        note = "It has no time axis; its channels were taken for frames."
+        source = Source(replace(image, header=replace(image.header, notes=(note,))), flags)
     source = replace(source, planes_are_frames=source.header.frames == 1)
     if source.frames == 1:
         raise InputError(
@@ -140,6 +150,8 @@ def _opened_frame(path: Path, flags: Namespace) -> Source:
 
 def run(flags: Namespace) -> int:
     options, frames, folder = options_of(flags), _Frames(flags), flags.output
+    if flags.fields:
+        import nibabel  # noqa: F401 (to miss it now, and not after the last frame)
     outputs = _image_outputs(frames)
     names = [name for output in outputs for name in output.names]
     earlier = None if flags.overwrite else report.read_report(folder / report.NAME)
@@ -199,9 +211,7 @@ def _followed(steps: Iterator[SeriesStep], flags: Namespace) -> tuple[SeriesResu
 
 
 def _write_fields(frames: _Frames, result: SeriesResult, flags: Namespace) -> list[str]:
-    geometry, warnings = geometry_in_itk(frames.reference.image), []
-    if frames.reference.planes_are_frames:
-        geometry = replace(geometry, shape=frames.geometry.shape, has_z=False)
+    geometry, warnings = frames.reference.field_geometry, []
     for index, deformation in enumerate(result.deformations):
         path = frame_path(flags.output, index, ".nii.gz")
         if deformation is not None and not path.exists():

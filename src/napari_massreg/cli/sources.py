@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..deformation import Deformation
+from ..deformation import Deformation, fraction_outside
+from ..deformation.warping import lost_fraction
 from ..errors import InputError
 from ..files.alignment import Alignment, align
 from ..files.formats import format_of, open_image
 from ..files.geometry import Geometry
 from ..files.image import Header, Image
+from ..files.itk_images import geometry_in_itk, without_shear
 from ..inputs import check_shape
 
 
@@ -37,14 +39,19 @@ class Source:
     @property
     def geometry(self) -> Geometry:
         """That of one frame."""
-        geometry, spacing = self.header.geometry, self.flags.spacing
-        if self.planes_are_frames:
-            geometry = replace(geometry, shape=(1, *geometry.shape[1:]), has_z=False)
+        geometry, spacing = self._of_one_frame(self.header.geometry), self.flags.spacing
         if spacing and len(spacing) not in (1, len(geometry.grid)):
             raise InputError(
                 f"--spacing has {len(spacing)} numbers, and {self.name} has shape {geometry.grid}."
             )
         return geometry.with_spacing(spacing) if spacing else geometry
+
+    @property
+    def field_geometry(self) -> Geometry:
+        """The grid that a displacement field must have, for ITK to apply it to this file."""
+        if self.flags.spacing:
+            return without_shear(self.geometry.in_unit("mm"))
+        return self._of_one_frame(geometry_in_itk(self.image))
 
     @property
     def has_concentrations(self) -> bool:
@@ -89,6 +96,14 @@ class Source:
             geometry = reference
         return align(reference, geometry, (name, self.name))
 
+    def mass_outside(self, mass: np.ndarray, alignment: Alignment) -> float:
+        """The fraction that lies beyond the reference's grid."""
+        if alignment.is_identity:
+            return 0.0
+        return fraction_outside(
+            mass - min(0.0, float(mass.min())), alignment.matrix, alignment.reference.grid
+        )
+
     def warped(
         self,
         frame: int,
@@ -96,17 +111,19 @@ class Source:
         deformation: Deformation,
         kind: str = "density",
         offset: float | None = None,
-    ) -> np.ndarray:
-        """All channels of a frame on the reference's grid. A density counts its mass from ``offset``."""
+    ) -> tuple[np.ndarray, float]:
+        """All channels of a frame on the reference's grid, and the fraction of mass that left the view."""
         values = self.read(frame)
         if kind != "density":
-            return alignment.warp(deformation, values, kind)
+            return alignment.warp(deformation, values, kind), 0.0
         offset = min(0.0, float(values.min())) if offset is None else offset
-        moved = alignment.warp(deformation, np.subtract(values, offset, dtype=np.float64), kind)
+        mass = np.subtract(values, offset, dtype=np.float64)
+        moved = alignment.warp(deformation, mass, kind)
+        lost = lost_fraction(mass, moved)
         moved = moved / (alignment.pixel_ratio if self.has_concentrations else 1) + offset
         if self.header.alpha:
             moved[-1] = alignment.warp(deformation, values[-1], "intensity")
-        return moved
+        return moved, lost
 
     def described(self) -> dict[str, Any]:
         header, geometry = self.header, self.geometry
@@ -122,6 +139,11 @@ class Source:
             "origin": geometry.origin[:ndim].tolist(),
             "direction": geometry.direction[:ndim, :ndim].tolist(),
         }
+
+    def _of_one_frame(self, geometry: Geometry) -> Geometry:
+        if not self.planes_are_frames:
+            return geometry
+        return replace(geometry, shape=(1, *geometry.shape[1:]), has_z=False)
 
 
 def open_source(path: Path, flags: Namespace) -> Source:

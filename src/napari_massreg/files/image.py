@@ -1,6 +1,7 @@
 """An image file whose header is read, and whose pixels are read on demand."""
 
 import logging
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ Index = tuple[int | slice, ...]
 Planes = Callable[[int, int, int], np.ndarray]  # the (y, x) plane at (t, c, z)
 
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721])  # as in ITK and scikit-image
+_ITK_PREAMBLE = re.compile(r".*ERROR: (\w+\(\w+\): )?")
 _CHATTY_LIBRARIES = ("tifffile", "nibabel.global", "pydicom")
 
 
@@ -153,7 +155,7 @@ def reading(path: Path) -> Iterator[list[logging.LogRecord]]:
         other = f" ({error.filename})" if error.filename and str(error.filename) != str(path) else ""
         raise InputError(f"Cannot read {path}: {error.strerror or error}{other}.") from error
     except Exception as error:  # each library reports damage through types of its own
-        cause = " ".join(str(error).split())[-160:].rstrip(".") or type(error).__name__
+        cause = _ITK_PREAMBLE.sub("", " ".join(str(error).split()))[-160:].rstrip(".") or type(error).__name__
         raise InputError(
             f"Cannot read {path}: it is truncated, damaged or not what its name says ({cause})."
         ) from error

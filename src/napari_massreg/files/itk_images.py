@@ -63,13 +63,13 @@ def geometry_in_itk(image: Image) -> Geometry:
     """The grid as ITK reads it. It takes a picture's dpi for its pixel size, and knows no OME or shear."""
     own = image.header.geometry.in_unit("mm")
     if image.suffix in _READERS:
-        return _square(own)
+        return without_shear(own)
     try:
         reader = None if image.suffix == ".dcm" else _informed_reader(image.path)
     except (ImportError, RuntimeError):
         reader = None
     if reader is None or reader.GetSize()[:2] != own.shape[:0:-1]:
-        return replace(_square(own), unit="mm")
+        return replace(without_shear(own), unit="mm")
     has_z = own.shape[0] > 1 or (own.has_z and reader.GetDimension() > 2)
     return replace(own, affine=_affine(reader), has_z=has_z, unit="mm", scaled=True, placed=True)
 
@@ -127,7 +127,7 @@ def _affine(reader: Any) -> np.ndarray:
     return affine_from(reader.GetSpacing()[:3], reader.GetOrigin()[:3], direction[:3, :3])
 
 
-def _square(geometry: Geometry) -> Geometry:
+def without_shear(geometry: Geometry) -> Geometry:
     if not geometry.is_sheared:
         return geometry
     affine = geometry.affine.copy()

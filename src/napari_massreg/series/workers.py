@@ -51,6 +51,8 @@ class ClusterWorkers:
 
     @property
     def capacity(self) -> int:
+        if self._client.status != "running":
+            raise _lost_cluster()
         # At least two, because an adaptive cluster has no worker until it has work.
         return max(2, len(self._client.nthreads()))
 

@@ -126,7 +126,7 @@ def _slices(path: Path) -> list[_Slice]:
                 _Slice(file, dataset, frame) for frame in range(int(dataset.get("NumberOfFrames") or 1))
             ]
         elif not kind or "Image Storage" in kind.name:  # not a report or an index, which a folder may hold
-            raise Refusal(f"{file.name} is truncated, or is not DICOM")
+            raise Refusal(f"{file.name} holds no DICOM image; it may be truncated")
     if not slices:
         raise Refusal("it is DICOM without an image")
     if len(series := {part.get("SeriesInstanceUID") for part in slices}) > 1:

@@ -35,21 +35,21 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     """One slice goes to ``path``, and several to a folder of that name without the suffix."""
     from pydicom.uid import generate_uid
 
-    depth = header.geometry.shape[0]
-    dataset = _series(header.details["dicom"], header.geometry)
+    depth, source = header.geometry.shape[0], header.details["dicom"]
+    dataset = _series(source, header.geometry)
     folder = path.with_suffix("") if header.frames * depth > 1 else None
     if folder:
         folder.mkdir()
     for frame in range(header.frames):
         volume = np.array([[planes(frame, c, z) for c in range(header.channels)] for z in range(depth)])
-        stored = _colours(dataset, volume) if header.colour else _greys(dataset, volume[:, 0])
+        stored = _colours(dataset, volume, source) if header.colour else _greys(dataset, volume[:, 0])
         for z, values in enumerate(stored):
             dataset.InstanceNumber = number = frame * depth + z + 1
             dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid()
             dataset.ImagePositionPatient = _decimals((header.geometry.affine @ (z, 0, 0, 1))[:3])
             if header.frames > 1:
                 dataset.TemporalPositionIdentifier = frame + 1
-            dataset.add_new("PixelData", "OB" if header.colour else "OW", values.tobytes())
+            dataset.add_new("PixelData", "OB" if values.itemsize == 1 else "OW", values.tobytes())
             dataset.save_as(folder / f"{number:05d}.dcm" if folder else path, enforce_file_format=True)
 
 
@@ -96,11 +96,12 @@ def _greys(dataset: Any, volume: np.ndarray) -> np.ndarray:
     return ((volume - intercept) / slope).round().astype("<i2")
 
 
-def _colours(dataset: Any, volume: np.ndarray) -> np.ndarray:
+def _colours(dataset: Any, volume: np.ndarray, source: Any) -> np.ndarray:
+    bits = min(16, source.get("RedPaletteColorLookupTableDescriptor", [source.BitsAllocated])[-1])
     dataset.PhotometricInterpretation, dataset.PlanarConfiguration = "RGB", 0
     dataset.SamplesPerPixel, dataset.PixelRepresentation = 3, 0
-    dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 8, 8, 7
-    return np.moveaxis(volume, 1, -1).round().clip(0, 255).astype(np.uint8)
+    dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = bits, bits, bits - 1
+    return np.moveaxis(volume, 1, -1).round().clip(0, 2**bits - 1).astype(f"<u{bits // 8}")
 
 
 def _decimals(values: Any) -> list[str]:
