@@ -37,17 +37,18 @@ def test_convergence_factor_is_below_0_3(n, lam):
 @pytest.mark.parametrize(
     "grid",
     [
-        Grid((33, 33), (1.0, 1.0)),
-        Grid((31, 47), (1.0, 1.0)),
-        Grid((33, 33), (2.0, 1.0)),
-        Grid((35, 29), (1.0, 2.0), sliding=True),
+        Grid((65, 65), (1.0, 1.0)),
+        Grid((61, 93), (1.0, 1.0)),
+        Grid((65, 65), (2.0, 1.0)),
+        Grid((69, 57), (1.0, 2.0), sliding=True),
     ],
     ids=lambda grid: f"{label(grid)}-{grid.spacing}",
 )
 def test_rate_does_not_grow_with_odd_or_anisotropic_grids(grid, growth):
+    # Smaller grids have too few levels to show the rate that all larger ones share.
     larger = Grid(tuple(growth * (n - 1) + 1 for n in grid.shape), grid.spacing, grid.sliding)
     small, large = (Multigrid(each, 1e4).convergence_factor() for each in (grid, larger))
-    assert large < min(0.3, small + 0.06)
+    assert large < min(0.2, small + 0.04)
 
 
 @pytest.mark.parametrize("sliding", [False, True])
