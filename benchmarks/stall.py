@@ -24,6 +24,7 @@ def measure():
     from qtpy.QtCore import QEventLoop, QTimer
     from scipy import ndimage
 
+    from napari_massreg import register
     from napari_massreg.samples import grey_matter
     from napari_massreg.viewer.widgets import PLUGIN, REGISTER
 
@@ -54,6 +55,9 @@ def measure():
         # It goes on for some beats after the run, so that painting the last layer counts.
         stall = wait(lambda _, idle_beats=idle_beats: not widget.busy and not next(idle_beats))
         report[name] = {"stall": stall, "seconds": time.perf_counter() - start, "status": widget.status.value}
+    start = time.perf_counter()
+    register(viewer.layers[0].data, viewer.layers[1].data)
+    report["alone"] = time.perf_counter() - start
     report["layers"] = len(viewer.layers)
     viewer.close()
     print(json.dumps(report))
@@ -87,6 +91,7 @@ def main():
             if not run["status"].startswith("Converged") or report["layers"] != 5:
                 return "The run did not converge, or did not add its three layers."
             worst = max(worst, run["stall"])
+        print(f"register() without a viewer: {report['alone']:.1f} s")
     print(f"Longest stall: {worst:.2f} s (limit {LIMIT_SECONDS:g} s), on {os.cpu_count()} cores.")
     return int(worst > LIMIT_SECONDS)
 

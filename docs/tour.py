@@ -73,7 +73,7 @@ class Tour:
 
         switches["overlay"].value = False
         outlined = (viewer.layers["grey matter template"].data > 128).astype("uint8")
-        viewer.add_labels(outlined, name="cortex", units=("mm", "mm"), visible=False)
+        viewer.add_labels(outlined, name="mask", units=("mm", "mm"), visible=False)
         viewer.layers["difference"].visible = False
         self.settle()
         self.click(inspection.apply_button)

@@ -4,6 +4,7 @@ napari takes seconds to draw a run's layers, so only the tests marked `in_window
 The others run on napari's viewer model.
 """
 
+import gc
 import os
 import sys
 
@@ -40,7 +41,10 @@ def open_window(qapp):
 
     with pytest.MonkeyPatch.context() as patch:  # the developer's own settings are neither read nor written
         patch.setattr(napari.settings, "_SETTINGS", NapariSettings(config_path=None))
+        pair_run.compile_kernels(2)
+        gc.freeze()  # napari collects garbage whenever a layer is removed, and the compiler's heap is large
         yield open_one
+        gc.unfreeze()
 
 
 @pytest.fixture(scope="session")

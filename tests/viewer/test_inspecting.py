@@ -165,6 +165,7 @@ def test_overlay_and_checkerboard_show_before_and_after(viewer, registered, sett
     assert seams[1] < seams[0] / 3
 
 
+@pytest.mark.slow
 @in_window
 def test_a_second_run_refreshes_the_views_or_flags_them(viewer, widget, run, registered, settle):
     jacobian = outputs(viewer)["jacobian"]
@@ -232,3 +233,17 @@ def test_a_damaged_file_gets_a_message(viewer, inspect, settle, tmp_path):
     settle(inspection)
     assert "damaged" in inspection.status.value
     assert not viewer.layers
+
+
+def test_choosing_a_kept_result_brings_its_layers_forward(viewer, widget, run, inspect, settle):
+    add_pair(viewer)
+    run()
+    inspection, first = inspect(), outputs(viewer)
+    widget.keep.value, widget.controls["lam"].value = True, 10
+    run()
+    settle(inspection)
+    assert inspection.deformation.current_choice == "warped moving [1]"
+    inspection.deformation.native.setCurrentText("warped moving")
+    settle(inspection)
+    assert viewer.layers[-2:] == [first["jacobian"], first["grid"]]
+    assert f"energy {first['warped'].metadata['result'].energy:.4g}" in inspection.figures.value

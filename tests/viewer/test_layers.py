@@ -146,7 +146,7 @@ def test_rgb_is_no_volume_and_all_colours_are_warped(viewer, widget, run, check_
     check_copied_call()
 
 
-@pytest.mark.parametrize("axis", [0, 2])
+@pytest.mark.parametrize("axis", [0, pytest.param(2, marks=pytest.mark.slow)])
 @in_window
 def test_a_channel_stack_is_no_volume_and_all_channels_are_warped(
     viewer, widget, run, axis, check_copied_call
@@ -183,7 +183,7 @@ def test_the_displayed_slice_of_a_stack_is_registered_and_stays_in_its_place(
     np.testing.assert_allclose(warped.data[0], register(fixed.data[6], moving.data[6]).warped, atol=1e-6)
     assert warped.data_to_world((0, 0, 0)) == (130, 0, 0)
     assert viewer.dims.point[0] == 130
-    assert "slice 6 of axis 0 only" in widget.notes.value
+    assert "slice 6 of axis -3 only" in widget.notes.value
     check_copied_call()
 
 
@@ -221,7 +221,9 @@ def test_a_huge_layer_is_refused_unread_but_a_region_of_it_works(viewer, widget,
     np.testing.assert_array_equal(outputs(viewer)["warped"].metadata["images"][1], blob(shift=2))
 
 
-@pytest.mark.parametrize("dtype", [bool, ">u2", np.float16])
+@pytest.mark.parametrize(
+    "dtype", [">u2", *(pytest.param(dtype, marks=pytest.mark.slow) for dtype in (bool, np.float16, np.int64))]
+)
 @in_window
 def test_any_dtype_gives_the_clean_result_without_negative_pixels(viewer, run, dtype):
     fixed, moving = (

@@ -54,6 +54,7 @@ def test_the_widgets_fit_a_small_screen(viewer, widget, run, settle, qtbot):
         assert area.widget().width() <= area.viewport().width() <= 420
 
 
+@pytest.mark.slow
 def test_the_demo_opens_ready_to_register(open_window, settle):
     viewer = open_demo()
     (widget,) = viewer.window.dock_widgets.values()
@@ -61,3 +62,15 @@ def test_the_demo_opens_ready_to_register(open_window, settle):
     names = widget.reference.current_choice, widget.template.current_choice
     viewer.close()
     assert names == ("grey matter reference", "grey matter template")
+
+
+@pytest.mark.slow
+@in_window
+def test_the_grid_gets_its_handles_when_it_is_edited(viewer, run):
+    add_pair(viewer)
+    run()
+    grid = outputs(viewer)["grid"]
+    handles = viewer.window._qt_viewer.layer_to_visual[grid].node.highlight_vertices
+    assert not handles.visible
+    grid.mode = "select"
+    assert handles.visible

@@ -34,7 +34,7 @@ def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget,
     np.testing.assert_allclose(made["difference"].data, expected.difference, atol=1e-6)
     low, high = made["difference"].contrast_limits
     assert low == -high < 0
-    line = made["grid"].data[16]
+    line = made["grid"].data[8]
     walls = np.c_[np.full(41, 15.5), np.arange(41) - 0.5]
     np.testing.assert_allclose(line, expected.deformation.to_template(walls), atol=1e-4)
     assert status.startswith(f"Converged: residual {expected.residual:.2g}, 0 folded cells, ")
@@ -52,10 +52,10 @@ def test_the_window_stays_alive_and_shows_each_iterate(viewer, widget, gate, qtb
     assert not widget.register_button.enabled
     assert all(word in widget.status.value for word in ("Level", "iteration 1", "residual", "energy"))
     warped, grid = outputs(viewer)["warped"], outputs(viewer)["grid"]
-    first_image, first_line = warped.data.copy(), grid.data[16].copy()
+    first_image, first_line = warped.data.copy(), grid.data[8].copy()
     assert warped.name == "warped moving (unfinished)"
     gate.let(1)
-    qtbot.waitUntil(lambda: not np.array_equal(grid.data[16], first_line), timeout=PATIENCE)
+    qtbot.waitUntil(lambda: not np.array_equal(grid.data[8], first_line), timeout=PATIENCE)
     assert not np.array_equal(warped.data, first_image)
     assert 0 < widget.progress.value < 100
     gate.let()
@@ -118,7 +118,10 @@ def test_the_widget_says_that_it_compiles_and_a_waiting_run_can_be_cancelled(
 
 @pytest.mark.parametrize(
     ("error", "words"),
-    [(RuntimeError("Factor is exactly singular"), "exactly singular"), (MemoryError(), "Out of memory")],
+    [
+        (RuntimeError("Factor is exactly singular"), "exactly singular"),
+        pytest.param(MemoryError(), "Out of memory", marks=pytest.mark.slow),
+    ],
 )
 @in_window
 def test_a_failure_in_the_worker_is_shown_and_the_next_run_works(viewer, run, monkeypatch, error, words):
@@ -146,6 +149,7 @@ def test_closing_the_window_stops_the_solver(open_window, gate, qtbot, qapp):
     assert not viewer.layers
 
 
+@pytest.mark.slow
 @in_window
 def test_closing_the_widget_stops_the_solver_but_another_tab_does_not(viewer, widget, gate, qtbot, inspect):
     add_pair(viewer)
@@ -276,7 +280,7 @@ def test_warnings_and_mass_moved_out_of_view_are_shown(viewer, widget, run):
     assert result.warnings
     assert all(warning in widget.notes.value for warning in result.warnings)
     assert result.mass_outside > 0
-    assert "out of view" in widget.notes.value
+    assert widget.notes.value.count(f"{100 * result.mass_outside:.3g}% of the template's mass") == 1
 
 
 NAN = np.where(blob() > 90, np.nan, blob())

@@ -164,3 +164,25 @@ def test_the_drosophila_series_runs_from_the_widget(viewer, widget, qtbot, share
     assert widget.status.value.startswith("Converged: 21 of 21 frames")
     assert " 0 folded cells" in widget.status.value
     assert outputs(viewer)["sum"].data.sum() == pytest.approx(series.sum(dtype=float), rel=1e-12)
+
+
+def test_a_volumes_deformation_is_applied_to_points_and_flat_shapes(viewer, run, inspect, settle):
+    add_pair(viewer, VOLUME, (0.5, 1, -1), axis_labels=("z", "y", "x"))
+    run()
+    inspection, deformation = inspect(), result_in(viewer).deformation
+
+    def apply(layer):
+        settle(inspection)
+        click(inspection.apply_button)
+        settle(inspection)
+        return viewer.layers[-1] if viewer.layers[-1] is not layer else inspection.status.value
+
+    square = np.array([(5, 4, 4), (5, 4, 12), (5, 10, 12), (5, 10, 4)])
+    np.testing.assert_allclose(
+        apply(viewer.add_points(square)).data, deformation.to_reference(square), atol=1e-6
+    )
+    (outline,) = apply(viewer.add_shapes([square])).data
+    assert np.ptp(outline[:, 0]) == 0
+    np.testing.assert_allclose(outline[0, 1:], deformation.to_reference(square)[0, 1:], atol=1e-4)
+    assert len(apply(viewer.add_shapes(ndim=3)).data) == len(apply(viewer.add_points(ndim=3)).data) == 0
+    assert "too few" in apply(viewer.add_points([(3, 3)]))

@@ -71,7 +71,7 @@ class Pair:
             notes.append(f"Registered the region of {size} pixels.")
         for axis, index in choice.slices.items():
             if _owner(choice, axis).shape[axis] > 1:
-                notes.append(f"Registered slice {index} of axis {len(choice.roles) + axis} only.")
+                notes.append(f"Registered slice {index} of axis {axis} only.")
         if reading.resampled or reading.outside:
             notes.append(
                 f"The template was resampled onto the reference's grid; {100 * reading.outside:.3g}% of its "
@@ -111,7 +111,7 @@ def _frame_of(choice: Choice) -> Frame:
             if not source.has(axis):
                 raise InputError(
                     f"The {name} “{source.name}” is not a {whole}: "
-                    f"it has no axis {len(roles) + axis}. Set that axis to slices, or choose another layer."
+                    f"it has no axis {axis}. Set that axis to slices, or choose another layer."
                 )
     sizes = tuple(_owner(choice, axis).shape[axis] for axis in range(-len(roles), 0))
     box = [slice(index, index + 1) for index in choice.slices.values()]

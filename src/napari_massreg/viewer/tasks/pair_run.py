@@ -1,5 +1,6 @@
 """Register one pair, and yield its progress and its pictures."""
 
+import gc
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -48,6 +49,7 @@ class Earlier:
 def compile_kernels(ndim: int) -> None:
     compile_shapes()
     warm_up(ndim)
+    gc.collect()  # the compiler's litter, now rather than in the same stall as a new layer
 
 
 def describe(step: Step) -> str:

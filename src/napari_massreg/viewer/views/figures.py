@@ -26,10 +26,9 @@ def remarks(result: Result) -> list[str]:
     lines = [] if result.converged else [result.status.message]
     if result.options.preset == "motion" and result.options.alpha is not None:
         lines.append(f"α = {result.options.alpha:.3g}. Noise is left unmatched, so a residual remains.")
-    if result.mass_outside and not any("out of view" in warning for warning in result.warnings):
-        lines.append(
-            f"Prealignment moved {100 * result.mass_outside:.3g}% of the template's mass out of view."
-        )
+    lost = f"{100 * result.mass_outside:.3g}%"
+    if result.mass_outside and not any(lost in warning for warning in result.warnings):
+        lines.append(f"Prealigning moved {lost} of the template's mass out of the field of view.")
     return [*lines, *result.warnings]
 
 
@@ -48,7 +47,11 @@ def figures(outcome: Outcome, frame: Frame, regions: int) -> str:
     listed = f" (the largest {MOST_REGIONS} are listed)" if regions > MOST_REGIONS else ""
     lines.append(f"Folds: {folds if regions else 'none'}{listed}")
     largest = np.linalg.norm(np.tensordot(frame.steps, deformation.displacement, 1), axis=0).max()
-    unit = pint.get_application_registry().Unit(frame.unit)
-    unnamed = frame.unit == "pixel" and set(frame.spacing) != {1.0}  # scaled, but napari's default unit
-    lines.append(f"Largest displacement: {largest:.3g} {'world units' if unnamed else format(unit, '~P')}")
+    lines.append(f"Largest displacement: {largest:.3g} {_unit_name(frame)}")
     return "\n".join(lines)
+
+
+def _unit_name(frame: Frame) -> str:
+    if frame.unit == "pixel":  # napari's default, whatever the scale
+        return "px" if set(frame.spacing) == {1.0} else "world units"
+    return format(pint.get_application_registry().Unit(frame.unit), "~P")

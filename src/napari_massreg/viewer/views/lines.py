@@ -13,6 +13,7 @@ from qtpy.QtCore import QTimer
 
 from ..layers.roles import Role, axes_with
 from . import colours
+from .canvas import defer_editing_aids
 from .outputs import Picture, show, tagged
 from .study import Study
 
@@ -41,7 +42,7 @@ def least_step(study: Study) -> int:
 
 
 def grid_step(study: Study) -> int:
-    return max(study.grid_step or round(max(study.frame.shape) / _USUAL_LINES), least_step(study))
+    return max(study.grid_step or math.ceil(max(study.frame.shape) / _USUAL_LINES), least_step(study))
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ def show_arrows(viewer: ViewerModel, study: Study) -> Layer:
 def _show(viewer: ViewerModel, study: Study, role: str) -> Layer:
     section = Section.of(study, viewer.dims)
     layer = show(viewer, _PICTURES[role](study, section))
+    if isinstance(layer, Shapes) and layer not in _drawn:
+        defer_editing_aids(viewer, layer)
     _drawn[layer] = section
     _follow_sliders(viewer)
     return layer

@@ -21,7 +21,8 @@ def theme_colour(viewer: ViewerModel, name: str) -> QColor:
 def stack(
     widgets: Sequence[Widget], *, labels: bool = True, layout: str = "vertical", **keywords: Any
 ) -> Container:
-    container = Container(widgets=widgets, labels=labels, layout=layout, **keywords)
+    container: Container = Container(labels=labels, layout=layout, **keywords)
+    container.extend(widgets)  # only then does magicgui give the labels one width
     container.margins = (0, 0, 0, 0)
     container.native.layout().setSpacing(SPACING)
     return container

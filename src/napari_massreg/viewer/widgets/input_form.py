@@ -158,7 +158,7 @@ class InputForm(Container):
         for axis, menu in self._axes.items():
             set_shown(menu, extra.get(axis, 1) > 1)
             if axis in extra:
-                menu.label, menu.value = f"Axis {ndim + axis} ({extra[axis]})", guesses[axis]
+                menu.label, menu.value = f"Axis {axis} ({extra[axis]})", guesses[axis]
 
     def _offer_parts(self) -> None:
         roles, layers = self.roles, self._layers()

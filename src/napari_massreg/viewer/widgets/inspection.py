@@ -134,7 +134,7 @@ class InspectionWidget(Panel):
         for layer in self._viewer.layers:
             layer.events.metadata.connect(self._on_layers_event)
         found = outputs.studies(self._viewer)
-        self.deformation.offer([(outputs.flagged(s.name, s.flag), group) for group, s in found.items()])
+        self.deformation.offer([(self._title(study), group) for group, study in found.items()])
         if new := [group for group in found if group not in self._groups]:
             self.deformation.value = new[-1]
         self._groups = set(found)
@@ -148,6 +148,11 @@ class InspectionWidget(Panel):
         if study is not None:
             self._follow_layers(study)
 
+    def _title(self, study: Study) -> str:
+        """The name of the warped layer, which tells kept results apart and which the user can change."""
+        warped = outputs.layers_of(self._viewer, study.group).get("warped")
+        return outputs.flagged(study.name, study.flag) if warped is None else warped.name
+
     def _select(self, study: Study | None, time: int) -> None:
         before, self._study, self._time = self._study, study, time
         for key in ("survey", "maps", "comparisons"):
@@ -158,8 +163,7 @@ class InspectionWidget(Panel):
             self.figures.say(_NOTHING_YET)
             return
         if before is None or before.group != study.group:
-            self._drawn = set()
-            self.views.set_quietly("grid", "grid" in outputs.layers_of(self._viewer, study.group))
+            self._turn_to(study)
         elif study.grid_step is None:
             study.grid_step = before.grid_step
         with self.views.step.changed.blocked():
@@ -171,6 +175,18 @@ class InspectionWidget(Panel):
             part.enabled = study.outcomes[time].images is not None
         self._submit("survey", partial(inspecting.survey, study, time), self._show_survey)
         self._draw(self.views.roles - set(_LINES))
+
+    def _turn_to(self, study: Study) -> None:
+        """Switch on the views that another deformation has already, and bring them to the front."""
+        self._drawn = set()
+        self.status.say("")
+        layers = outputs.layers_of(self._viewer, study.group)
+        shown = {role: layer for role, layer in layers.items() if layer.visible}
+        for role in self.views.switches:
+            self.views.set_quietly(role, role in shown or (role == "jacobian" and role in self.views.roles))
+        if len(self._groups) > 1:
+            for layer in shown.values():
+                self._viewer.layers.move(self._viewer.layers.index(layer), len(self._viewer.layers))
 
     def _show_survey(self, survey: inspecting.Survey) -> None:
         is_series = self._study is not None and self._study.frame.time_axis is not None
@@ -308,7 +324,6 @@ class InspectionWidget(Panel):
             self._submit("open", task, self._adopt)
 
     def _adopt(self, jacobian: outputs.Picture) -> None:
-        self.status.say("")
         self.views.set_quietly("jacobian", True)
         outputs.show(self._viewer, jacobian)
 

@@ -8,9 +8,10 @@ import pint
 from magicgui.widgets import Container, Widget
 from napari.components import ViewerModel
 from qtpy.QtCore import QEvent, QObject
-from qtpy.QtWidgets import QFrame, QMainWindow, QOpenGLWidget, QScrollArea, QWidget
+from qtpy.QtWidgets import QFrame, QScrollArea, QWidget
 
 from ..tasks.worker import Worker
+from ..views.canvas import make_context_current
 from .controls import SPACING, stack
 
 _WIDTH = 330
@@ -79,7 +80,7 @@ class Panel(Container):
         events = self._viewer.layers.events
         for event in (events.inserted, events.removed, events.reordered, events.renamed):
             event.connect(self._on_layers_event)
-        events.removing.connect(self._make_canvas_current)
+        events.removing.connect(self._before_removal)
         self._presence = _Presence(self.native, _weakly(self._set_present))
         stop = _weakly(self._stop)
         self.native.destroyed.connect(lambda: stop())
@@ -96,12 +97,8 @@ class Panel(Container):
         self._present = False
         self._worker.drop()
 
-    def _make_canvas_current(self, event: Any = None) -> None:
-        """napari 0.9 frees a removed layer's buffers in whichever OpenGL context is current, and crashes."""
-        window = _top(self.native) if self._present else None
-        if isinstance(window, QMainWindow) and (canvas := window.centralWidget()) is not None:
-            for surface in canvas.findChildren(QOpenGLWidget):
-                surface.makeCurrent()
+    def _before_removal(self, event: Any = None) -> None:
+        make_context_current(self._viewer)
 
     def _on_layers_event(self, event: Any = None) -> None:
         if self._present:

@@ -54,7 +54,12 @@ class ConvergencePlot(QWidget):
             most = max(record.energy for record in records) or 1.0
             heights = [record.energy / most for record in records]
             self._draw_curve(
-                painter, area, heights, _ENERGY_COLOUR, ("energy", f"{most:.2g}", "0"), left=False
+                painter,
+                area,
+                heights,
+                _ENERGY_COLOUR,
+                ("energy", f"{most:.0f}" if 10 <= most < 1e6 else f"{most:.2g}", "0"),
+                left=False,
             )
         painter.end()
 

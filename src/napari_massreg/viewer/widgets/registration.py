@@ -185,7 +185,10 @@ class RegistrationWidget(Panel):
         outputs.flag_earlier_layers(self._viewer, study)
         self.status.say(ending.verdict, theme_colour(self._viewer, "warning") if study.flag else None)
         self.notes.say("\n".join(ending.notes))
-        warped = outputs.layers_of(self._viewer, study.group).get("warped")
+        layers, selection = outputs.layers_of(self._viewer, study.group), self._viewer.layers.selection
+        warped = layers.get("warped")
+        if warped is not None and selection.active in (layers.get("grid"), layers.get("sum")):
+            selection.active = warped  # napari selected the layer that was added last
         self._call = ending.call, self._used | ({} if warped is None else {"warped": warped})
         self._outcome.visible = True
         if self._order is not None and not study.flag and study.frame.time_axis is None:

@@ -1,0 +1,31 @@
+"""Ways round two faults of napari 0.9's canvas. They reach into napari, and do nothing if it has changed."""
+
+from contextlib import suppress
+from typing import Any
+
+from napari.layers import Shapes
+
+
+def make_context_current(viewer: Any) -> None:
+    """Call before a layer is removed: napari frees its buffers in whichever OpenGL context is current."""
+    with suppress(AttributeError, RuntimeError):  # there is no window, or not any more
+        viewer.window._qt_viewer.canvas.native.makeCurrent()
+
+
+def defer_editing_aids(viewer: Any, layer: Shapes) -> None:
+    """Draw no handles, highlights or text until the user wants them.
+
+    Even when they are empty, their shaders take over a second to compile without a graphics card.
+    """
+    with suppress(AttributeError, KeyError):
+        node = viewer.window._qt_viewer.layer_to_visual[layer].node
+        aids = [node.shape_highlights, node.highlight_lines, node.highlight_vertices, node.text]
+
+        def reveal(event: Any) -> None:
+            while aids:
+                aids.pop().visible = True
+
+        for aid in aids:
+            aid.visible = False
+        for events in (layer.events.mode, layer.text.events):
+            events.connect(reveal)
