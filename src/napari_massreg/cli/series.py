@@ -1,6 +1,7 @@
 """``massreg series``."""
 
 import json
+import logging
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import suppress
@@ -152,6 +153,7 @@ def run(flags: Namespace) -> int:
     options, frames, folder = options_of(flags), _Frames(flags), flags.output
     if flags.fields:
         import nibabel  # noqa: F401 (to miss it now, and not after the last frame)
+    logging.getLogger("distributed.client").disabled = True  # it logs a traceback for each lost connection
     outputs = _image_outputs(frames)
     names = [name for output in outputs for name in output.names]
     earlier = None if flags.overwrite else report.read_report(folder / report.NAME)
