@@ -21,7 +21,7 @@ from .solver.sqp import Goal, State
 from .solver.transfer import resize_displacement
 
 _MAX_ITERATIONS = 100
-_SETTLED, _STATIONARY = 0.005, 0.001  # shares of the energy, for the exact and the regularised problem
+_SETTLED, _STATIONARY = 0.003, 0.001  # shares of the energy, for the exact and the regularised problem
 _RESTART_SOFTNESS = 1e-3
 _NOTABLE_LOSS = 1e-6
 

@@ -54,8 +54,7 @@ class Elasticity:
         self.grid, self.material = grid, material
         self.diagonal = laplacian_diagonal(grid, dtype)
         self._couplings = laplacian_couplings(grid).astype(dtype)
-        self._bulk = np.dtype(dtype).type(1 + material.lam)
-        self._zero = np.dtype(dtype).type(0)
+        self._bulk, self._zero = np.array([1 + material.lam, 0], dtype)
         self._bending = ((material.curvature / np.array(grid.spacing)[:, None]) ** 2).astype(dtype)
         self._scratch = grid.zeros(grid.ndim if material.curvature else 0, dtype=dtype)
 

@@ -59,7 +59,8 @@ class Grid:
 
     def cells(self, field: np.ndarray) -> np.ndarray:
         """A view of a field's cells, in the image's shape."""
-        return field.reshape(*field.shape[:-1], *self.padded)[(..., *[slice(1, -1)] * self.ndim)]
+        inner = (slice(None),) * (field.ndim - 1) + (slice(1, -1),) * self.ndim
+        return field.reshape(*field.shape[:-1], *self.padded)[inner]
 
     def from_cells(self, values: np.ndarray | float, dtype: DTypeLike = np.float64) -> np.ndarray:
         field = self.zeros(dtype=dtype)

@@ -69,6 +69,9 @@ def jacobian(operator: stencil.CellOperator) -> sparse.csr_array:
 def local_terms(system: Subproblem) -> sparse.csr_array:
     """W − A: the fold penalty's Hessian and the damping."""
     grid = system.grid
-    thin, centre = _stencil_matrix(grid, system.thin_simplices), centring(grid)
-    damping = sparse.diags_array(np.tile(system.damping[grid.is_cell], grid.ndim).astype(float))
-    return (thin.T @ thin + centre.T @ damping @ centre).tocsr()
+    thin = _stencil_matrix(grid, system.thin_simplices)
+    terms = thin.T @ thin
+    if system.damping.any():
+        centre, damping = centring(grid), np.tile(system.damping[grid.is_cell], grid.ndim).astype(float)
+        terms += centre.T @ sparse.diags_array(damping) @ centre
+    return terms.tocsr()

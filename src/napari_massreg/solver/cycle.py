@@ -5,7 +5,7 @@ iteration count does not grow with the image.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from .transfer import TensorProduct, prolongation_factors
 Operator = Callable[[np.ndarray, np.ndarray], None]
 
 _DIRECT_UNKNOWNS = 60
-_SWEEPS, _COARSE_SWEEPS, _SWEEPS_WITH_CURVATURE = 1, 2, 2
+_COSTLY_LEVELS = 2  # the grids below these are cheap enough for more sweeps
+_SWEEPS, _COARSE_SWEEPS, _SWEEPS_WITH_CURVATURE = 1, 3, 2
 _SMOOTHED_FROM = 0.25  # the share of the largest eigenvalue above which one sweep damps the error
 
 
@@ -45,6 +46,18 @@ class _Level:
         self.bound(row_sums)
 
 
+@lru_cache(maxsize=32)
+def _transfers(
+    coarse_shape: tuple[int, ...], fine_shape: tuple[int, ...], sliding: bool, order: int
+) -> tuple[list[TensorProduct], list[TensorProduct]]:
+    """Each component's prolongation and restriction, which the pyramid's levels share."""
+    coarse, fine = (Grid(shape, (1.0,) * len(shape), sliding) for shape in (coarse_shape, fine_shape))
+    factors = [prolongation_factors(coarse, fine, k, order) for k in range(fine.ndim)]
+    mean = coarse.cell_count / fine.cell_count
+    restrict = [TensorProduct([mean * each[0].T, *(factor.T for factor in each[1:])]) for each in factors]
+    return [TensorProduct(each) for each in factors], restrict
+
+
 class PenaltyCycle:
     """Holds the grids and work arrays; `update` gives it an iteration's operator."""
 
@@ -58,15 +71,10 @@ class PenaltyCycle:
             fine, grid = grid, grid.coarsened(least=2)
             self._levels.append(_Level(grid, material))
             self.gatherings.append(Gathering(fine, grid))
-            factors = [
-                prolongation_factors(grid, fine, k, material.interpolation_order) for k in range(grid.ndim)
-            ]
-            self._prolong.append([TensorProduct(each) for each in factors])
-            mean = grid.cell_count / fine.cell_count
-            self._restrict.append(
-                [TensorProduct([mean * each[0].T, *(f.T for f in each[1:])]) for each in factors]
-            )
-        sweeps = (_SWEEPS_WITH_CURVATURE,) * 2 if material.curvature else (_SWEEPS, _COARSE_SWEEPS)
+            prolong, restrict = _transfers(grid.shape, fine.shape, grid.sliding, material.interpolation_order)
+            self._prolong.append(prolong)
+            self._restrict.append(restrict)
+        sweeps = _SWEEPS_WITH_CURVATURE if material.curvature else _SWEEPS, _COARSE_SWEEPS
         self._weights, self._coarse_weights = map(_chebyshev_weights, sweeps)
         self._inverse = np.empty((0, 0))
 
@@ -102,7 +110,7 @@ class PenaltyCycle:
             np.dot(self._inverse, rhs.ravel(), out=out.ravel())
             return
         level, coarse = self._levels[depth : depth + 2]
-        weights = self._coarse_weights if depth else self._weights
+        weights = self._coarse_weights if depth >= _COSTLY_LEVELS else self._weights
         flat = level.step_size.ravel(), rhs.ravel(), level.product.ravel(), out.ravel()
         for sweep, weight in enumerate(weights):
             spread(_relax, 0, out.size, 0.4, *flat, weight, sweep == 0)

@@ -7,7 +7,8 @@ import numpy as np
 from ..compiled import spread, vector_kernel
 from .cycle import Operator
 
-
+_GAIN_PER_NORM = 5.0  # the cycle takes the softest modes for about ten times as stiff as they are
+_TELLING_ITERATIONS = 8
 _DEEPEST = 0.01  # of the forcing term; single precision ends not far below
 
 
@@ -23,23 +24,22 @@ def _combine(old: float, out: np.ndarray, new: float, x: np.ndarray) -> None:
 def conjugate_gradients(
     apply: Operator, precondition: Operator, residual: np.ndarray, forcing: float, accuracy: float, limit: int
 ) -> tuple[np.ndarray, int]:
-    """Minimise a convex quadratic, until the residual has fallen by ``forcing`` and at most ``accuracy`` is left to gain.
+    """Minimise a convex quadratic; every iterate is a direction of descent.
 
-    Every iterate is a direction of descent.
+    It stops once the residual has fallen by ``forcing`` and about ``accuracy`` or less is left to gain.
     """
     solution, direction, work = np.zeros((3, len(residual)), np.float32)
-    previous = goal = left = math.inf
-    gains = []
+    previous = goal = math.inf
+    gains: list[float] = []
     for iteration in range(limit + 1):
         precondition(residual, work)
         norm = _dot(residual, work)
         if iteration == 0:
             goal = forcing**2 * norm
-        if (
-            not norm > _DEEPEST**2 * goal
-            or (norm <= goal and min(left, norm / 2) <= accuracy)
-            or iteration == limit
-        ):
+        left = _GAIN_PER_NORM * norm
+        if iteration >= _TELLING_ITERATIONS:  # what the last third gained stands for what is still to come
+            left = min(left, sum(gains[2 * iteration // 3 :]))
+        if not norm > _DEEPEST**2 * goal or (norm <= goal and left <= accuracy) or iteration == limit:
             break
         _combine(norm / previous, direction, 1, work)
         apply(direction, work)
@@ -49,9 +49,6 @@ def conjugate_gradients(
         _combine(1, residual, -norm / curvature, work)
         previous = norm
         gains.append(norm**2 / curvature / 2)
-        left = sum(
-            gains[2 * len(gains) // 3 :]
-        )  # what the last third gained stands for what is still to come
     return solution, iteration
 
 

@@ -17,6 +17,7 @@ from ..model.elasticity import Material
 from ..model.grid import Grid
 from .cycle import PenaltyCycle
 from .krylov import conjugate_gradients, saddle_conjugate_gradients
+from .seepage import PENALTY_WEIGHT
 from .subproblem import Direction, Subproblem
 
 _PENALTY_STIFFNESS = (
@@ -121,11 +122,14 @@ class _Condensed(_Rows):
     def solve(
         self, force: np.ndarray, wanted: np.ndarray, forcing: float, accuracy: float, limit: int
     ) -> tuple[np.ndarray, np.ndarray, int]:
-        weight = self._inverse(self.compliance)
+        weight, change = self._inverse(self.compliance), np.zeros_like(wanted)
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             u = x.reshape(self._shape)
-            np.multiply(self._change(u), weight, out=self._rows)
+            change[:] = self._change(u)
+            self._rows *= weight
+            if self._system.seepage:
+                self._system.seepage.add(change, PENALTY_WEIGHT, self._rows)
             self._project_back(self._rows)
             self._forces(u, out.reshape(self._shape))
 
@@ -156,6 +160,8 @@ class _Saddle(_Rows):
         def precondition(residual: np.ndarray, out: np.ndarray) -> None:
             self._invert_penalised(residual[:split], out[:split])
             np.multiply(residual[split:], negated, out=out[split:])
+            if self._system.seepage:
+                self._system.seepage.add(residual[split:], -1, out[split:])
 
         pull = self.penalty * wanted
         self._project_back(pull)

@@ -88,33 +88,41 @@ class GramOperator:
 
     def __init__(self, grid: Grid, gram: np.ndarray) -> None:
         self._grid = grid
-        self._gram = np.ascontiguousarray(gram.transpose(1, 2, 0))
-        self._eliminate_ghosts()
+        upper = np.triu_indices(gram.shape[1])  # half the entries, since reading them is what takes the time
+        self._entry = np.zeros(gram.shape[1:], np.uint64)
+        self._entry[upper] = self._entry.T[upper] = np.arange(len(upper[0]))
+        self._gram = np.ascontiguousarray(self._without_ghosts(gram).transpose(1, 2, 0)[upper])
         feature, component, entry, weight = _feature_terms(grid.ndim)
         self._terms = feature, component, stencil.flat_offsets(grid)[component, entry], weight
         self._stress = grid.zeros(gram.shape[1], dtype=np.float32)
 
-    def _eliminate_ghosts(self) -> None:
+    def _without_ghosts(self, by_cell: np.ndarray) -> np.ndarray:
         """Beside a wall, the ghost's part of a central difference is a multiple of the cell's own value."""
         grid, width = self._grid, self._grid.ndim + 1
-        gram = self._gram.reshape(*self._gram.shape[:2], *grid.padded)
+        by_cell = by_cell.copy()
+        gram = np.moveaxis(by_cell.reshape(*grid.padded, *by_cell.shape[1:]), (-2, -1), (0, 1))
         for axis in range(grid.ndim):
             for layer, side in ((1, -0.5), (-2, 0.5)):
                 beside_wall = gram[(slice(None),) * (2 + axis) + (layer,)]
                 for k in set(range(grid.ndim)) - {axis}:
                     beside_wall[k * width] += side * grid.mirror * beside_wall[k * width + 1 + axis]
                     beside_wall[:, k * width] += side * grid.mirror * beside_wall[:, k * width + 1 + axis]
+        return by_cell
 
     def add_product(self, u: np.ndarray, out: np.ndarray) -> None:
         span, features = self._grid.span, len(self._stress)
-        spread(_stresses, *span, 0.1 * features**2, self._gram, *self._terms, u, self._stress)
+        spread(_stresses, *span, 0.1 * features**2, self._gram, self._entry, *self._terms, u, self._stress)
         spread(_add_forces, *span, 0.3 * features, *self._terms, self._stress, out)
 
     def add_row_sum_bound(self, out: np.ndarray) -> None:
         """Add an upper bound of the absolute row sums."""
         feature, component, shift, weight = self._terms
         reach = np.bincount(feature, abs(weight)).astype(np.float32)
-        _add_forces(*self._grid.span, feature, component, shift, abs(weight), reach @ abs(self._gram), out)
+        spreading = np.zeros((len(reach), len(self._gram)), np.float32)
+        np.put_along_axis(spreading, self._entry.astype(int), reach, axis=1)
+        _add_forces(
+            *self._grid.span, feature, component, shift, abs(weight), spreading @ abs(self._gram), out
+        )
 
 
 @vector_kernel
@@ -176,6 +184,7 @@ def _stresses(
     start: int,
     stop: int,
     gram: np.ndarray,
+    entry: np.ndarray,
     feature: np.ndarray,
     component: np.ndarray,
     shift: np.ndarray,
@@ -183,10 +192,10 @@ def _stresses(
     u: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    values = np.empty((len(gram), _BLOCK), np.float32)
+    values = np.empty((len(entry), _BLOCK), np.float32)
     for first in range(start, stop, _BLOCK):
         count = min(_BLOCK, stop - first)
-        for a in range(len(gram)):
+        for a in range(len(entry)):
             for i in range(count):
                 values[a, i] = out[a, np.uint64(first + i)] = 0
         for term in range(len(feature)):
@@ -198,12 +207,14 @@ def _stresses(
             )
             for i in range(count):
                 values[row, i] += w * u[k, np.uint64(at + i)]
-        for a in range(len(gram)):
-            for b in range(0, len(gram), 6):  # 6 divides the number of features in 2D and in 3D
+        for a in range(len(entry)):
+            for b in range(0, len(entry), 6):  # 6 divides the number of features in 2D and in 3D
+                row_of = entry[a, b:]
+                six = (row_of[0], row_of[1], row_of[2], row_of[3], row_of[4], row_of[5])
                 for i in range(count):
                     total = out[a, np.uint64(first + i)]
                     for g in range(6):
-                        total += gram[a, np.uint64(b + g), np.uint64(first + i)] * values[np.uint64(b + g), i]
+                        total += gram[six[g], np.uint64(first + i)] * values[np.uint64(b + g), i]
                     out[a, np.uint64(first + i)] = total
 
 

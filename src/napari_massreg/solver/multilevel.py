@@ -12,6 +12,7 @@ from ..model.spline import without_undershoot
 from .direct import DirectSolver, factorisation_flops
 from .matrix_free import MatrixFreeSolver
 from .problem import Problem
+from .seepage import Seepage
 from .sqp import Goal, Iteration, Sqp, State
 from .subproblem import LinearSolver
 from .transfer import average_image, interpolate_cells, resize_displacement
@@ -21,8 +22,8 @@ SolverFactory = Callable[[Grid, Material], LinearSolver]
 _COARSEST_CELLS = 10  # along an axis, unless the user asks for more levels
 _DIRECT_FLOPS = 1.5e8
 _COARSE_SMOOTHING = 0.8
-_COARSE_TOLERANCE, _COARSE_SETTLED, _COARSE_ITERATIONS = 0.1, 0.02, 30
-_FIRST_SOFTNESS, _LATER_SOFTNESS = 1.0, 0.05
+_COARSE_TOLERANCE, _COARSE_SETTLED, _COARSE_ITERATIONS = 0.1, 0.01, 30
+_SOFTNESS = 0.15  # at the start of each level
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Stage:
 
 
 def fastest_solver(grid: Grid, material: Material) -> LinearSolver:
-    direct = factorisation_flops(grid) <= _DIRECT_FLOPS
+    # A large λ slows the iterative solver alone.
+    direct = factorisation_flops(grid) <= _DIRECT_FLOPS * min(1 + material.lam / 10, 6)
     return DirectSolver(grid, material) if direct else MatrixFreeSolver(grid, material)
 
 
@@ -50,7 +52,7 @@ def pyramid(grid: Grid, levels: int | None) -> list[Grid]:
 
 
 def without_multiplier(u: np.ndarray, source: Grid, target: Grid) -> State:
-    return State(resize_displacement(u, source, target), target.zeros(), _LATER_SOFTNESS)
+    return State(resize_displacement(u, source, target), target.zeros(), _SOFTNESS)
 
 
 def solve(
@@ -63,7 +65,7 @@ def solve(
     make_solver: SolverFactory = fastest_solver,
 ) -> Iterator[Stage]:
     """Yield every iteration. ``start`` lives on the coarsest of ``grids``."""
-    state = start or State(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), _FIRST_SOFTNESS)
+    state = start or State(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), _SOFTNESS)
     rough = replace(
         goal,
         tolerance=max(goal.tolerance, _COARSE_TOLERANCE),
@@ -75,13 +77,14 @@ def solve(
             (coarse_image(image, grids[0], grid) for image in densities) if level else densities
         )
         problem = Problem(grid, reference, template, material, prevent_folds)
-        for number, last in enumerate(
-            Sqp(problem, make_solver(grid, material), rough if level else goal, state), 1
-        ):
+        solver = make_solver(grid, material)
+        has_slow_modes = isinstance(solver, MatrixFreeSolver) and not goal.regularisation
+        seepage = Seepage(grid, reference, material) if has_slow_modes else None
+        for number, last in enumerate(Sqp(problem, solver, rough if level else goal, state, seepage), 1):
             yield Stage(level, number, problem, last)
         if level:
             u = resize_displacement(last.point.match.u, grid, grids[level - 1], material.interpolation_order)
-            state = State(u, interpolate_cells(last.multiplier, grid, grids[level - 1]), _LATER_SOFTNESS)
+            state = State(u, interpolate_cells(last.multiplier, grid, grids[level - 1]), _SOFTNESS)
 
 
 def coarse_image(image: np.ndarray, source: Grid, target: Grid) -> np.ndarray:

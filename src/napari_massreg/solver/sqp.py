@@ -13,12 +13,13 @@ import numpy as np
 from ..model.stencil import CellOperator, SparseRows
 from .problem import Point, Problem
 from .search import LineSearch
+from .seepage import PENALTY_WEIGHT, Seepage
 from .subproblem import Direction, LinearSolver, Subproblem
 
 # ε is `softness` times each cell's own scale; at 1, constraint and elasticity are about equally stiff.
 _QUICK_SHRINK, _SLOW_SHRINK = 2.5, 1.2
 _SLOW_BELOW, _LEAST_SOFTNESS, _FEASIBILITY_SOFTNESS = 4e-3, 1e-6, 1e-8
-_HIGH_PRESSURE = 3.0  # in units of μ; beyond it, a soft constraint lets a cell blow up like a cavity
+_HIGH_PRESSURE = 6.0  # in units of μ; beyond it, a soft constraint lets a cell blow up like a cavity
 _TRUSTED_LENGTH = 0.2
 _DESCENT_FORCING = 0.2
 _DESCENT_ACCURACY = 0.3  # of the energy that may still be in flux
@@ -56,9 +57,11 @@ class Iteration:
 
 
 class Sqp:
-    def __init__(self, problem: Problem, solver: LinearSolver, goal: Goal, start: State) -> None:
+    def __init__(
+        self, problem: Problem, solver: LinearSolver, goal: Goal, start: State, seepage: Seepage | None = None
+    ) -> None:
         self._problem, self._solver, self._goal, self._grid = problem, solver, goal, problem.grid
-        self._search = LineSearch(problem)
+        self._search, self._seepage = LineSearch(problem), seepage
         self._point = problem.refit_penalty(problem.at(start.u))
         self._multiplier = self._trailing = start.multiplier
         self._softness = start.softness
@@ -85,32 +88,33 @@ class Sqp:
         return self._point.match.mismatch - self._goal.regularisation * self._multiplier
 
     def _descend(self) -> tuple[int, float]:
-        start, problem = self._point, self._problem
-        jacobian = self._jacobian()
+        start, jacobian = self._point, self._jacobian()
         shortfall, thin = start.penalty.linearised()
         epsilon = self._softness * self._scale(jacobian)
         compliance, shift = epsilon + self._goal.regularisation, epsilon * self._trailing
+
+        def merit(point: Point) -> float:
+            mismatch, shifted = point.match.mismatch, point.match.mismatch + shift
+            penalty = np.vdot(shifted, shifted / compliance) + np.vdot(mismatch, self._far_pressure(mismatch))
+            return point.energy + point.penalty.value + float(penalty) / 2
+
         pull = self._grid.zeros(self._grid.ndim, dtype=np.float32)
         thin.add_transposed(shortfall.astype(np.float32), pull)
-        gradient = start.elastic_force + pull
-        jacobian.add_transposed(self._projected_multiplier().astype(np.float32), pull)
+        gradient, far = start.elastic_force + pull, self._far_pressure(start.match.mismatch)
+        jacobian.add_transposed(self._projected(self._multiplier + far).astype(np.float32), pull)
         mismatch = start.match.mismatch + shift - compliance * self._multiplier
         system = self._system(jacobian, thin, compliance, -(start.elastic_force + pull), mismatch)
         accuracy = _DESCENT_ACCURACY * self._goal.settled * start.energy or np.inf
         direction, change = self._solve(replace(system, energy_accuracy=accuracy), _DESCENT_FORCING)
 
-        def merit(point: Point) -> float:
-            shifted = point.match.mismatch + shift
-            return point.energy + point.penalty.value + 0.5 * float(np.vdot(shifted, shifted / compliance))
-
-        slope = float(
-            np.vdot(gradient, direction.u) + np.vdot((start.match.mismatch + shift) / compliance, change)
-        )
+        pressure = (start.match.mismatch + shift) / compliance + far
+        slope = float(np.vdot(gradient, direction.u) + np.vdot(pressure, change))
         self._point, length = self._search.along(start, direction.u, change, merit, slope, _has_inverted_cell)
         if length:
-            self._multiplier = self._multiplier + length * direction.multiplier
+            update = direction.multiplier + far + self._far_pressure(change)
+            self._multiplier = self._multiplier + length * update
         self._take_stock(start, length, slope)
-        self._point = problem.refit_penalty(self._point, stuck=self._settled)
+        self._point = self._problem.refit_penalty(self._point, stuck=self._settled)
         return direction.iterations, length
 
     def _take_stock(self, start: Point, length: float, slope: float) -> None:
@@ -159,6 +163,12 @@ class Sqp:
             self._point = self._problem.refit_penalty(self._point)
         return direction.iterations, length
 
+    def _far_pressure(self, mismatch: np.ndarray) -> np.ndarray:
+        pressure = self._grid.zeros(dtype=np.float32)
+        if self._seepage:
+            self._seepage.add(mismatch.astype(np.float32), PENALTY_WEIGHT, pressure)
+        return pressure
+
     def _jacobian(self) -> CellOperator:
         jacobian = self._problem.constraint.jacobian(self._point.match, self._rows)
         self._rows = jacobian.rows
@@ -168,12 +178,12 @@ class Sqp:
         """A compliance for each cell that treats dark and bright ones alike, and is lower where strain is severe."""
         match, stiffness = self._point.match, self._problem.material.stiffness(self._grid)
         volume = np.maximum(abs(match.volume), 0.03)
-        pressure = abs(self._projected_multiplier() * match.template) / stiffness
+        pressure = abs(self._projected(self._multiplier) * match.template) / stiffness
         severity = np.maximum(volume, 1 / np.sqrt(volume)) * np.maximum(pressure / _HIGH_PRESSURE, 1)
         return (jacobian.squared_norms() / (4 * severity) + 1e-8) / stiffness
 
-    def _projected_multiplier(self) -> np.ndarray:
-        return self._multiplier - np.vdot(self._problem.constraint.share, self._multiplier)
+    def _projected(self, multiplier: np.ndarray) -> np.ndarray:
+        return multiplier - np.vdot(self._problem.constraint.share, multiplier)
 
     def _system(
         self,
@@ -185,7 +195,18 @@ class Sqp:
     ) -> Subproblem:
         material, share = self._problem.material, self._problem.constraint.share
         damping = self._search.damping * np.float32(material.stiffness(self._grid))
-        return Subproblem(self._grid, material, jacobian, share, thin, damping, compliance, force, mismatch)
+        return Subproblem(
+            self._grid,
+            material,
+            jacobian,
+            share,
+            thin,
+            damping,
+            compliance,
+            force,
+            mismatch,
+            seepage=self._seepage,
+        )
 
     def _solve(self, system: Subproblem, forcing: float) -> tuple[Direction, np.ndarray]:
         """The step, and the change of c that it predicts."""

@@ -15,6 +15,7 @@ import numpy as np
 from ..model.elasticity import Material
 from ..model.grid import Grid
 from ..model.stencil import CellOperator, SparseRows
+from .seepage import Seepage
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Subproblem:
     force: np.ndarray
     mismatch: np.ndarray  # c
     energy_accuracy: float = math.inf  # a descent step may fall this far short of the model's minimum
+    seepage: Seepage | None = None  # only for the matrix-free solver; a descent step adds its penalty to W
     feasibility: bool = False  # the step is only to remove the mismatch, so ε may be tiny
 
 

@@ -1,0 +1,62 @@
+"""The cost of carrying mass a long way through a textured image.
+
+Sliding texture past the reference's must be paid for by local strain, so texture drags on smooth motion as a
+porous medium drags on a fluid. The Schur complement then acts on a smooth multiplier as Darcy's operator
+−div(K·grad), which no diagonal can stand in for: its inverse grows with the square of the image's width.
+"""
+
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ..model.elasticity import Material
+from ..model.grid import Grid
+from .transfer import TensorProduct, average_image, interpolation, kronecker
+
+PENALTY_WEIGHT = (
+    5.0  # in the merit function; an update of the multiplier then leaves a sixth of a smooth error
+)
+_COARSENINGS = 3
+_LEAST_DRAG, _LEAK = 1e-7, 1e-7
+
+
+class Seepage:
+    """The inverse of Darcy's operator on a coarse grid, applied to single-precision fields of the fine one."""
+
+    def __init__(self, grid: Grid, density: np.ndarray, material: Material) -> None:
+        self._coarse = coarse = reduce(lambda each, _: each.coarsened(least=2), range(_COARSENINGS), grid)
+        factors = [interpolation(m, n, False, 1.0) for m, n in zip(coarse.shape, grid.shape, strict=True)]
+        self._prolong, self._restrict = TensorProduct(factors), TensorProduct([each.T for each in factors])
+        slopes = np.square(np.gradient(density))
+        give = (density**2 + slopes.sum(axis=0) / 8 + 1e-8) / (2 * material.stiffness(grid))
+        carried = average_image(density, grid, coarse) ** 2 + 1e-8
+        matrix = sparse.diags_array(_LEAK * average_image(give, grid, coarse).ravel())
+        for axis, slope in enumerate(slopes):
+            resistance = (average_image(slope / give, grid, coarse) + _LEAST_DRAG).ravel() / carried.ravel()
+            difference = _differences(coarse.shape, axis)
+            conductance = 2 * (coarse.shape[axis] / grid.shape[axis]) ** 2 / (abs(difference) @ resistance)
+            matrix = matrix + difference.T @ sparse.diags_array(conductance) @ difference
+        matrix = (matrix * (grid.cell_count / coarse.cell_count)).tocsc()
+        self._factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def add(self, mismatch: np.ndarray, weight: float, out: np.ndarray) -> None:
+        field = self._coarse.zeros(dtype=np.float32)
+        self._restrict.add(mismatch, field)
+        cells = self._coarse.cells(field)
+        # Rounding leaves a total, which the nearly singular operator would blow up.
+        pressure = self._factor.solve(cells.ravel() - cells.mean(dtype=float))
+        cells[...] = weight * (pressure - pressure.mean()).reshape(cells.shape)
+        self._prolong.add(field, out)
+
+
+def _differences(shape: tuple[int, ...], axis: int) -> sparse.csr_array:
+    return kronecker(
+        [
+            sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
+            if other == axis
+            else sparse.eye_array(n, format="csr")
+            for other, n in enumerate(shape)
+        ]
+    )
