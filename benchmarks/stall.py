@@ -13,12 +13,11 @@ import sys
 import tempfile
 import time
 
-SIZE = 256
 LIMIT_SECONDS = 1.0
 HEARTBEAT_MILLISECONDS = 5
 
 
-def measure():
+def measure(size):
     import napari
     import numpy as np
     from qtpy.QtCore import QEventLoop, QTimer
@@ -45,7 +44,7 @@ def measure():
 
     viewer = napari.Viewer()
     for image in grey_matter():
-        viewer.add_image(ndimage.zoom(image.astype(float), np.divide(SIZE, image.shape), order=1))
+        viewer.add_image(ndimage.zoom(image.astype(float), np.divide(size, image.shape), order=1))
     wait(lambda seconds: seconds > 1)  # napari's own first paint
     _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, REGISTER)
     report = {}
@@ -63,12 +62,12 @@ def measure():
     print(json.dumps(report))
 
 
-def in_a_cold_process():
+def in_a_cold_process(size):
     with tempfile.TemporaryDirectory() as folder:
         caches = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "MESA_SHADER_CACHE_DIR", "NAPARI_CONFIG")
         environment = os.environ | {name: os.path.join(folder, name) for name in caches}
         environment["NAPARI_CONFIG"] += ".yaml"
-        command = [sys.executable, __file__, "--child"]
+        command = [sys.executable, __file__, "--child", f"--size={size}"]
         output = subprocess.run(
             command, env=environment, check=True, stdout=subprocess.PIPE, text=True
         ).stdout
@@ -78,13 +77,14 @@ def in_a_cold_process():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--size", type=int, default=256, help="pixels along each side")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
-        return measure()
+        return measure(arguments.size)
     worst = 0.0
     for _ in range(arguments.runs):
-        report = in_a_cold_process()
+        report = in_a_cold_process(arguments.size)
         for name in ("first", "second"):
             run = report[name]
             print(f"{name:6} click: stall {run['stall']:.2f} s in {run['seconds']:.1f} s. {run['status']}")

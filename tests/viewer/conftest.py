@@ -116,6 +116,6 @@ def gate(monkeypatch):
     """The solver moves only when it is let, and every iterate is shown."""
     gate = Gate(pair_run.iterate)
     monkeypatch.setattr(pair_run, "iterate", gate)
-    monkeypatch.setattr(throttle.Throttle, "due", True)
+    monkeypatch.setattr(throttle.Throttle, "is_due", lambda self, progress: True)
     yield gate
     gate.let()

@@ -1,6 +1,7 @@
 """A run from the click to the last layer, and all that can come between."""
 
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ from napari_massreg import Options, register
 from napari_massreg.options import SPECS
 from napari_massreg.result import Status
 from napari_massreg.viewer.tasks import pair_run, throttle
-from napari_massreg.viewer.tasks.worker import Job
 from napari_massreg.viewer.widgets import PLUGIN, REGISTER
 from viewer.driving import PATIENCE, add_pair, blob, click, in_window, outputs, result_in
 
@@ -66,7 +66,7 @@ def test_the_window_stays_alive_and_shows_each_iterate(viewer, widget, gate, qtb
 def test_previews_wait_in_proportion_to_their_cost(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(throttle, "perf_counter", lambda: now[0])
-    pace, previewing = throttle.Throttle(Job(iter, print, print)), 0.0
+    pace, previewing = throttle.Throttle(SimpleNamespace(wait_for_delivery=lambda: None)), 0.0
 
     def preview():
         now[0] += 1
@@ -74,9 +74,12 @@ def test_previews_wait_in_proportion_to_their_cost(monkeypatch):
 
     while now[0] < 200:
         now[0] += 0.1
-        if pace.due:
+        if pace.is_due(0.5):
             previewing += len(list(pace.timed(preview())))
     assert 0.05 < previewing / now[0] < 0.12
+    now[0] += 100
+    assert pace.is_due(0.5)
+    assert not pace.is_due(0.999)
 
 
 @in_window

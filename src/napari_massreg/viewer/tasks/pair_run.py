@@ -87,7 +87,7 @@ def run_pair(order: Order, job: Job) -> Iterator[Any]:
         yield Progress(step.progress, describe(step), step)
         if job.cancelled:
             break
-        if step.progress < 1 and throttle.due:
+        if step.progress < 1 and throttle.is_due(step.progress):
             yield from throttle.timed(preview(step))
     study, result = study_of(step, preview=False), step.result
     seconds = time.perf_counter() - start

@@ -117,7 +117,7 @@ def run_series(order: Order, job: Job) -> Iterator[Any]:
         reading = frames.reading(report.index)
         stacks = stacks or _Stacks(order, pair, count, reading)
         stacks.add(step, reading)
-        if step.finished < count and throttle.due:
+        if step.finished < count and throttle.is_due(step.progress):
             yield from throttle.timed(stacks.pictures(stacks.study("unfinished", preview=True)))
     if stacks is None:
         if reports:

@@ -6,23 +6,27 @@ from typing import Any
 
 from .worker import Job
 
-_SHORTEST_PAUSE = 0.5
+_SHORTEST_PAUSE = 1.0
 _PAUSE_PER_COST = 8
-_LONGEST_DRAWING = 0.25  # adding layers takes longer, but happens once
+_LONGEST_DRAWING = 0.4  # adding the layers takes longer, but happens once
 
 
 class Throttle:
     def __init__(self, job: Job) -> None:
-        self._job, self._last, self._building, self._drawn = job, perf_counter(), 0.0, 0.0
+        self._job, self._cost = job, 0.0
+        self._start = self._last = perf_counter()
 
-    @property
-    def due(self) -> bool:
-        drawing = min(self._job.receiving_seconds - self._drawn, _LONGEST_DRAWING)
-        pause = max(_SHORTEST_PAUSE, _PAUSE_PER_COST * (self._building + drawing))
-        return perf_counter() - self._last >= pause
+    def is_due(self, progress: float) -> bool:
+        """Not too soon after the last preview, nor just before the result."""
+        now = perf_counter()
+        ends_soon = (now - self._start) * (1 - progress) < _SHORTEST_PAUSE * progress
+        return not ends_soon and now - self._last >= max(_SHORTEST_PAUSE, _PAUSE_PER_COST * self._cost)
 
     def timed(self, preview: Iterator[Any]) -> Iterator[Any]:
-        start, self._drawn = perf_counter(), self._job.receiving_seconds
+        start = perf_counter()
         yield from preview
+        built = perf_counter()
+        # Drawing is Python too: beside a running solver, it would stall the window for twice as long.
+        self._job.wait_for_delivery()
         self._last = perf_counter()
-        self._building = self._last - start
+        self._cost = built - start + min(self._last - built, _LONGEST_DRAWING)

@@ -18,6 +18,7 @@ from ...errors import InputError
 
 _POLL_MILLISECONDS = 15
 _SECONDS_PER_POLL = 0.03
+_LONGEST_WAIT = 2.0
 
 _log = logging.getLogger(__name__)
 
@@ -31,7 +32,6 @@ class Job:
     finish: Callable[[str | None], None]  # gets the message of an error, if there was one
     cancelled: bool = False  # wind up, and hand over what there is
     dropped: bool = False  # nobody listens any more
-    receiving_seconds: float = 0.0
     undelivered: deque[Any] = field(default_factory=deque)
     error: str | None = None
 
@@ -43,6 +43,11 @@ class Job:
                 self.undelivered.append(item)
         except BaseException as error:  # a compiled library's panic is no Exception
             self.error = message_for(error)
+
+    def wait_for_delivery(self) -> None:
+        """Block the task until the event loop has dealt with all that it has yielded."""
+        self.undelivered.append(reached := threading.Event())
+        reached.wait(_LONGEST_WAIT)
 
 
 def message_for(error: BaseException) -> str:
@@ -107,9 +112,11 @@ class Worker:
         """Briefly, so that the window repaints between one layer and the next."""
         start = time.perf_counter()
         while job.undelivered and not job.dropped and time.perf_counter() - start < _SECONDS_PER_POLL:
+            if isinstance(item := job.undelivered.popleft(), threading.Event):
+                item.set()
+                continue
             try:
-                job.receive(job.undelivered.popleft())
+                job.receive(item)
             except Exception as error:
                 job.cancelled = job.dropped = True
                 job.finish(message_for(error))
-        job.receiving_seconds += time.perf_counter() - start

@@ -97,12 +97,12 @@ def _carried(study: Study, section: Section, points: np.ndarray) -> np.ndarray:
     return section.lifted(full[:, section.plane])
 
 
-def _rulings(box: list[slice], step: int, samples_per_cell: int) -> list[np.ndarray]:
+def _rulings(box: list[slice], step: int, samples_per_cell: float) -> list[np.ndarray]:
     """Lines along every ``step``-th cell wall of a box, and along its border."""
     lines = []
     for side in (0, 1):
         across, along = box[side], box[1 - side]
-        count = min(samples_per_cell * (along.stop - along.start), _MOST_VERTICES_PER_LINE) + 1
+        count = min(math.ceil(samples_per_cell * (along.stop - along.start)), _MOST_VERTICES_PER_LINE) + 1
         for wall in (*range(across.start, across.stop, step), across.stop):
             line = np.full((count, 2), wall - 0.5)
             line[:, 1 - side] = np.linspace(along.start, along.stop, count) - 0.5
@@ -127,7 +127,9 @@ def _strokes(study: Study, section: Section) -> list[tuple[np.ndarray, str, floa
     width = max(frame.shape[side] for side in sides) / _LINE_WIDTHS_ACROSS
     if focus is None:
         box = None
-        lines = _rulings([slice(0, frame.shape[side]) for side in sides], grid_step(study), 1)
+        step = grid_step(study)
+        detail = min(1, 2 / step) if study.preview else 1  # drawing takes time from the solver
+        lines = _rulings([slice(0, frame.shape[side]) for side in sides], step, detail)
     else:
         box, width = [focus.box[side] for side in sides], min(width, _FINE_WIDTH)
         lines = _rulings(box, 1, 2)
