@@ -52,8 +52,8 @@ def as_masses(reference: np.ndarray, template: np.ndarray) -> Masses:
         images[name], means[name] = amount / mean, mean * peak
     if min(means.values()) < (1 - _UNEQUAL_TOTALS) * max(means.values()):
         warnings.append(
-            f"The template's total is {means['template'] / means['reference']:.3g} times the reference's, so the "
-            "images may not show the same mass. They were scaled to equal totals for solving."
+            f"The template's total is {means['template'] / means['reference']:.3g} times the reference's, "
+            "so the images may not show the same mass. They were scaled to equal totals for solving."
         )
     return Masses(images["reference"], images["template"], offset, tuple(warnings))
 

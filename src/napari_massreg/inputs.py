@@ -57,7 +57,8 @@ def _values(image: Any, name: str) -> np.ndarray:
         values = np.array(real_array(image, name), np.float64, order="C")
     if bad := values.size - np.count_nonzero(np.isfinite(values)):
         raise InputError(
-            f"The {name} contains NaN or infinity in {bad} pixel(s). Replace them, for example with np.nan_to_num."
+            f"The {name} contains NaN or infinity in {bad} pixel(s). "
+            "Replace them, for example with np.nan_to_num."
         )
     if not values.any():
         raise InputError(f"The {name} is empty: every pixel is zero. Choose an image with content.")

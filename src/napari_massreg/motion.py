@@ -11,10 +11,9 @@ import numpy as np
 from scipy import ndimage
 
 from .densities import Masses, as_densities
-from .model.elasticity import Material
 from .model.grid import Grid
 from .noise import noise_level
-from .options import Options
+from .options import Options, material_of
 from .solver import multilevel
 from .solver.sqp import Goal
 
@@ -54,15 +53,15 @@ def _peak(masses: Masses) -> float:
 
 
 def _misfit(options: Options, masses: Masses, grid: Grid, alpha_mu: float) -> float:
-    """The root mean square of what a smooth motion leaves unmatched, on a coarser grid and where there is mass."""
+    """The root mean square of what a smooth motion leaves unmatched where there is mass, on a coarser grid."""
     grids = multilevel.pyramid(grid, None)
     grids = [each for each in grids[1:] if each.cell_count <= _PILOT_CELLS] or grids[-1:]
     densities = as_densities(masses, 0.0, 0.0, positive=False)
     reference, template = (multilevel.coarse_image(image, grid, grids[0]) for image in densities)
-    material = Material(options.lam / options.mu, options.curvature or 0.0)
+    peak = max(reference.max(), template.max())
+    reference, template = reference / peak, template / peak
+    material = material_of(options)
     goal = Goal(tolerance=1.0, settled=0.02, regularisation=alpha_mu / 2, max_iterations=20)
     last = deque(multilevel.solve(grids, (reference, template), material, True, goal), maxlen=1)[0]
     mismatch = grids[0].cells(last.iteration.point.match.mismatch)
-    return float(np.sqrt(np.average(mismatch**2, weights=np.maximum(reference, 0)))) / max(
-        reference.max(), template.max()
-    )
+    return float(np.sqrt(np.average(mismatch**2, weights=np.maximum(reference, 0))))

@@ -9,7 +9,7 @@ _SIGNIFICANT = 10.0  # standard deviations; generous, since noise is seldom whit
 
 
 def _roughness(image: np.ndarray) -> np.ndarray:
-    """|Second differences along every axis in turn|: white noise keeps its size, and structure hardly shows."""
+    """|Second differences along every axis in turn|, which keep white noise and drop most structure."""
     for axis in range(image.ndim):
         image = ndimage.correlate1d(image, np.array([1, -2, 1]) / np.sqrt(6), axis, mode="mirror")
     return abs(image)

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
+from .model.elasticity import Material
+
+_STIFFEST = 1e8  # λ/μ; beyond it, single precision loses μ altogether
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ class Options:
     curvature: float | None = _option(
         None,
         "Curvature",
-        "Length, in the units of the spacing, below which bending is resisted. Raising it smooths the motion.",
+        "Length, in the spacing's units, below which bending is resisted. Raising it smooths the motion.",
         float,
     )
     prealign: str | None = _option(
@@ -163,6 +166,14 @@ class Options:
         for name, value in PRESETS[self.preset].items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, _FromPreset(value))
+        if self.lam > _STIFFEST * self.mu:
+            raise InputError(
+                f"λ/μ is {self.lam / self.mu:.3g}, and the limit is {_STIFFEST:g}. Lower lam (λ), or raise mu (μ)."
+            )
+
+
+def material_of(options: Options) -> Material:
+    return Material(options.lam / options.mu, options.curvature or 0.0)
 
 
 SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}

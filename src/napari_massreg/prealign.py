@@ -38,7 +38,7 @@ def moved_image(image: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 class _Fit:
-    """Least squares on one grid. The parameters are a shift, in units of the box, and the matrix's logarithm."""
+    """Least squares on one grid, over a shift in units of the box and the matrix's logarithm."""
 
     def __init__(
         self, kind: str, full: Grid, grid: Grid, reference: np.ndarray, template: np.ndarray

@@ -15,6 +15,8 @@ from .options import SPECS, Options
 from .result import Result, Step
 from .run import Run
 
+_LONGEST = 1e6  # in pixels
+
 
 def iterate(
     reference: Any,
@@ -25,9 +27,9 @@ def iterate(
     initial: Result | Deformation | None = None,
     **settings: Any,
 ) -> Iterator[Step]:
-    """Like `register`, but yield a `Step` after each SQP iteration. The last step's ``result`` is the outcome.
+    """Like `register`, but yield a `Step` after each SQP iteration.
 
-    Bad input raises at the call, before the first step.
+    The last step's ``result`` is the outcome. Bad input raises at the call, before the first step.
     """
     if unknown := sorted(set(settings) - set(SPECS)):
         raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(SPECS)}.")
@@ -46,7 +48,13 @@ def iterate(
                 f"initial has shape {earlier.shape} and the images have shape {reference.shape}. "
                 "Start from a result of the same shape, or leave initial out."
             )
-    return iter(Run(reference, template, checked_spacing(spacing, reference.ndim), options, initial))
+    spacing = checked_spacing(spacing, reference.ndim)
+    if max(*spacing, options.curvature or 0.0) > _LONGEST * min(spacing):
+        raise InputError(
+            f"The spacing is {spacing} and the curvature is {options.curvature}; neither may exceed "
+            f"{_LONGEST:g} times the smallest spacing. Give them in the same unit."
+        )
+    return iter(Run(reference, template, spacing, options, initial))
 
 
 def register(
@@ -60,8 +68,9 @@ def register(
 ) -> Result:
     """Find the deformation of least elastic energy that carries the template's mass onto the reference.
 
-    The images are 2D or 3D arrays of one shape, and ``spacing`` is a pixel's size along each axis. Every field of
-    `Options` is a keyword too, and wins over ``options``. ``initial`` is an earlier result to start from.
+    The images are 2D or 3D arrays of one shape, and ``spacing`` is a pixel's size along each axis.
+    Every field of `Options` is a keyword too, and wins over ``options``. ``initial`` is an earlier result to
+    start from.
     """
     steps = iterate(reference, template, spacing, options=options, initial=initial, **settings)
     return deque(steps, maxlen=1)[0].result

@@ -4,11 +4,14 @@ import numpy as np
 
 from .deformation import Deformation, affine_of, elastic_displacement
 from .model.constraint import MassConstraint
+from .model.elasticity import Material
 from .model.grid import Grid
+from .options import material_of
 from .result import Result
 from .solver import multilevel
 from .solver.sqp import State
 
+_SIMILAR_STIFFNESS = 3.5
 _ALREADY_MATCHED = 0.1  # the share of the mismatch that a start may leave and still skip the coarse levels
 
 
@@ -16,18 +19,23 @@ def resumed(
     initial: Result | Deformation,
     grids: list[Grid],
     densities: tuple[np.ndarray, np.ndarray],
+    material: Material,
     affine: np.ndarray | None,
 ) -> tuple[list[Grid], State | None]:
     """The grids to solve on, and the start on the coarsest of them.
 
-    A solution for other images, such as a neighbouring frame, is right only in its coarse features.
+    A solution for other images, such as a neighbouring frame, or for a very different material is right only in
+    its coarse features; its fine ones would hold the solver in a poor minimum.
     """
     grid, deformation = grids[0], initial.deformation if isinstance(initial, Result) else initial
     if (affine_of(deformation) is None) != (affine is None):
         return grids, None  # the elastic part means nothing without its own global motion
     state = initial._state if isinstance(initial, Result) else None
     if isinstance(initial, Result) and state and all(map(np.allclose, initial.densities, densities)):
-        return [grid], state
+        change = material.stiffness(grid) / material_of(initial.options).stiffness(grid)
+        if max(change, 1 / change) <= _SIMILAR_STIFFNESS:
+            return [grid], state
+        return grids, multilevel.without_multiplier(state.u, grid, grids[-1])
     u = state.u if state else _on_faces(grid, elastic_displacement(deformation))
     constraint = MassConstraint(grid, *densities)
     left, whole = (np.linalg.norm(constraint.evaluate(each).mismatch) for each in (u, np.zeros_like(u)))

@@ -10,9 +10,8 @@ from . import motion, prealign
 from .compiled import serial_blas
 from .deformation import Deformation, from_faces, mass_outside
 from .densities import as_densities, as_masses
-from .model.elasticity import Material
 from .model.grid import Grid
-from .options import Options
+from .options import Options, material_of
 from .restart import resumed
 from .result import Record, Result, Status, Step
 from .solver import multilevel
@@ -22,7 +21,8 @@ from .solver.transfer import resize_displacement
 
 _MAX_ITERATIONS = 100
 _SETTLED, _STATIONARY = 0.003, 0.001  # shares of the energy, for the exact and the regularised problem
-_RESTART_SOFTNESS = 1e-3
+_RESTART_SOFTNESS = 0.06
+_MOST_REGULARISATION = 1e30  # nothing moves long before it, and single precision ends soon after
 _NOTABLE_LOSS = 1e-6
 
 
@@ -51,17 +51,17 @@ class Run:
             self._options = options = motion.chosen_options(options, masses, grid)
         positive = options.preset == "exact" or not options.alpha
         self._densities = as_densities(masses, options.smoothing or 0.0, options.floor or 0.0, positive)
+        material = material_of(options)
         self._grids, start = multilevel.pyramid(grid, options.levels), None
         if self._initial is not None:
-            self._grids, start = resumed(self._initial, self._grids, self._densities, self._affine)
+            self._grids, start = resumed(self._initial, self._grids, self._densities, material, self._affine)
         self._initial = None  # or a chain of restarts would keep every result alive
         self._goal = Goal(
             options.tolerance,
             _STATIONARY if options.alpha else _SETTLED,
-            (options.alpha or 0.0) * options.mu / 2,
+            min((options.alpha or 0.0) * options.mu / 2, _MOST_REGULARISATION),
             options.max_iterations or _MAX_ITERATIONS,
         )
-        material = Material(options.lam / options.mu, options.curvature or 0.0)
         return multilevel.solve(
             self._grids,
             self._densities,

@@ -1,8 +1,8 @@
 """The volumes of deformed cells and of their simplices, with derivatives.
 
 A cell's 3^d nodes (centre, face centres, edge midpoints, corners) move by linear interpolation of the
-staggered values. Each path from the centre to a corner spans a simplex: 8 triangles, or 48 tetrahedra. On each,
-∇φ is constant; its determinant is the simplex's relative volume, and their mean is the cell's volume V.
+staggered values. Each path from the centre to a corner spans a simplex: 8 triangles, or 48 tetrahedra. On
+each, ∇φ is constant; its determinant is the simplex's relative volume, and their mean is the cell's volume V.
 """
 
 from functools import cache
@@ -70,7 +70,7 @@ def _sweep(
     smallest: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """With empty ``rows``, write V to ``field`` and fill ``smallest``; else write field · dV/du to ``rows``."""
+    """With empty ``rows``, fill ``field`` with V, and ``smallest``; else fill ``rows`` with field · dV/du."""
     ndim, node_count, entry_count = weights.shape
     nodes, pull = np.zeros((ndim, node_count, _LANES)), np.zeros((ndim, node_count, _LANES))
     f, cofactor, total = np.zeros((ndim * ndim, _LANES)), np.zeros((ndim * ndim, _LANES)), np.zeros(_LANES)

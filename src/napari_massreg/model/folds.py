@@ -68,7 +68,7 @@ def _thin_simplices(
     first_row: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """With empty ``rows``, write max(0, θV − a) to ``shortfall``; else write the positive ones' derivatives."""
+    """With empty ``rows``, fill ``shortfall`` with max(0, θV − a); else fill ``rows`` with derivatives."""
     ndim, entry_count, _, simplex_count = weights.shape
     f, cofactor = np.zeros((3, 3, simplex_count)), np.zeros((3, 3, simplex_count))
     own = np.zeros(simplex_count)

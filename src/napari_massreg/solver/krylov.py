@@ -57,8 +57,8 @@ def saddle_conjugate_gradients(
 ) -> tuple[np.ndarray, int]:
     """Solve a symmetric saddle-point system whose second block starts at ``split``.
 
-    The preconditioner is indefinite like the matrix, which takes about half of MINRES's iterations. The iterates
-    are then erratic, so they are averaged by quasi-minimal residual smoothing.
+    The preconditioner is indefinite like the matrix, which takes about half of MINRES's iterations. The
+    iterates are then erratic, so they are averaged by quasi-minimal residual smoothing.
     """
     iterate, smoothed, direction, work = np.zeros((4, len(residual)), np.float32)
     unmet = residual[split:].copy()  # the smoothed iterate's residual in the second block

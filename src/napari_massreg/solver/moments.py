@@ -1,8 +1,8 @@
 """Sums of squared stencil rows, as a coarse grid sees them.
 
 Inside a coarse cell a smooth displacement is nearly affine, so a row acts on it through d·(d + 1) moments:
-for each component, the response to its value and to its slope along each axis. The sum of the rows' squares is
-then a small Gram matrix per cell. That is the Galerkin operator up to the interpolation's kinks, at a
+for each component, the response to its value and to its slope along each axis. The sum of the rows' squares
+is then a small Gram matrix per cell. That is the Galerkin operator up to the interpolation's kinks, at a
 fraction of its stencil.
 """
 
@@ -62,7 +62,7 @@ class Gathering:
     def add_rows(
         self, gram: np.ndarray, rows: np.ndarray, weight: np.ndarray, cells: np.ndarray | None
     ) -> None:
-        """Add Σ weight · row². ``cells`` gives each row's cell; without it, there is a row per field entry."""
+        """Add Σ weight · row². ``cells`` gives each row's cell; without it, each field entry has a row."""
         ndim = self.fine.ndim
         moments = _moment_weights(ndim).astype(np.float32) @ rows
         which = self._cells if cells is None else np.arange(len(cells))

@@ -1,7 +1,7 @@
 """Solve from coarse to fine, carrying the displacement and the multiplier upwards."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -66,25 +66,30 @@ def solve(
 ) -> Iterator[Stage]:
     """Yield every iteration. ``start`` lives on the coarsest of ``grids``."""
     state = start or State(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), _SOFTNESS)
-    rough = replace(
-        goal,
-        tolerance=max(goal.tolerance, _COARSE_TOLERANCE),
-        settled=_COARSE_SETTLED,
-        max_iterations=min(goal.max_iterations, _COARSE_ITERATIONS),
-    )
     for level, grid in reversed(list(enumerate(grids))):
         reference, template = (
             (coarse_image(image, grids[0], grid) for image in densities) if level else densities
         )
         problem = Problem(grid, reference, template, material, prevent_folds)
+        own_goal = _rough(goal, reference, densities[0]) if level else goal
         solver = make_solver(grid, material)
         has_slow_modes = isinstance(solver, MatrixFreeSolver) and not goal.regularisation
         seepage = Seepage(grid, reference, material) if has_slow_modes else None
-        for number, last in enumerate(Sqp(problem, solver, rough if level else goal, state, seepage), 1):
+        for number, last in enumerate(Sqp(problem, solver, own_goal, state, seepage), 1):
             yield Stage(level, number, problem, last)
         if level:
             u = resize_displacement(last.point.match.u, grid, grids[level - 1], material.interpolation_order)
             state = State(u, interpolate_cells(last.multiplier, grid, grids[level - 1]), _SOFTNESS)
+
+
+def _rough(goal: Goal, coarse: np.ndarray, fine: np.ndarray) -> Goal:
+    """A coarse level's goal. Averaging fades small spots, so the regularisation must fade with them."""
+    return Goal(
+        tolerance=max(goal.tolerance, _COARSE_TOLERANCE),
+        settled=_COARSE_SETTLED,
+        regularisation=goal.regularisation * float(np.square(coarse).mean() / np.square(fine).mean()),
+        max_iterations=min(goal.max_iterations, _COARSE_ITERATIONS),
+    )
 
 
 def coarse_image(image: np.ndarray, source: Grid, target: Grid) -> np.ndarray:

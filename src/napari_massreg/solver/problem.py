@@ -56,7 +56,7 @@ class Problem:
         return Point(match, self._penalty(match), force)
 
     def refit_penalty(self, point: Point, stuck: bool = False) -> Point:
-        """Scale the fold penalty to the volume that each cell is heading for, and stiffen it where it must hold.
+        """Scale the fold penalty to the volume that each cell heads for, and stiffen it where it gives way.
 
         A penalty that is no stiffer than needed costs little energy, and does not ambush the next step.
         """

@@ -23,7 +23,7 @@ _LEAST_DRAG, _LEAK = 1e-7, 1e-7
 
 
 class Seepage:
-    """The inverse of Darcy's operator on a coarse grid, applied to single-precision fields of the fine one."""
+    """The inverse of Darcy's operator on a coarse grid, for single-precision fields of the fine one."""
 
     def __init__(self, grid: Grid, density: np.ndarray, material: Material) -> None:
         self._coarse = coarse = reduce(lambda each, _: each.coarsened(least=2), range(_COARSENINGS), grid)

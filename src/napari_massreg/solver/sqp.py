@@ -1,8 +1,8 @@
 """Inexact SQP on one grid.
 
-The exact and the regularised problem are both c(u) = ε₀·q at least energy, where q is the multiplier and ε₀ is 0
-or αμ/2. A descent step is a Gauss-Newton step on the augmented Lagrangian S(u) + ‖c + εp‖² / 2(ε₀ + ε), in which
-p trails q and ε shrinks. Once the energy has settled, feasibility steps close the gap c − ε₀·q quadratically.
+The exact and the regularised problem are both c(u) = ε₀·q at least energy, where q is the multiplier and
+ε₀ is 0 or αμ/2. A descent step is a Gauss-Newton step on the augmented Lagrangian S + ‖c + εp‖² / 2(ε₀ + ε),
+in which p trails q and ε shrinks. Once the energy has settled, feasibility steps close the gap c − ε₀·q.
 """
 
 from collections.abc import Iterator
@@ -175,7 +175,7 @@ class Sqp:
         return jacobian
 
     def _scale(self, jacobian: CellOperator) -> np.ndarray:
-        """A compliance for each cell that treats dark and bright ones alike, and is lower where strain is severe."""
+        """A compliance that treats dark and bright cells alike, and is lower where strain is severe."""
         match, stiffness = self._point.match, self._problem.material.stiffness(self._grid)
         volume = np.maximum(abs(match.volume), 0.03)
         pressure = abs(self._projected(self._multiplier) * match.template) / stiffness
