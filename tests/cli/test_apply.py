@@ -64,6 +64,16 @@ def test_a_foreign_field_warps_as_in_itk_even_to_a_distant_image(massreg):
     )
 
 
+def test_mass_counts_from_zero_in_noise_and_from_the_lowest_value_in_ct(massreg):
+    (deformation := wavy((64, 64))).save("a.massreg")
+    noisy = (blob((64, 64)) - 20) + np.random.default_rng(0).standard_normal((64, 64))
+    ct = (blob((64, 64)) * 5 - 1100).round()
+    for image, offset in ((noisy, 0), (ct, -1000)):
+        np.save("t.npy", image)
+        massreg("apply a.massreg t.npy -o w.npy --overwrite")
+        np.testing.assert_allclose(np.load("w.npy"), deformation.warp(image - offset) + offset, atol=1e-9)
+
+
 def test_mass_that_a_field_moves_out_of_view_is_reported(massreg):
     Deformation.from_displacement(np.stack([np.full(SHAPE, 5), np.zeros(SHAPE)])).save("a.massreg")
     np.save("t.npy", np.ones(SHAPE))

@@ -43,7 +43,7 @@ def add_flags(parser: ArgumentParser) -> None:
     images.add_argument(
         "--offset",
         type=finite,
-        help="The value that means no mass, such as -1000 in CT. Default: 0, or the lowest negative value.",
+        help="The value that means no mass, such as -1000 in CT. Default: chosen as register does.",
     )
     table = parser.add_argument_group("moving points")
     table.add_argument(

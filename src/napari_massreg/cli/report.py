@@ -22,6 +22,7 @@ DEFORMATION = "deformation" + SUFFIX
 VERSION = 1
 
 _FORMAT = "napari-massreg report"
+_LARGE_FILE = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,12 @@ def export_field(
         return None, [f"The ITK displacement field was left out: it needs the package nibabel. {EXTRA}"]
     export = write_field(path, deformation, geometry, accuracy)
     coarse = (
-        f"{path.name} may be off by up to {export.largest_error:.2g} px, since a field of more than "
+        f"The ITK field may be off by up to {export.largest_error:.2g} px, since a field of more than "
         f"{MOST_SAMPLES:,} vectors is not written. The {SUFFIX} file is exact."
     )
-    return asdict(export), [coarse] * (export.largest_error > accuracy)
+    size = path.stat().st_size
+    large = f"The ITK field takes {size / 1e6:.0f} MB. A larger --field-accuracy makes it smaller."
+    return asdict(export), [coarse] * (export.largest_error > accuracy) + [large] * (size > _LARGE_FILE)
 
 
 def _finite(value: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from ..deformation import Deformation, fraction_outside
 from ..deformation.warping import lost_fraction
 from ..errors import InputError
-from ..files.alignment import Alignment, align
+from ..files.alignment import Alignment, align, no_mass
 from ..files.formats import format_of, open_image
 from ..files.geometry import Geometry
 from ..files.image import Header, Image
@@ -100,9 +100,7 @@ class Source:
         """The fraction that lies beyond the reference's grid."""
         if alignment.is_identity:
             return 0.0
-        return fraction_outside(
-            mass - min(0.0, float(mass.min())), alignment.matrix, alignment.reference.grid
-        )
+        return fraction_outside(mass - no_mass(mass), alignment.matrix, alignment.reference.grid)
 
     def warped(
         self,
@@ -116,7 +114,7 @@ class Source:
         values = self.read(frame)
         if kind != "density":
             return alignment.warp(deformation, values, kind), 0.0
-        offset = min(0.0, float(values.min())) if offset is None else offset
+        offset = min(map(no_mass, values)) if offset is None else offset
         mass = np.subtract(values, offset, dtype=np.float64)
         moved = alignment.warp(deformation, mass, kind)
         lost = lost_fraction(mass, moved)

@@ -9,6 +9,7 @@ from ..deformation import Deformation, node_displacement, resample
 from ..deformation.field import Field
 from ..deformation.warping import pull_density, pull_intensity, pull_labels
 from ..errors import InputError
+from ..noise import is_noise_around_zero
 from .geometry import Geometry
 
 _SAME_PLACE = 2e-3  # in pixels; headers are often in single precision
@@ -37,7 +38,7 @@ class Alignment:
         """The template on the reference's grid, with all the mass that lies in view."""
         if self.is_identity:
             return array
-        offset = min(0.0, float(array.min()))
+        offset = no_mass(array)
         moved = resample(np.subtract(array, offset, dtype=np.float64), self.matrix, self.reference.grid)
         return moved / (self.pixel_ratio if concentrations else 1) + offset
 
@@ -51,6 +52,12 @@ class Alignment:
         if kind == "labels":
             return pull_labels(field, self.matrix, array, extend=False)
         return pull_intensity(field, self.matrix, array)
+
+
+def no_mass(image: np.ndarray) -> float:
+    """The value from which an image's mass counts, as in `register`."""
+    lowest = min(0.0, float(image.min()))
+    return 0.0 if lowest and is_noise_around_zero(image.astype(np.float64)) else lowest
 
 
 def align(reference: Geometry, template: Geometry, names: tuple[str, str]) -> Alignment:
