@@ -5,5 +5,15 @@ from .errors import InputError
 from .options import Options
 from .registration import iterate, register
 from .result import Result, Status
+from .series import register_series
 
-__all__ = ["Deformation", "InputError", "Options", "Result", "Status", "iterate", "register"]
+__all__ = [
+    "Deformation",
+    "InputError",
+    "Options",
+    "Result",
+    "Status",
+    "iterate",
+    "register",
+    "register_series",
+]

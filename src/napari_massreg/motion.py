@@ -53,7 +53,7 @@ def _peak(masses: Masses) -> float:
 
 
 def _misfit(options: Options, masses: Masses, grid: Grid, alpha_mu: float) -> float:
-    """The root mean square of what a smooth motion leaves unmatched where there is mass, on a coarser grid."""
+    """The root mean square of what smooth motion leaves unmatched where there is mass, on a coarser grid."""
     grids = multilevel.pyramid(grid, None)
     grids = [each for each in grids[1:] if each.cell_count <= _PILOT_CELLS] or grids[-1:]
     densities = as_densities(masses, 0.0, 0.0, positive=False)

@@ -168,7 +168,8 @@ class Options:
                 object.__setattr__(self, name, _FromPreset(value))
         if self.lam > _STIFFEST * self.mu:
             raise InputError(
-                f"λ/μ is {self.lam / self.mu:.3g}, and the limit is {_STIFFEST:g}. Lower lam (λ), or raise mu (μ)."
+                f"λ/μ is {self.lam / self.mu:.3g}, and the limit is {_STIFFEST:g}. "
+                "Lower lam (λ), or raise mu (μ)."
             )
 
 

@@ -80,4 +80,6 @@ def warm_up(ndim: int) -> None:
     """Compile the kernels that a registration in ``ndim`` dimensions needs, or load them from the cache."""
     size = {2: 48, 3: 12}[ndim]  # the least that takes the matrix-free path
     radius = np.square(np.indices((size,) * ndim) / size - 0.5).sum(axis=0)
-    register(np.exp(-radius / 0.01), np.exp(-radius / 0.1), levels=1, max_iterations=3)
+    blob = np.exp(-radius / 0.02)
+    register(blob, np.roll(blob, 1, axis=0), levels=1, tolerance=1e-5)  # ends with feasibility steps
+    register(blob, np.roll(blob, size // 3, axis=0), levels=1, max_iterations=3)  # crushes some cells

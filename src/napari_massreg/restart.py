@@ -24,8 +24,8 @@ def resumed(
 ) -> tuple[list[Grid], State | None]:
     """The grids to solve on, and the start on the coarsest of them.
 
-    A solution for other images, such as a neighbouring frame, or for a very different material is right only in
-    its coarse features; its fine ones would hold the solver in a poor minimum.
+    A solution for other images, such as a neighbouring frame, or for a very different material is right
+    only in its coarse features; its fine ones would hold the solver in a poor minimum.
     """
     grid, deformation = grids[0], initial.deformation if isinstance(initial, Result) else initial
     if (affine_of(deformation) is None) != (affine is None):

@@ -1,6 +1,5 @@
 """`register_series` and `iterate_series`: check the input, and see the frames through."""
 
-import gc
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -22,8 +21,6 @@ from .plan import CHAIN_LENGTH, Plan
 from .result import SeriesResult, SeriesStep
 from .store import FolderStore, MemoryStore, Store
 from .workers import Stop, check_cluster, workers_on
-
-_WORTH_A_FULL_COLLECTION = 100_000  # pixels; a smaller frame is solved about as fast as the heap is searched
 
 
 def register_series(
@@ -137,8 +134,6 @@ def _steps(
             for index, start in plan.next_frames(workers.capacity):
                 workers.start(index, _guess(store, start))
             outcome = workers.next_outcome()
-            # A frame's arrays sit in reference cycles, which would pile up.
-            gc.collect(2 if problem.reference.size >= _WORTH_A_FULL_COLLECTION else 1)
             if plan.accepts(outcome.report):
                 store.add(outcome)
                 yield SeriesStep(outcome.report, len(store.reports), total, False, store)

@@ -30,14 +30,15 @@ class LineSearch:
         predicted_change: np.ndarray,
         merit: Callable[[Point], float],
         slope: float,
-        folds: Callable[[Point], bool],
+        forbid_folds: bool,
     ) -> tuple[Point, float]:
         """The new point and the step's length, which is 0 if no step passes."""
         level, length = merit(start), 1.0
-        guarded = self._problem.prevent_folds and not folds(start)
         while length >= _SHORTEST_STEP and np.isfinite(slope):
             trial = self._problem.at(start.match.u + length * step)
-            if merit(trial) <= level + _ARMIJO * length * min(slope, 0) and not (guarded and folds(trial)):
+            if merit(trial) <= level + _ARMIJO * length * min(slope, 0) and not (
+                forbid_folds and trial.folded_cells
+            ):
                 if length == 1:
                     self.damping *= 0.5 * (self.damping > _LEAST_DAMPING)
                 return trial, length

@@ -109,7 +109,8 @@ class Sqp:
 
         pressure = (start.match.mismatch + shift) / compliance + far
         slope = float(np.vdot(gradient, direction.u) + np.vdot(pressure, change))
-        self._point, length = self._search.along(start, direction.u, change, merit, slope, _has_inverted_cell)
+        # A fold on the way is left to the penalty: refusing it would let one cell jam the whole image.
+        self._point, length = self._search.along(start, direction.u, change, merit, slope, forbid_folds=False)
         if length:
             update = direction.multiplier + far + self._far_pressure(change)
             self._multiplier = self._multiplier + length * update
@@ -154,7 +155,9 @@ class Sqp:
             return float(np.square(point.match.mismatch - target).sum())
 
         slope = 2 * float(np.vdot(start.match.mismatch - target, change))
-        self._point, length = self._search.along(start, direction.u, change, merit, slope, _has_fold)
+        self._point, length = self._search.along(
+            start, direction.u, change, merit, slope, self._problem.prevent_folds
+        )
         if regularisation and length:
             self._multiplier = self._multiplier + length * direction.multiplier
         self._settled = length >= _TRUSTED_LENGTH and np.linalg.norm(self._gap()) < 0.9 * np.linalg.norm(gap)
@@ -213,11 +216,3 @@ class Sqp:
         direction, change = self._solver.solve(system, forcing), self._grid.zeros(dtype=np.float32)
         system.jacobian.apply(direction.u.astype(np.float32), change)
         return direction, change - system.share * change.sum(dtype=float)
-
-
-def _has_inverted_cell(point: Point) -> bool:
-    return bool(point.match.volume.min() <= 0)
-
-
-def _has_fold(point: Point) -> bool:
-    return point.folded_cells > 0

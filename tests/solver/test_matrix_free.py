@@ -1,0 +1,92 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from model.oracles import assert_close, on_each_grid
+from napari_massreg.model.constraint import MassConstraint
+from napari_massreg.model.elasticity import Elasticity, Material
+from napari_massreg.model.folds import FoldPenalty
+from napari_massreg.model.grid import Grid
+from napari_massreg.solver.cycle import PenaltyCycle
+from napari_massreg.solver.direct import DirectSolver
+from napari_massreg.solver.krylov import conjugate_gradients
+from napari_massreg.solver.matrix_free import MatrixFreeSolver
+from napari_massreg.solver.seepage import Seepage
+from napari_massreg.solver.subproblem import Subproblem
+from pairs import texture
+from solver.kkt_systems import linearised
+
+materials = pytest.mark.parametrize("material", [Material(), Material(3.0, 2.0)], ids=str)
+
+
+@on_each_grid
+@materials
+@pytest.mark.parametrize("feasibility", [False, True])
+def test_step_agrees_with_the_direct_solve(grid, material, feasibility):
+    system = replace(linearised(grid, material, feasibility=feasibility), feasibility=feasibility)
+    exact, found = (solver(grid, material).solve(system, 1e-5) for solver in (DirectSolver, MatrixFreeSolver))
+    assert_close(found.u, exact.u, 2e-3)
+    assert_close(found.multiplier, exact.multiplier, 2e-3)
+
+
+def bare_cycle(grid, material):
+    cycle = PenaltyCycle(grid, material)
+    cycle.update(grid.zeros(grid.ndim, dtype=np.float32), cycle.gatherings[0].zeros())
+    apply = Elasticity(grid, material, np.float32).apply
+
+    def flat(operator):
+        return lambda x, out: operator(x.reshape(grid.ndim, -1), out.reshape(grid.ndim, -1))
+
+    return flat(apply), flat(lambda x, out: cycle(apply, x, out))
+
+
+def random_force(grid, seed):
+    return (
+        np.random.default_rng(seed).standard_normal(grid.is_unknown.shape, np.float32) * grid.is_unknown
+    ).ravel()
+
+
+@on_each_grid
+@materials
+def test_cycle_is_symmetric_and_positive(grid, material):
+    _, cycle = bare_cycle(grid, material)
+    x, y, of_x, of_y = (random_force(grid, seed) for seed in range(4))
+    cycle(x, of_x)
+    cycle(y, of_y)
+    assert x @ of_x > 0
+    assert abs(y @ of_x - x @ of_y) < 1e-4 * (x @ of_x)
+
+
+@pytest.mark.parametrize("shape", [(32, 32), (256, 256), (201, 131), (40, 41, 42)])
+@pytest.mark.parametrize("material", [Material(), Material(curvature=30.0)], ids=str)
+def test_cycle_needs_few_iterations_on_any_grid(shape, material):
+    grid = Grid(shape, (1.0,) * len(shape))
+    assert conjugate_gradients(*bare_cycle(grid, material), random_force(grid, 0), 1e-3, np.inf, 99)[1] <= 14
+
+
+def test_seepage_predicts_the_pressure_that_moves_mass_across_a_texture():
+    grid, material = Grid((384, 384), (1.0, 1.0)), Material()
+    image = 0.1 + texture(grid.shape)
+    constraint = MassConstraint(grid, image, image)
+    match = constraint.evaluate(grid.zeros(2))
+    thin = FoldPenalty(grid, match.u, match.volume, match.smallest, grid.zeros()).linearised()[1]
+    tilt = grid.from_cells(np.linspace(-1, 1, 384))
+    system = Subproblem(
+        grid,
+        material,
+        constraint.jacobian(match),
+        constraint.share,
+        thin,
+        grid.zeros(),
+        np.full(grid.size, 1e-8),
+        match.u,
+        tilt,
+        feasibility=True,
+    )
+    seepage, predicted = Seepage(grid, image, material), grid.zeros(dtype=np.float32)
+    seepage.add(tilt.astype(np.float32), 1, predicted)
+    needed = MatrixFreeSolver(grid, material).solve(replace(system, seepage=seepage), 0.01).multiplier @ tilt
+    without_texture = 2 * tilt @ tilt / image.mean() ** 2
+    assert needed > 20 * without_texture
+    assert 0.5 < predicted @ tilt / needed < 2

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+
+from napari_massreg import register
+from napari_massreg.noise import noise_level
+from pairs import blobs, inverted_simplices, smooth_motion
+
+SHAPE = (96, 96)
+TRUTH = smooth_motion(SHAPE, seed=1)
+# Only fine structure reveals motion: smooth images have many exact matches.
+CLEAN = [blobs(SHAPE, count=200, moved=each, fineness=4) for each in (TRUTH, None)]
+
+
+def noisy(counts):
+    rng, gain = np.random.default_rng(0), counts / CLEAN[1].max()
+    return [rng.poisson(gain * image) for image in CLEAN]
+
+
+def error(result, truth=TRUTH):
+    reference = result.densities[0]
+    return np.linalg.norm(result.deformation.displacement - truth, axis=0)[reference > 0.2].mean()
+
+
+@pytest.mark.parametrize(("pair", "bound"), [(CLEAN, 0.03), (noisy(100), 0.35)], ids=["clean", "noisy"])
+def test_true_motion_is_recovered_better_than_by_an_exact_match(pair, bound):
+    motion = register(*pair, preset="motion")
+    assert motion.converged
+    assert error(motion) < min(bound, 0.7 * error(register(*pair)))
+    assert inverted_simplices(motion.deformation) == 0
+    assert motion.warped.sum() == pytest.approx(pair[1].sum(), rel=1e-12)
+
+
+def test_volumes():
+    shape = (28, 30, 32)
+    truth = smooth_motion(shape)
+    result = register(
+        *(blobs(shape, count=200, moved=each, fineness=2) for each in (truth, None)), preset="motion"
+    )
+    assert result.converged
+    assert error(result, truth) < 0.15 * error(result, 0 * truth)
+
+
+def test_alpha_follows_the_noise_and_reproduces_the_run():
+    quiet, loud = (register(*noisy(counts), preset="motion") for counts in (400, 100))
+    assert loud.options.alpha / quiet.options.alpha == pytest.approx(4, rel=0.2)
+    assert np.array_equal(register(*noisy(100), options=loud.options).warped, loud.warped)
+
+
+def test_the_choice_does_not_depend_on_units():
+    plain, scaled = register(*CLEAN, preset="motion"), register(*CLEAN, (1e-3, 1e-3), preset="motion", mu=10)
+    assert np.allclose(scaled.deformation.displacement, plain.deformation.displacement, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["alpha", "smoothing", "floor", "curvature"])
+def test_an_option_that_is_set_wins(name):
+    assert getattr(register(*CLEAN, preset="motion", **{name: 0.25}).options, name) == 0.25
+
+
+def test_sparse_spots_that_move_by_several_widths_are_followed():
+    centres = np.random.default_rng(0).integers(8, 88, (30, 2))
+    moved, (rows, columns) = centres + TRUTH[:, *centres.T].T, np.indices(SHAPE)
+    pair = (
+        sum(np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 1.5) for y, x in each)
+        for each in (centres, moved)
+    )
+    assert abs(register(*pair, preset="motion").deformation.to_template(centres) - moved).mean() < 0.05
+
+
+@pytest.mark.parametrize("shape", [(96, 96), (30, 30, 30)])
+def test_noise_is_told_from_structure(shape):
+    image = blobs(shape)
+    assert noise_level(image + np.random.default_rng(0).normal(0, 0.05, shape)) == pytest.approx(
+        0.05, rel=0.1
+    )
+    assert noise_level(image) < 0.002
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prealign", ["rigid", "affine"])
+def test_the_hands_landmarks_meet(shared_data, prealign):
+    hands = np.load(shared_data / "pairs" / "fair_hands_2d.npz")
+    result = register(
+        hands["reference"], hands["template"], hands["spacing"], preset="motion", prealign=prealign
+    )
+    assert result.converged
+    landed = result.deformation.to_template(hands["reference_points"])
+    assert np.linalg.norm(landed - hands["template_points"], axis=1).mean() < 3.5
