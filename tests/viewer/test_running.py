@@ -1,6 +1,8 @@
 """A run from the click to the last layer, and all that can come between."""
 
+import gc
 import threading
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -333,3 +335,18 @@ def test_a_layer_name_stays_plain_text(viewer, widget, run, qapp):
     click(widget.copy_button)
     exec(qapp.clipboard().text(), scope := {"viewer": viewer})
     assert scope["reference"] is fixed.data
+
+
+@in_window
+def test_a_closed_widget_may_be_collected_by_any_thread(viewer, open_widget, settle, qtbot, qapp):
+    closed = open_widget(REGISTER)
+    settle(closed)
+    viewer.window.remove_dock_widget(closed.native)
+    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    alive = weakref.ref(closed)
+    del closed
+    collector = threading.Thread(target=gc.collect)
+    collector.start()
+    collector.join()
+    qtbot.wait(50)
+    assert alive() is None

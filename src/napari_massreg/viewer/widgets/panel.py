@@ -17,6 +17,8 @@ from .controls import SPACING, stack
 _WIDTH = 330
 _SCROLL_BAR = 14
 
+_last_calls: set[Callable[[], None]] = set()
+
 
 def _top(widget: QWidget) -> QWidget:
     """The main window, even from a floating dock."""
@@ -29,6 +31,17 @@ def _weakly(method: Callable[..., None]) -> Callable[..., None]:
     """Qt still sends events while the garbage collector takes a widget apart."""
     reference = weakref.WeakMethod(method)
     return lambda *args: None if (alive := reference()) is None else alive(*args)
+
+
+def _when_destroyed(widget: QWidget, action: Callable[[], None]) -> None:
+    """The slot is held here: PyQt would let it be collected with the widget, call it later, and crash."""
+
+    def slot() -> None:
+        _last_calls.discard(slot)
+        action()
+
+    _last_calls.add(slot)
+    widget.destroyed.connect(slot)
 
 
 class _Presence(QObject):
@@ -82,8 +95,7 @@ class Panel(Container):
             event.connect(self._on_layers_event)
         events.removing.connect(self._before_removal)
         self._presence = _Presence(self.native, _weakly(self._set_present))
-        stop = _weakly(self._stop)
-        self.native.destroyed.connect(lambda: stop())
+        _when_destroyed(self.native, _weakly(self._stop))
 
     def _set_present(self, present: bool) -> None:
         if present and not self._present:
