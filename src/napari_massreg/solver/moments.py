@@ -6,6 +6,7 @@ is then a small Gram matrix per cell. That is the Galerkin operator up to the in
 fraction of its stencil.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -44,7 +45,7 @@ class Gathering:
 
     def __init__(self, fine: Grid, coarse: Grid) -> None:
         self.fine, self.coarse = fine, coarse
-        self._ratio = np.array(fine.shape) / coarse.shape
+        self._ratio = tuple(n / m for n, m in zip(fine.shape, coarse.shape, strict=True))
         self._parent = np.zeros(fine.padded, np.int32)
         self._place = np.zeros((fine.ndim, *fine.padded), np.float32)
         for axis, n in enumerate(fine.shape):
@@ -62,12 +63,37 @@ class Gathering:
     def add_rows(
         self, gram: np.ndarray, rows: np.ndarray, weight: np.ndarray, cells: np.ndarray | None
     ) -> None:
-        """Add Σ weight · row². ``cells`` gives each row's cell; without it, each field entry has a row."""
+        """Add Σ weight · row². ``cells`` gives each row's cell, ascending; None means a row per entry."""
         ndim = self.fine.ndim
         moments = _moment_weights(ndim).astype(np.float32) @ rows
         which = self._cells if cells is None else np.arange(len(cells))
         cells = self._cells if cells is None else cells
-        _add_squares(moments, weight, which, cells, self._parent, self._place, self._ratio, gram)
+        self._gather(_add_squares, cells, gram, moments, weight, which)
+
+    def _gather(
+        self, add: Callable[..., None], cells: np.ndarray, gram: np.ndarray, *args: np.ndarray
+    ) -> None:
+        """Share ascending ``cells`` out by coarse planes, so that no two threads add to one cell."""
+        planes = self.coarse.shape[0]
+        first_parents = self.coarse.strides[0] * np.arange(1, planes + 2)
+        first_cells = self.fine.strides[0] * np.searchsorted(
+            self._parent[:: self.fine.strides[0]], first_parents
+        )
+        bounds = np.searchsorted(cells, first_cells)
+
+        def share(start: int, stop: int) -> None:
+            add(
+                int(bounds[start]),
+                int(bounds[stop]),
+                *args,
+                cells,
+                self._parent,
+                self._place,
+                self._ratio,
+                gram,
+            )
+
+        spread(share, 0, planes, gram[0].size * len(cells) / planes)
 
     def add_damping(self, gram: np.ndarray, damping: np.ndarray) -> None:
         """Add Σ damping · |u|², with u at the cell centres in the fine grid's index units."""
@@ -79,7 +105,7 @@ class Gathering:
 
     def coarsened(self, fine_gram: np.ndarray) -> np.ndarray:
         gram = self.zeros()
-        _add_shifted(fine_gram, self._cells, self._parent, self._place, self._ratio, gram)
+        self._gather(_add_shifted, self._cells, gram, fine_gram)
         return gram
 
 
@@ -127,18 +153,20 @@ class GramOperator:
 
 @vector_kernel
 def _add_squares(
+    start: int,
+    stop: int,
     moments: np.ndarray,
     weight: np.ndarray,
     which: np.ndarray,
     cells: np.ndarray,
     parent: np.ndarray,
     place: np.ndarray,
-    ratio: np.ndarray,
+    ratio: tuple[float, ...],
     gram: np.ndarray,
 ) -> None:
     ndim, width = len(ratio), len(ratio) + 1
     moved = np.zeros(ndim * width, np.float32)
-    for n in range(len(which)):
+    for n in range(start, stop):
         row, cell = np.uint64(which[n]), np.uint64(cells[n])
         for k in range(ndim):
             moved[k * width] = ratio[k] * moments[k, 0, row]
@@ -146,25 +174,27 @@ def _add_squares(
                 slope = moments[k, j + 1, row] * ratio[k] / ratio[j]
                 moved[k * width + 1 + j] = slope + moved[k * width] * place[j, cell]
         target = np.uint64(parent[cell])
-        for a in range(len(moved)):
+        for a in range(ndim * width):
             scaled = weight[row] * moved[a]
-            for b in range(len(moved)):
+            for b in range(ndim * width):
                 gram[target, a, b] += scaled * moved[b]
 
 
 @vector_kernel
 def _add_shifted(
+    start: int,
+    stop: int,
     fine: np.ndarray,
     cells: np.ndarray,
     parent: np.ndarray,
     place: np.ndarray,
-    ratio: np.ndarray,
+    ratio: tuple[float, ...],
     gram: np.ndarray,
 ) -> None:
-    width, features = len(ratio) + 1, fine.shape[1]
+    width, features = len(ratio) + 1, len(ratio) * (len(ratio) + 1)
     own, of_value = np.zeros(features, np.float32), np.zeros(features, np.float32)
     value = np.zeros(features, np.uint64)
-    for cell in cells:
+    for cell in cells[start:stop]:
         # A coarse moment is `own` times the fine one, plus `of_value` times its component's zeroth.
         for k in range(len(ratio)):
             own[k * width], value[k * width] = ratio[k], k * width
