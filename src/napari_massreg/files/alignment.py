@@ -9,7 +9,7 @@ from ..deformation import Deformation, node_displacement, resample
 from ..deformation.field import Field
 from ..deformation.warping import pull_density, pull_intensity, pull_labels
 from ..errors import InputError
-from ..noise import is_noise_around_zero
+from ..noise import no_mass
 from .geometry import Geometry
 
 _SAME_PLACE = 2e-3  # in pixels; headers are often in single precision
@@ -52,12 +52,6 @@ class Alignment:
         if kind == "labels":
             return pull_labels(field, self.matrix, array, extend=False)
         return pull_intensity(field, self.matrix, array)
-
-
-def no_mass(image: np.ndarray) -> float:
-    """The value from which an image's mass counts, as in `register`."""
-    lowest = min(0.0, float(image.min()))
-    return 0.0 if lowest and is_noise_around_zero(image.astype(np.float64)) else lowest
 
 
 def align(reference: Geometry, template: Geometry, names: tuple[str, str]) -> Alignment:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...deformation import Deformation, elastic_displacement, scaled
+from ...noise import no_mass
 from ...options import Options
 from ..layers.frame import Frame
 from ..layers.source import Source
@@ -19,9 +20,10 @@ _SMALLEST_JACOBIAN_RANGE = 0.05  # in octaves; rounding noise should not fill th
 
 
 def warp_density(deformation: Deformation, array: np.ndarray, offset: float | None = None) -> np.ndarray:
-    """As `Result.warped`: mass is counted from ``offset``, or each channel's lowest negative value."""
-    space = tuple(range(-len(deformation.shape), 0))
-    floor = np.minimum(array.min(axis=space, keepdims=True), 0) if offset is None else offset
+    """As `Result.warped`: mass is counted from ``offset``, or from each channel's own level of no mass."""
+    channels = array.reshape(-1, *deformation.shape)
+    floors = [no_mass(channel) if offset is None else offset for channel in channels]
+    floor = np.reshape(floors, array.shape[: -len(deformation.shape)] + (1,) * len(deformation.shape))
     return deformation.warp(array - floor) + floor
 
 
@@ -100,7 +102,7 @@ def comparison_pictures(study: Study, time: int, roles: set[str], fraction: floa
     if outcome.images is None or not roles:
         return []
     reference, template = outcome.images
-    floor = min(0.0, float(reference.min()), float(template.min()))
+    floor = min(no_mass(reference), no_mass(template))
     morphed = warp_density(scaled(outcome.deformation, fraction), template, floor) if fraction else template
     # Both on the reference's scale, at equal totals, which is how the solver compares them.
     peak = float(np.percentile(reference, 99.9)) - floor or float(reference.max()) - floor or 1.0
