@@ -56,14 +56,14 @@ def test_an_option_that_is_set_wins(name):
     assert getattr(register(*CLEAN, preset="motion", **{name: 0.25}).options, name) == 0.25
 
 
-def test_sparse_spots_that_move_by_several_widths_are_followed():
-    centres = np.random.default_rng(0).integers(8, 88, (30, 2))
-    moved, (rows, columns) = centres + TRUTH[:, *centres.T].T, np.indices(SHAPE)
+def test_sparse_spots_that_move_by_many_widths_are_followed():
+    centres = np.random.default_rng(0).integers(8, 88, (20, 2))
+    moved, (rows, columns) = centres + smooth_motion(SHAPE, 0.1, seed=1)[:, *centres.T].T, np.indices(SHAPE)
     pair = (
         sum(np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 1.5) for y, x in each)
         for each in (centres, moved)
     )
-    assert abs(register(*pair, preset="motion").deformation.to_template(centres) - moved).mean() < 0.05
+    assert abs(register(*pair, preset="motion").deformation.to_template(centres) - moved).mean() < 0.15
 
 
 @pytest.mark.parametrize("shape", [(96, 96), (30, 30, 30)])

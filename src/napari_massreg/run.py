@@ -1,7 +1,7 @@
 """One registration: prepare the densities, follow the solver, and turn its iterates into results."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +24,26 @@ _SETTLED, _STATIONARY = 0.003, 0.001  # shares of the energy, for the exact and 
 _RESTART_SOFTNESS = 0.06
 _MOST_REGULARISATION = 1e30  # nothing moves long before it, and single precision ends soon after
 _NOTABLE_LOSS = 1e-6
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """What a result is built from; far smaller than the solver's own state."""
+
+    record: Record
+    state: State
+    mass_factor: float
+    must_unfold: bool
+
+
+def _with_serial_blas(stages: Iterator[Stage]) -> Iterator[Stage]:
+    """Limit BLAS while the solver works, but not while the caller does."""
+    while True:
+        with serial_blas():
+            stage = next(stages, None)
+        if stage is None:
+            return
+        yield stage
 
 
 class Run:
@@ -76,26 +96,35 @@ class Run:
         with serial_blas():
             stages = self._prepare()
         history: tuple[Record, ...] = ()
-        best: tuple[tuple[bool, float], Record, State, float] | None = None
-        while True:
-            with serial_blas():
-                stage = next(stages)
-                record = self._record(stage)
-            history += (record,)
-            last = stage.iteration
-            state = State(last.point.match.u, last.multiplier, _RESTART_SOFTNESS)
-            folded = self._options.prevent_folds and record.folded_cells > 0
-            shown = (folded, last.gap), record, state, last.point.match.mass_factor
-            if not stage.level and (
-                best is None or shown[0] <= best[0] or last.converged or self._goal.regularisation
-            ):
-                best = shown
-            status = self._status(stage, best is not None and best[0][0])
+        best: _Iterate | None = None
+        for stage in _with_serial_blas(stages):
+            latest = self._iterate(stage)
+            history += (latest.record,)
+            best = self._better(best or latest, latest, stage)
+            status = self._status(stage, best.must_unfold)
             finished = status is not Status.UNFINISHED
-            build = partial(self._result, *(best if best and finished else shown)[1:], status, history)
-            yield Step(**vars(record), progress=1.0 if finished else self._progress(stage), _build=build)
-            if finished:
-                return
+            build = partial(self._result, best if finished else latest, status, history)
+            yield Step(
+                **vars(latest.record), progress=1.0 if finished else self._progress(stage), _build=build
+            )
+
+    def _iterate(self, stage: Stage) -> _Iterate:
+        last, record = stage.iteration, self._record(stage)
+        state = State(last.point.match.u, last.multiplier, _RESTART_SOFTNESS)
+        must_unfold = self._options.prevent_folds and record.folded_cells > 0
+        return _Iterate(record, state, last.point.match.mass_factor, must_unfold)
+
+    def _better(self, best: _Iterate, latest: _Iterate, stage: Stage) -> _Iterate:
+        """A finer level wins, then freedom from folds, then the match; with α, the later step does."""
+
+        def rank(each: _Iterate) -> tuple[int, bool, float]:
+            return (
+                each.record.level,
+                each.must_unfold,
+                0 if self._goal.regularisation else each.record.residual,
+            )
+
+        return latest if stage.iteration.converged or rank(latest) <= rank(best) else best
 
     def _status(self, stage: Stage, best_is_folded: bool) -> Status:
         last = stage.iteration
@@ -115,9 +144,10 @@ class Run:
     def _record(self, stage: Stage) -> Record:
         last, problem = stage.iteration, stage.problem
         point = last.point
-        energy = (
-            problem.elasticity.strain_energy(point.match.u) if problem.material.curvature else point.energy
-        )
+        energy = point.energy
+        if problem.material.curvature:
+            with serial_blas():
+                energy = problem.elasticity.strain_energy(point.match.u)
         return Record(
             level=stage.level,
             iteration=stage.number,
@@ -129,9 +159,8 @@ class Run:
             folded_cells=point.folded_cells,
         )
 
-    def _result(
-        self, record: Record, state: State, mass_factor: float, status: Status, history: tuple[Record, ...]
-    ) -> Result:
+    def _result(self, iterate: _Iterate, status: Status, history: tuple[Record, ...]) -> Result:
+        record, state = iterate.record, iterate.state
         grid, offset, warnings = self._grid, self._masses.offset, self._masses.warnings
         u = resize_displacement(state.u, self._grids[record.level], grid) if record.level else state.u
         faces = [grid.faces(u, axis) for axis in range(grid.ndim)]
@@ -147,7 +176,7 @@ class Run:
             status=status,
             residual=record.residual,
             energy=record.energy,
-            mass_factor=mass_factor,
+            mass_factor=iterate.mass_factor,
             offset=offset,
             warnings=warnings,
             options=self._options,

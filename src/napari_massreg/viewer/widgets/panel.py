@@ -1,6 +1,7 @@
 """What the two dock widgets have in common."""
 
 import weakref
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -116,9 +117,10 @@ class Panel(Container):
         if self._present:
             self._layers_changed()
 
+    @abstractmethod
     def _layers_changed(self) -> None:
-        raise NotImplementedError
+        """Bring the controls up to date with the viewer's layers."""
 
+    @abstractmethod
     def _abandon(self) -> None:
         """Forget the work that was dropped when the widget was closed."""
-        raise NotImplementedError
