@@ -1,8 +1,15 @@
+import gc
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+
+def pytest_collection_finish():
+    # The viewer's tests collect garbage often, and need not search all imported modules each time.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

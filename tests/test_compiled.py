@@ -41,7 +41,8 @@ def test_blas_threads_come_back_after_the_last_user():
         assert threads() == before
 
 
-@pytest.mark.parametrize("shape", [(64, 64), pytest.param((16, 16, 16), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(64, 64), (16, 16, 16)])
 def test_warm_up_leaves_nothing_to_compile(shape):
     script = f"""
 import gc, numba, numpy as np

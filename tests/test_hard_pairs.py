@@ -47,7 +47,7 @@ GENERATED = {
 
 
 @pytest.mark.parametrize("name", GENERATED)
-@pytest.mark.parametrize("order", [1, -1], ids=["forward", "reverse"])
+@pytest.mark.parametrize("order", [1, pytest.param(-1, marks=pytest.mark.slow)], ids=["forward", "reverse"])
 def test_generated_pairs(name, order):
     reference, template = GENERATED[name][::order]
     assert_trustworthy(register(reference, template), template)

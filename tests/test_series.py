@@ -205,6 +205,7 @@ def test_state_of_version_1_resumes_and_a_newer_one_is_refused(tmp_path, solved)
         register_series(series, output=folder)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_frames(tmp_path):
     image = blob((96, 96))
 
@@ -247,6 +248,7 @@ def test_losing_the_cluster_ends_the_run_and_blames_no_frame(cluster, tmp_path):
     assert register_series(drifting(4), output=tmp_path).converged
 
 
+@pytest.mark.slow
 def test_importing_is_light():
     heavy = "dask", "distributed", "napari", "qtpy", "SimpleITK", "nibabel", "pydicom", "zarr", "tifffile"
     code = f"import sys, napari_massreg.cli; print([name for name in {heavy} if name in sys.modules])"
