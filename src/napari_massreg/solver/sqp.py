@@ -49,7 +49,6 @@ class State:
 class Iteration:
     point: Point
     multiplier: np.ndarray
-    gap: float
     linear_iterations: int
     step_length: float
     converged: bool
@@ -77,7 +76,7 @@ class Sqp:
             converged = self._settled and gap <= self._goal.tolerance and not self._must_unfold()
             failures = 0 if length else failures + 1
             stalled = failures >= _MOST_FAILURES and not converged
-            yield Iteration(self._point, self._multiplier, gap, linear_iterations, length, converged, stalled)
+            yield Iteration(self._point, self._multiplier, linear_iterations, length, converged, stalled)
             if converged or stalled:
                 return
 
