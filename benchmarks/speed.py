@@ -22,8 +22,9 @@ import numpy as np
 import peers
 from motions import scene
 
-from napari_massreg import Deformation, register, run
+from napari_massreg import Deformation, register
 from napari_massreg.registration import warm_up
+from napari_massreg.run import exact as run
 from napari_massreg.solver import sqp
 
 

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from napari_massreg.atomic import replacing
+from napari_massreg.support.atomic import replacing
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
 

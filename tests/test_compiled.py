@@ -6,13 +6,15 @@ import numba
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from napari_massreg import compiled
+from napari_massreg.support import compiled
 
 
 @pytest.mark.parametrize(("cost", "shares"), [(1, 1), (1e9, 3)])
 def test_spread_covers_the_range_once_and_keeps_cheap_loops_at_home(monkeypatch, cost, shares):
     monkeypatch.setattr(compiled, "core_count", lambda: 3)
-    parts = compiled.spread(lambda start, stop: (range(start, stop), threading.get_ident()), 5, 105, cost)
+    parts = compiled.parallel_for(
+        lambda start, stop: (range(start, stop), threading.get_ident()), 5, 105, cost
+    )
     assert [index for indices, _ in parts for index in indices] == list(range(5, 105))
     assert [thread == threading.get_ident() for _, thread in parts] == [True] + [False] * (shares - 1)
 

@@ -10,10 +10,10 @@ import numpy as np
 from .deformation import Deformation
 from .deformation.checks import checked_spacing
 from .errors import InputError
-from .inputs import checked_pair
 from .options import SPECS, Options
+from .prepare.checks import checked_pair
 from .result import Result, Step
-from .run import Run
+from .run.exact import Run
 
 _LONGEST = 1e6  # in pixels
 

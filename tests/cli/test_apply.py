@@ -8,7 +8,7 @@ import SimpleITK as sitk
 
 from files.made import anywhere, assert_same_place, blob, oblique, saved, wavy
 from napari_massreg import Deformation
-from napari_massreg.files.formats import open_image
+from napari_massreg.io.formats import open_image
 
 SHAPE = (20, 24)
 POINTS = anywhere(SHAPE, 5)

@@ -12,7 +12,7 @@ import tifffile
 
 from files.made import anywhere, moved_by_itk, wavy
 from napari_massreg import Deformation
-from napari_massreg.files.formats import format_of, open_image
+from napari_massreg.io.formats import format_of, open_image
 
 OME = "170918_tn_neutrophil_migration_wave.ome.tif"
 NAMES = [

@@ -20,8 +20,8 @@ from files.made import (
     saved,
 )
 from napari_massreg.cli import report as reports
-from napari_massreg.files import read_deformation
-from napari_massreg.files.formats import open_image
+from napari_massreg.io import read_deformation
+from napari_massreg.io.formats import open_image
 from napari_massreg.options import SPECS
 from napari_massreg.registration import register
 

@@ -10,7 +10,7 @@ import tifffile
 
 from files.made import anywhere, assert_same_place, blob, drifting, moved_by_itk, oblique, saved
 from napari_massreg import Deformation
-from napari_massreg.files.formats import open_image
+from napari_massreg.io.formats import open_image
 from napari_massreg.series import frame, register_series
 
 

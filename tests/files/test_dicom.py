@@ -5,7 +5,7 @@ import SimpleITK as sitk
 
 from files.made import along_normal, assert_same_place, dicom_slices
 from napari_massreg import InputError
-from napari_massreg.files.formats import open_image, write_image
+from napari_massreg.io.formats import open_image, write_image
 
 VOLUME = np.random.default_rng(0).integers(0, 2000, (6, 7, 8))
 

@@ -8,9 +8,9 @@ import SimpleITK as sitk
 from files.made import anywhere, blob, moved_by_itk, oblique, saved, wavy
 from napari_massreg import InputError
 from napari_massreg.deformation import from_faces
-from napari_massreg.files import fields, read_deformation
-from napari_massreg.files.formats import open_image
-from napari_massreg.files.itk_images import geometry_in_itk
+from napari_massreg.io import fields, read_deformation
+from napari_massreg.io.formats import open_image
+from napari_massreg.io.itk_images import geometry_in_itk
 
 SAVED = Path(__file__).parent / "saved"
 

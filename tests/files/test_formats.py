@@ -13,9 +13,9 @@ import zarr
 
 from files.made import assert_same_place, oblique, saved
 from napari_massreg import InputError
-from napari_massreg.files.formats import files_of_series, open_image, write_image
-from napari_massreg.files.geometry import affine_from
-from napari_massreg.files.image import header_of
+from napari_massreg.io.formats import files_of_series, open_image, write_image
+from napari_massreg.io.geometry import affine_from
+from napari_massreg.io.image import header_of
 
 ITK_NAMES = ["a.nii", "a.nii.gz", "a.mha", "a.mhd", "a.nrrd", "a.nhdr"]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_massreg import InputError
-from napari_massreg.files.points import read_points
+from napari_massreg.io.points import read_points
 
 POINTS = [[1.5, 20], [-3, 1234.25]]
 

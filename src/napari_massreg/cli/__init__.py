@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from ..errors import InputError
-from ..files.image import EXTRA
+from ..io.image import EXTRA
 from . import apply, inspect, register, series
 from .console import Exit, complain
 from .flags import Parser

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..deformation.checks import KINDS
 from ..errors import InputError
-from ..files import points
-from ..files.alignment import Alignment, align
-from ..files.formats import format_of, suffix_of
-from ..files.geometry import Geometry
-from ..files.itk_images import geometry_in_itk
+from ..io import points
+from ..io.alignment import Alignment, align
+from ..io.formats import format_of, suffix_of
+from ..io.geometry import Geometry
+from ..io.itk_images import geometry_in_itk
 from . import placed
 from .console import Exit, warn
 from .flags import add_image_flags, add_output_flags, finite

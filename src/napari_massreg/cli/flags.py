@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ..errors import InputError
-from ..files.fields import ACCURACY
-from ..files.image import AXES
+from ..io.fields import ACCURACY
+from ..io.image import AXES
 from ..options import SPECS, Options
 
 

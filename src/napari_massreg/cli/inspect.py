@@ -9,10 +9,10 @@ import numpy as np
 
 from ..deformation import SUFFIX
 from ..errors import InputError
-from ..files.fields import is_field
-from ..files.formats import open_image
-from ..files.image import Header, Image
-from ..inputs import MOST_PIXELS
+from ..io.fields import is_field
+from ..io.formats import open_image
+from ..io.image import Header, Image
+from ..prepare.checks import MOST_PIXELS
 from . import placed, report
 from .console import Exit, warn
 from .flags import add_output_flags

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..files import dicom, ome_zarr, pictures
-from ..files.formats import format_of, suffix_of, write_image
-from ..files.image import Header
+from ..io import dicom, ome_zarr, pictures
+from ..io.formats import format_of, suffix_of, write_image
+from ..io.image import Header
 
 STAGING = ".part-massreg-"
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
-from ..files.fields import read_placed_deformation
-from ..files.formats import open_image
-from ..files.geometry import Geometry, affine_from
+from ..io.fields import read_placed_deformation
+from ..io.formats import open_image
+from ..io.geometry import Geometry, affine_from
 from ..series.store import MANIFEST, frame_path
 from . import report
 

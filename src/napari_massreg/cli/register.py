@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..files.alignment import Alignment
-from ..files.formats import format_of
-from ..files.geometry import Geometry
+from ..io.alignment import Alignment
+from ..io.formats import format_of
+from ..io.geometry import Geometry
 from ..registration import iterate
 from ..result import Result, Step
 from . import report

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
-from ..files.fields import MOST_SAMPLES, write_field
-from ..files.geometry import Geometry
-from ..files.image import EXTRA
+from ..io.fields import MOST_SAMPLES, write_field
+from ..io.geometry import Geometry
+from ..io.image import EXTRA
 from ..series.store import FRAMES
 
 NAME = "report.json"

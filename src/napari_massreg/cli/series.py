@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..atomic import replacing
 from ..errors import InputError
-from ..files.alignment import Alignment
-from ..files.formats import files_of_series, format_of, natural_order, open_image
+from ..io.alignment import Alignment
+from ..io.formats import files_of_series, format_of, natural_order, open_image
 from ..series import SeriesResult, SeriesStep, iterate_series
 from ..series.plan import CHAIN_LENGTH
 from ..series.store import FRAMES, MANIFEST, frame_path
+from ..support.atomic import replacing
 from . import report
 from .console import Exit, complain, progress_bar, warn
 from .flags import add_registration_flags, options_of

@@ -10,13 +10,13 @@ import numpy as np
 from ..deformation import Deformation, fraction_outside
 from ..deformation.warping import lost_fraction
 from ..errors import InputError
-from ..files.alignment import Alignment, align
-from ..files.formats import format_of, open_image
-from ..files.geometry import Geometry
-from ..files.image import Header, Image
-from ..files.itk_images import geometry_in_itk, without_shear
-from ..inputs import check_shape
-from ..noise import no_mass
+from ..io.alignment import Alignment, align
+from ..io.formats import format_of, open_image
+from ..io.geometry import Geometry
+from ..io.image import Header, Image
+from ..io.itk_images import geometry_in_itk, without_shear
+from ..prepare.checks import check_shape
+from ..prepare.noise import no_mass
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from ..compiled import kernel, spread
+from ..support.compiled import kernel, parallel_for
 from .field import Field, nodes_of
 
 _BLOCK_NANOSECONDS = 1e6
@@ -37,7 +37,7 @@ def measure(field: Field) -> tuple[np.ndarray, np.ndarray]:
             measure_block(field.on_grid(nodes_of(block)), facets(ndim), volume, least)
             volumes[block], folded[block] = volume, least <= 0
 
-    spread(measure_blocks, 0, len(blocks), _BLOCK_NANOSECONDS)
+    parallel_for(measure_blocks, 0, len(blocks), _BLOCK_NANOSECONDS)
     return volumes, folded
 
 

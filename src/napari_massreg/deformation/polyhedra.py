@@ -8,7 +8,7 @@ weights along the last axis, with a spare entry at each end for the pieces below
 
 import numpy as np
 
-from ..compiled import kernel
+from ..support.compiled import kernel
 from .cells import facets
 from .clipping import add_triangle, clipping_space
 from .polygons import NOISE, span

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled import spread
 from ..errors import InputError
+from ..support.compiled import parallel_for
 from .checks import finite_floats
 from .field import Field, centres_of, mapped_grid, nodes_of, transformed
 from .polygons import integrate_polygons
@@ -46,7 +46,7 @@ def pull_density(field: Field, affine: np.ndarray | None, array: np.ndarray, *, 
         integrate_blocks(0, len(blocks), layers, np.empty((0, *field.shape)), True)  # threads would collide
         image = image / np.maximum(layers, 1, out=layers)
     out = np.empty((len(image), *field.shape))
-    spread(integrate_blocks, 0, len(blocks), _BLOCK_NANOSECONDS, image, out, False)
+    parallel_for(integrate_blocks, 0, len(blocks), _BLOCK_NANOSECONDS, image, out, False)
     return out.reshape(*array.shape[:-ndim], *field.shape)
 
 
@@ -90,7 +90,7 @@ def pull_intensity(field: Field, affine: np.ndarray | None, array: np.ndarray) -
             for channel, result in zip(image, out, strict=True):
                 result[block] = in_view * map_coordinates(channel, positions, order=1, mode="nearest")
 
-    spread(sample_blocks, 0, len(blocks), _BLOCK_NANOSECONDS)
+    parallel_for(sample_blocks, 0, len(blocks), _BLOCK_NANOSECONDS)
     return within_range(out.reshape(*array.shape[:-ndim], *field.shape), array, ndim)
 
 

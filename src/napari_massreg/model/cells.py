@@ -10,7 +10,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from ..compiled import spread, vector_kernel
+from ..support.compiled import parallel_for, vector_kernel
 from . import stencil
 from .grid import Grid
 
@@ -55,7 +55,7 @@ def scaled_volume_derivative(grid: Grid, u: np.ndarray, factor: np.ndarray, out:
 def _run(grid: Grid, u: np.ndarray, *fields: np.ndarray) -> None:
     tables = stencil.flat_offsets(grid), node_weights(grid.ndim), simplex_edges(grid.ndim)
     cost = 20 if grid.ndim == 2 else 200
-    spread(_sweep, *grid.span, cost, grid.with_mirrored_padding(u), *tables, *fields)
+    parallel_for(_sweep, *grid.span, cost, grid.with_mirrored_padding(u), *tables, *fields)
 
 
 @vector_kernel

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..compiled import spread, vector_kernel
+from ..support.compiled import parallel_for, vector_kernel
 from .grid import Grid
 
 
@@ -83,7 +83,7 @@ class Elasticity:
 
     def _lame(self, u: np.ndarray, bent: np.ndarray, bulk: float, out: np.ndarray) -> None:
         grid = self.grid
-        spread(
+        parallel_for(
             _lame,
             *grid.span,
             0.5 * grid.ndim,

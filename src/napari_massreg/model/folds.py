@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from ..compiled import spread, vector_kernel
+from ..support.compiled import parallel_for, vector_kernel
 from . import cells, stencil
 from .grid import Grid
 
@@ -44,7 +44,7 @@ class FoldPenalty:
     def _sweep(self, first_row: np.ndarray, rows: np.ndarray) -> None:
         weights = _gradient_weights(self._grid.ndim)
         arguments = self._local, weights, self._root, self._shortfall, first_row, rows
-        spread(_thin_simplices, 0, len(self._cells), weights.size, *arguments)
+        parallel_for(_thin_simplices, 0, len(self._cells), weights.size, *arguments)
 
     def linearised(self) -> tuple[np.ndarray, stencil.SparseRows]:
         """The residuals and their Jacobian."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..compiled import spread, vector_kernel
+from ..support.compiled import parallel_for, vector_kernel
 from .grid import Grid
 
 _MARGIN = 2
@@ -46,7 +46,7 @@ class SplineImage:
         value, gradient = grid.zeros(), grid.zeros(grid.ndim, dtype=np.float32)
         sample = _sample_2d if grid.ndim == 2 else _sample_3d
         cost = 4**grid.ndim * grid.cell_count / grid.shape[0]
-        spread(sample, 0, grid.shape[0], cost, self._coefficients, grid.strides, u, value, gradient)
+        parallel_for(sample, 0, grid.shape[0], cost, self._coefficients, grid.strides, u, value, gradient)
         return value, gradient
 
 

@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from ..compiled import spread, vector_kernel
+from ..support.compiled import parallel_for, vector_kernel
 from .grid import Grid
 
 _BLOCK = 2048  # cells whose partial sums stay in the first-level cache
@@ -71,10 +71,10 @@ class CellOperator:
         self._cost = 0.1 * self._offsets.size
 
     def apply(self, u: np.ndarray, out: np.ndarray) -> None:
-        spread(_apply, *self.grid.span, self._cost, self.rows, self._offsets, u, out)
+        parallel_for(_apply, *self.grid.span, self._cost, self.rows, self._offsets, u, out)
 
     def add_transposed(self, p: np.ndarray, out: np.ndarray) -> None:
-        spread(_add_transposed, *self.grid.span, self._cost, self.rows, self._offsets, p, out)
+        parallel_for(_add_transposed, *self.grid.span, self._cost, self.rows, self._offsets, p, out)
 
     def squared_norms(self) -> np.ndarray:
         return np.einsum("ksi,ksi->i", self.rows, self.rows)

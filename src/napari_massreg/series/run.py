@@ -13,8 +13,8 @@ import numpy as np
 
 from ..deformation.checks import checked_spacing, real_array
 from ..errors import InputError
-from ..inputs import check_shape
 from ..options import Options
+from ..prepare.checks import check_shape
 from ..registration import iterate
 from .frame import Guess, Problem, Stopped, unmoved
 from .plan import CHAIN_LENGTH, Plan

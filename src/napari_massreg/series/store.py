@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..atomic import replacing
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..options import Options
 from ..result import Status
+from ..support.atomic import replacing
 from .frame import FrameReport, Outcome, Problem, fingerprint
 
 VERSION = 1

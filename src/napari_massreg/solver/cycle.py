@@ -9,9 +9,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..compiled import spread, vector_kernel
 from ..model.elasticity import Elasticity, Material
 from ..model.grid import Grid
+from ..support.compiled import parallel_for, vector_kernel
 from .moments import Gathering, GramOperator
 from .transfer import TensorProduct, prolongation_factors
 
@@ -113,7 +113,7 @@ class PenaltyCycle:
         weights = self._coarse_weights if depth >= _COSTLY_LEVELS else self._weights
         flat = level.step_size.ravel(), rhs.ravel(), level.product.ravel(), out.ravel()
         for sweep, weight in enumerate(weights):
-            spread(_relax, 0, out.size, 0.4, *flat, weight, sweep == 0)
+            parallel_for(_relax, 0, out.size, 0.4, *flat, weight, sweep == 0)
             apply(out, level.product)
         np.subtract(rhs, level.product, out=level.product)
         coarse.rhs.fill(0)
@@ -124,7 +124,7 @@ class PenaltyCycle:
             prolongation.add(coarse.solution[k], out[k])
         for weight in weights:
             apply(out, level.product)
-            spread(_relax, 0, out.size, 0.4, *flat, weight, False)
+            parallel_for(_relax, 0, out.size, 0.4, *flat, weight, False)
 
 
 def _chebyshev_weights(degree: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..compiled import spread, vector_kernel
+from ..support.compiled import parallel_for, vector_kernel
 from .cycle import Operator
 
 _GAIN_PER_NORM = 5.0  # the cycle takes the softest modes for about ten times as stiff as they are
@@ -13,12 +13,12 @@ _DEEPEST = 0.01  # of the forcing term; single precision ends not far below
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    return sum(spread(_partial_dot, 0, len(a), 0.2, a, b))
+    return sum(parallel_for(_partial_dot, 0, len(a), 0.2, a, b))
 
 
 def _combine(old: float, out: np.ndarray, new: float, x: np.ndarray) -> None:
     """out = old·out + new·x."""
-    spread(_partial_combine, 0, len(x), 0.3, np.float32(old), out, np.float32(new), x)
+    parallel_for(_partial_combine, 0, len(x), 0.3, np.float32(old), out, np.float32(new), x)
 
 
 def conjugate_gradients(

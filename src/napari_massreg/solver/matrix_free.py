@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from ..compiled import vector_kernel
 from ..model.elasticity import Material
 from ..model.grid import Grid
+from ..support.compiled import vector_kernel
 from .cycle import PenaltyCycle
 from .krylov import conjugate_gradients, saddle_conjugate_gradients
 from .seepage import PENALTY_WEIGHT

@@ -11,9 +11,9 @@ from functools import cache
 
 import numpy as np
 
-from ..compiled import spread, vector_kernel
 from ..model import stencil
 from ..model.grid import Grid
+from ..support.compiled import parallel_for, vector_kernel
 
 _BLOCK = 512
 
@@ -93,7 +93,7 @@ class Gathering:
                 gram,
             )
 
-        spread(share, 0, planes, gram[0].size * len(cells) / planes)
+        parallel_for(share, 0, planes, gram[0].size * len(cells) / planes)
 
     def add_damping(self, gram: np.ndarray, damping: np.ndarray) -> None:
         """Add Σ damping · |u|², with u at the cell centres in the fine grid's index units."""
@@ -137,8 +137,10 @@ class GramOperator:
 
     def add_product(self, u: np.ndarray, out: np.ndarray) -> None:
         span, features = self._grid.span, len(self._stress)
-        spread(_stresses, *span, 0.1 * features**2, self._gram, self._entry, *self._terms, u, self._stress)
-        spread(_add_forces, *span, 0.3 * features, *self._terms, self._stress, out)
+        parallel_for(
+            _stresses, *span, 0.1 * features**2, self._gram, self._entry, *self._terms, u, self._stress
+        )
+        parallel_for(_add_forces, *span, 0.3 * features, *self._terms, self._stress, out)
 
     def add_row_sum_bound(self, out: np.ndarray) -> None:
         """Add an upper bound of the absolute row sums."""

@@ -5,8 +5,8 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import sparse
 
-from ..compiled import spread, vector_kernel
 from ..model.grid import Grid
+from ..support.compiled import parallel_for, vector_kernel
 
 
 @lru_cache(maxsize=256)
@@ -90,7 +90,7 @@ class TensorProduct:
         self._cost = 0.5 * self._points[0].size
 
     def add(self, source: np.ndarray, out: np.ndarray) -> None:
-        spread(
+        parallel_for(
             _add_product,
             0,
             self._line_count,

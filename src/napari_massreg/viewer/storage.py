@@ -11,9 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..atomic import replacing
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
+from ..support.atomic import replacing
 from .layers.frame import Frame
 from .layers.placement import Placement
 from .layers.roles import Role
@@ -57,7 +57,7 @@ def unplaced_study(name: str, deformation: Deformation) -> Study:
 def open_study(path: Path) -> Study:
     """A saved deformation, or another tool's displacement field."""
     if path.suffix.lower() != SUFFIX:
-        from ..files import read_deformation
+        from ..io import read_deformation
 
         return unplaced_study(path.name, read_deformation(path))
     study = unplaced_study(path.name, Deformation.load(path))

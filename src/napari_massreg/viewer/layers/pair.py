@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...inputs import check_shape
+from ...prepare.checks import check_shape
 from .frame import Frame
 from .reading import Reading, read_onto
 from .region import Region, restricted

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...deformation import Deformation, elastic_displacement, scaled
-from ...noise import no_mass
 from ...options import Options
+from ...prepare.noise import no_mass
 from ..layers.frame import Frame
 from ..layers.source import Source
 from .colours import difference_colormap, jacobian_colormap

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .deformation.checks import real_array
-from .errors import InputError
+from ..deformation.checks import real_array
+from ..errors import InputError
 
 SHORTEST_AXIS = 4
 MOST_PIXELS = {2: 4096**2, 3: 256**3}

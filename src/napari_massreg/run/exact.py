@@ -6,18 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from . import motion, prealign
-from .compiled import serial_blas
-from .deformation import Deformation, from_faces, mass_outside
-from .densities import as_densities, as_masses
-from .model.grid import Grid
-from .options import Options, material_of
+from ..deformation import Deformation, from_faces, mass_outside
+from ..model.grid import Grid
+from ..options import Options, material_of
+from ..prepare import motion, prealign
+from ..prepare.densities import as_densities, as_masses
+from ..result import Record, Result, Status, Step
+from ..solver import multilevel
+from ..solver.multilevel import Stage
+from ..solver.sqp import Goal, State
+from ..solver.transfer import resize_displacement
+from ..support.compiled import serial_blas
 from .restart import resumed
-from .result import Record, Result, Status, Step
-from .solver import multilevel
-from .solver.multilevel import Stage
-from .solver.sqp import Goal, State
-from .solver.transfer import resize_displacement
 
 _MAX_ITERATIONS = 100
 _SETTLED, _STATIONARY = 0.003, 0.001  # shares of the energy, for the exact and the regularised problem

@@ -5,9 +5,9 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg, ndimage, optimize
 
-from .model.grid import Grid
-from .solver.multilevel import pyramid
-from .solver.transfer import average_image
+from ..model.grid import Grid
+from ..solver.multilevel import pyramid
+from ..solver.transfer import average_image
 
 _MOST_CELLS = 20_000  # the elastic part takes up what a finer grid would add
 _SEARCH_CELLS = 1500  # the grid on which every start is tried

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from ..model.grid import Grid
+from ..options import Options, material_of
+from ..solver import multilevel
+from ..solver.sqp import Goal
 from .densities import Masses, as_densities
-from .model.grid import Grid
 from .noise import noise_level
-from .options import Options, material_of
-from .solver import multilevel
-from .solver.sqp import Goal
 
 _CURVATURE = 50.0  # ℓ, in pixels
 _LENGTH_WITHOUT_CURVATURE = 5.0  # the ℓ that first-order elasticity alone amounts to

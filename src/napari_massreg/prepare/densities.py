@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from .errors import InputError
-from .model.spline import without_undershoot
+from ..errors import InputError
+from ..model.spline import without_undershoot
 from .noise import is_noise_around_zero
 
 _HOT_FACTOR = 2.0  # how far a lone pixel may outshine everything that is wider than one pixel

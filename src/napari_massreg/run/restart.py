@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .deformation import Deformation, affine_of, elastic_displacement
-from .model.constraint import MassConstraint
-from .model.elasticity import Material
-from .model.grid import Grid
-from .options import material_of
-from .result import Result
-from .solver import multilevel
-from .solver.sqp import State
+from ..deformation import Deformation, affine_of, elastic_displacement
+from ..model.constraint import MassConstraint
+from ..model.elasticity import Material
+from ..model.grid import Grid
+from ..options import material_of
+from ..result import Result
+from ..solver import multilevel
+from ..solver.sqp import State
 
 _SIMILAR_STIFFNESS = 3.5
 _ALREADY_MATCHED = 0.1  # the share of the mismatch that a start may leave and still skip the coarse levels

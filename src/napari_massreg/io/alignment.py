@@ -9,7 +9,7 @@ from ..deformation import Deformation, node_displacement, resample
 from ..deformation.field import Field
 from ..deformation.warping import pull_density, pull_intensity, pull_labels
 from ..errors import InputError
-from ..noise import no_mass
+from ..prepare.noise import no_mass
 from .geometry import Geometry
 
 _SAME_PLACE = 2e-3  # in pixels; headers are often in single precision

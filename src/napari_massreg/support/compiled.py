@@ -53,7 +53,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def spread(function: Callable[..., Any], start: int, stop: int, nanoseconds: float, *args: Any) -> list[Any]:
+def parallel_for(
+    function: Callable[..., Any], start: int, stop: int, nanoseconds: float, *args: Any
+) -> list[Any]:
     """Call ``function(first, last, *args)`` on shares of ``[start, stop)`` and return each call's value.
 
     ``nanoseconds`` is the rough cost of one index; cheap loops stay on the calling thread.

@@ -1,0 +1,1 @@
+"""From images to what the solvers take: checks, offset, noise, densities and a global start."""

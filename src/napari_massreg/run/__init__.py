@@ -1,0 +1,5 @@
+"""One registration: prepare the images, follow a solver, and turn its iterates into results."""
+
+from .exact import Run
+
+__all__ = ["Run"]

@@ -1,0 +1,1 @@
+"""What every layer leans on: compiled kernels and safe writing."""
