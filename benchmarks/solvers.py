@@ -11,7 +11,7 @@ import data
 
 from napari_massreg import Options
 from napari_massreg.model.grid import Grid
-from napari_massreg.run.exact import Run
+from napari_massreg.run import Run
 from napari_massreg.solver.multilevel import fastest_solver
 from napari_massreg.solver.paper import AlgebraicMultigridSolver, BlockTriangularSolver, above_coarsest
 from napari_massreg.solver.paper.multigrid import Multigrid

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from napari_massreg import Options, Result, register, samples
-from napari_massreg.run.exact import Run
+from napari_massreg.run import Run
 from napari_massreg.solver.multilevel import fastest_solver
 from napari_massreg.solver.paper import AlgebraicMultigridSolver, BlockTriangularSolver, above_coarsest
 

@@ -1,7 +1,8 @@
 """The options of a registration. Each is defined once; the widget and the command derive from ``SPECS``."""
 
 import math
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import InitVar, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -47,10 +48,12 @@ class Spec:
 
     def _in_range(self, value: float) -> bool:
         high_enough = value > self.minimum if self.above_minimum else value >= self.minimum
-        return high_enough and value <= self.maximum and value < math.inf
+        return high_enough and value <= self.maximum and abs(value) < math.inf
 
     def _range_in_words(self) -> str:
         number = "a whole number" if self.kind is int else "a finite number"
+        if self.minimum == -math.inf:
+            return number
         lower = f"above {self.minimum:g}" if self.above_minimum else f"of at least {self.minimum:g}"
         return f"{number} {lower}" + (f" and at most {self.maximum:g}" if self.maximum < math.inf else "")
 
@@ -62,21 +65,67 @@ def _option(default: Any, label: str, help: str, kind: type, **limits: Any) -> A
 
 
 # What a preset puts in place of None. An option that stays None is chosen from the images.
-PRESETS: dict[str, dict[str, float]] = {
-    "exact": {"smoothing": 1.0, "floor": 0.03, "alpha": 0.0, "curvature": 0.0},
-    "motion": {"floor": 0.0},
+PRESETS: dict[str, dict[str, Any]] = {
+    "exact": {
+        "boundary": "fixed",
+        "sources": "none",
+        "smoothing": 1.0,
+        "floor": 0.03,
+        "alpha": 0.0,
+        "curvature": 0.0,
+    },
+    "track": {"boundary": "open", "sources": "auto", "floor": 0.0},
+    "motion": {"boundary": "fixed", "sources": "none", "floor": 0.0},
 }
-
-
-class _FromPreset(float):
-    """A value that nobody chose, so a copy of the options with another preset drops it."""
+_WHILE_POLISHING = {"smoothing": 0.0, "floor": 0.003}  # the target then differs little from the image itself
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The settings of a registration; `register` takes each of them as a keyword too.
 
-    ``smoothing``, ``floor``, ``alpha`` and ``curvature`` follow the preset unless they are given.
+    A preset is only a row of values for the options that default to None. One that you give wins.
+
+    Parameters
+    ----------
+    mu, lam : float
+        The Lamé parameters μ and λ. Only λ/μ changes an exact solution.
+    preset : {"exact", "track", "motion"}
+        Match the images exactly; find the true motion; or find it where all mass stays in view.
+    smoothing : float, optional
+        Gaussian σ, in pixels, applied before solving.
+    floor : float, optional
+        The density of black, as a fraction of the peak.
+    tolerance : float
+        The bound on `Result.residual` of an exact match; otherwise on the error of stationarity.
+    levels, max_iterations : int, optional
+        The pyramid's depth, and the iterations allowed on each level.
+    alpha : float, optional
+        0 is the exact constraint. Above 0, the weight of the elastic energy against the squared mismatch.
+    curvature : float, optional
+        A length, in the units of the spacing, below which bending is resisted.
+    prealign : {"translation", "rigid", "affine"}, optional
+        A global motion that costs no energy. An open border finds one by itself.
+    boundary : {"fixed", "sliding", "open"}, optional
+        Whether the border stays in place, lets tissue move along it, or lets tissue enter and leave.
+    prevent_folds : bool
+        False lets cells fold.
+    sources : {"none", "free", "auto"}, optional
+        Whether mass may appear and vanish. ``"auto"`` keeps it if the images show that it is kept.
+    offset : float, optional
+        The value that means no mass: a camera's offset, air in CT, or white in brightfield.
+    contrast : {"bright", "dark"}
+        With ``"dark"``, mass is optical density.
+    polish : bool
+        Go on with an exact match until the delivered image itself matches.
+    linear_solver : {"fast", "paper", "amg"}
+        What solves each step's linear system.
+
+    Examples
+    --------
+    >>> from napari_massreg import Options
+    >>> Options().floor, Options(preset="motion").floor, Options(preset="motion", floor=0.03).floor
+    (0.03, 0.0, 0.03)
     """
 
     mu: float = _option(
@@ -88,8 +137,8 @@ class Options:
     preset: str = _option(
         "exact",
         "Goal",
-        "exact: match the images exactly, noise included. motion: measure the true motion, "
-        "and leave noise unmatched.",
+        "exact: match the images exactly, noise included. track: find the true motion, though tissue leaves "
+        "the view or brightness changes. motion: find it where all mass stays in view.",
         str,
         choices=tuple(PRESETS),
     )
@@ -146,31 +195,95 @@ class Options:
         str,
         choices=("translation", "rigid", "affine"),
     )
-    boundary: str = _option(
-        "fixed",
+    boundary: str | None = _option(
+        None,
         "Boundary",
-        "fixed: the image's border stays in place. sliding: tissue may move along it.",
+        "fixed: the image's border stays in place. sliding: tissue may move along it. "
+        "open: tissue may enter and leave the view.",
         str,
-        choices=("fixed", "sliding"),
+        choices=("fixed", "sliding", "open"),
     )
     prevent_folds: bool = _option(
         True, "Prevent folds", "Turn this off to let cells fold, so that foldings can be studied.", bool
     )
+    sources: str | None = _option(
+        None,
+        "Sources",
+        "Whether mass may appear and vanish, as in bleaching. none: it is kept. free: it need not be. "
+        "auto: it is kept if the images show that it is.",
+        str,
+        choices=("none", "free", "auto"),
+    )
+    offset: float | None = _option(
+        None,
+        "Offset",
+        "The value that means no mass: a camera's offset, air in CT, or white in brightfield.",
+        float,
+        minimum=-math.inf,
+    )
+    contrast: str = _option(
+        "bright",
+        "Contrast",
+        "bright: mass is brightness. dark: mass is optical density, as in brightfield.",
+        str,
+        choices=("bright", "dark"),
+    )
+    polish: bool = _option(
+        False, "Polish", "Go on with an exact match until the delivered image matches, noise included.", bool
+    )
+    linear_solver: str = _option(
+        "fast",
+        "Linear solver",
+        "fast: matrix-free multigrid. paper: the paper's GMRES and multigrid. amg: pyamg, for α above 0.",
+        str,
+        choices=("fast", "paper", "amg"),
+    )
+    # What the preset filled in. `dataclasses.replace` hands it on, so a copy can follow another preset.
+    _from_preset: InitVar[Mapping[str, Any] | None] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, inherited: Mapping[str, Any] | None) -> None:
         for name, spec in SPECS.items():
-            given = getattr(self, name)
-            object.__setattr__(
-                self, name, None if isinstance(given, _FromPreset) else spec.checked(name, given)
-            )
-        for name, value in PRESETS[self.preset].items():
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, _FromPreset(value))
+            value = getattr(self, name)
+            is_given = not inherited or name not in inherited or value is not inherited[name]
+            object.__setattr__(self, name, spec.checked(name, value) if is_given else None)
+        row = PRESETS[self.preset] | (_WHILE_POLISHING if self.polish else {})
+        filled = {name: _distinct(value) for name, value in row.items() if getattr(self, name) is None}
+        vars(self).update(filled, _from_preset=filled)
+        self._check_together()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickling keeps the values but not their identity.
+        vars(self).update(state, _from_preset={name: state[name] for name in state.get("_from_preset", ())})
+
+    def _check_together(self) -> None:
         if self.lam > _STIFFEST * self.mu:
             raise InputError(
                 f"λ/μ is {self.lam / self.mu:.3g}, and the limit is {_STIFFEST:g}. "
                 "Lower lam (λ), or raise mu (μ)."
             )
+        if self.alpha == 0 and (self.boundary == "open" or self.sources != "none"):
+            name = "boundary" if self.boundary == "open" else "sources"
+            raise InputError(needs_alpha(f"{name}={getattr(self, name)!r}"))
+        if self.polish and self.alpha != 0:
+            raise InputError("polish goes on with an exact match. Use the preset 'exact', with alpha 0.")
+        if self.contrast == "dark" and self.offset is not None and self.offset <= 0:
+            raise InputError(
+                f"With contrast='dark' the offset is the value of white, so it cannot be {self.offset:g}."
+            )
+
+
+def _distinct(value: float | str) -> float | str:
+    """An equal object that no caller can have written, so that identity tells it from a given value."""
+    return value.encode().decode() if isinstance(value, str) else float(repr(value))
+
+
+def needs_alpha(what: str) -> str:
+    return f"An exact match (alpha 0) cannot use {what}. Use the preset 'track', or an alpha above 0."
+
+
+def given_values(options: Options) -> dict[str, Any]:
+    """Every option but those that the preset filled in."""
+    return {name: getattr(options, name) for name in SPECS if name not in vars(options)["_from_preset"]}
 
 
 def material_of(options: Options) -> Material:

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ import numpy as np
 from .deformation import Deformation
 from .deformation.checks import checked_spacing
 from .errors import InputError
-from .options import SPECS, Options
-from .prepare.checks import checked_pair
+from .options import SPECS, Options, given_values
+from .prepare.checks import checked_images
 from .result import Result, Step
-from .run.exact import Run
+from .run import Run
 
 _LONGEST = 1e6  # in pixels
 
@@ -25,18 +24,43 @@ def iterate(
     *,
     options: Options | None = None,
     initial: Result | Deformation | None = None,
+    mask: Any = None,
+    template_mask: Any = None,
+    landmarks: Any = None,
     **settings: Any,
 ) -> Iterator[Step]:
-    """Like `register`, but yield a `Step` after each SQP iteration.
+    """Like `register`, but yield a `Step` after each iteration. Leave the loop to cancel.
 
-    The last step's ``result`` is the outcome. Bad input raises at the call, before the first step.
+    Parameters
+    ----------
+    reference, template, spacing, options, initial, mask, template_mask, landmarks, **settings
+        As in `register`.
+
+    Yields
+    ------
+    Step
+        The last one's ``result`` is the outcome.
+
+    Raises
+    ------
+    InputError
+        At the call, before the first step.
+
+    Examples
+    --------
+    >>> from napari_massreg import iterate, samples
+    >>> for step in iterate(*samples.grey_matter()):
+    ...     if step.level == 0:
+    ...         break
+    >>> step.result.status.name
+    'UNFINISHED'
     """
     if unknown := sorted(set(settings) - set(SPECS)):
         raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(SPECS)}.")
     if options is not None and not isinstance(options, Options):
         raise InputError(f"options is a {type(options).__name__}; pass an Options object, or keywords.")
-    options = Options(**settings) if options is None else replace(options, **settings)
-    reference, template = checked_pair(reference, template)
+    options = Options(**(given_values(options) if options else {}) | settings)
+    reference, template = checked_images(reference, template)
     if initial is not None:
         earlier = initial.deformation if isinstance(initial, Result) else initial
         if not isinstance(earlier, Deformation):
@@ -54,7 +78,9 @@ def iterate(
             f"The spacing is {spacing} and the curvature is {options.curvature}; neither may exceed "
             f"{_LONGEST:g} times the smallest spacing. Give them in the same unit."
         )
-    return iter(Run(reference, template, spacing, options, initial))
+    return iter(
+        Run(reference, template, spacing, options, initial, masks=(mask, template_mask), landmarks=landmarks)
+    )
 
 
 def register(
@@ -64,15 +90,54 @@ def register(
     *,
     options: Options | None = None,
     initial: Result | Deformation | None = None,
+    mask: Any = None,
+    template_mask: Any = None,
+    landmarks: Any = None,
     **settings: Any,
 ) -> Result:
     """Find the deformation of least elastic energy that carries the template's mass onto the reference.
 
-    The images are 2D or 3D arrays of one shape, and ``spacing`` is a pixel's size along each axis.
-    Every field of `Options` is a keyword too, and wins over ``options``. ``initial`` is an earlier result to
-    start from.
+    Parameters
+    ----------
+    reference, template : array_like
+        Two 2D or 3D images of one shape.
+    spacing : float or sequence of float, optional
+        A pixel's size along each axis.
+    options : Options, optional
+        The settings.
+    initial : Result or Deformation, optional
+        An earlier outcome to start from.
+    mask, template_mask : array_like, optional
+        Not zero where the reference's, or the template's, pixels count. The others may hold NaN.
+    landmarks : (array_like, array_like), optional
+        Points of the reference and of the template, row for row, in array indices. They guide the map.
+    **settings
+        Any field of `Options`; it wins over ``options``.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. The message names the cause and the remedy.
+
+    References
+    ----------
+    Wlazło, Feßler, Pinnau, Siedow and Tse, "Elastic Image Registration with Exact Mass Preservation",
+    arXiv:1609.04043.
+
+    Examples
+    --------
+    >>> from napari_massreg import register, samples
+    >>> reference, template = samples.grey_matter()
+    >>> result = register(reference, template, mu=1.0, lam=0.0)
+    >>> result.converged, bool(abs(result.warped.sum() / template.sum(dtype=float) - 1) < 1e-12)
+    (True, True)
     """
-    steps = iterate(reference, template, spacing, options=options, initial=initial, **settings)
+    given = {"initial": initial, "mask": mask, "template_mask": template_mask, "landmarks": landmarks}
+    steps = iterate(reference, template, spacing, options=options, **given, **settings)
     return deque(steps, maxlen=1)[0].result
 
 

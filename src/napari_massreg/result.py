@@ -1,5 +1,6 @@
 """What a registration gives back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
@@ -7,13 +8,23 @@ from functools import cached_property
 
 import numpy as np
 
+from .assess.comparison import Comparison
+from .assess.doubt import Doubt
+from .assess.mass_change import mass_change
 from .deformation import Deformation
 from .options import Options
 from .solver.sqp import State
 
 
 class Status(Enum):
-    """How a run ended. ``message`` says what to try next."""
+    """How a run ended. ``message`` says what to try next.
+
+    Examples
+    --------
+    >>> from napari_massreg import Status
+    >>> Status.CONVERGED.message
+    'Converged.'
+    """
 
     CONVERGED = "Converged."
     UNFINISHED = "Unfinished: the run was stopped before it converged. Run it again to the end."
@@ -37,7 +48,7 @@ class Status(Enum):
 
 @dataclass(frozen=True)
 class Record:
-    """The state after one SQP iteration."""
+    """The state after one iteration."""
 
     level: int  # 0 is the images' own grid; the run starts on the highest level
     iteration: int  # counted from 1 on each level
@@ -51,24 +62,79 @@ class Record:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A registration's outcome. Check ``converged`` before you use the rest."""
+    """A registration's outcome. Check ``converged`` and ``doubts`` before you use the rest.
+
+    Attributes
+    ----------
+    status : Status
+        How the run ended; ``converged`` is its short form.
+    doubts : tuple of str
+        Why this may not be the true motion, each with a remedy. Empty if there is no such sign.
+    mismatch_before, mismatch_after : float
+        ‖difference‖₂ / ‖reference − offset‖₂ where both images see, without and with the deformation.
+    warped : ndarray
+        The template's mass, carried to the reference's frame, in the template's own values.
+    difference : ndarray
+        ``warped``, scaled to the reference's total, minus the reference; 0 where not ``covered``.
+    covered : ndarray of bool
+        The reference's pixels that the template saw.
+    mass_change : ndarray
+        Each reference pixel's mass over the mass that was carried there, smoothed to the noise.
+    mass_outside : float
+        The fraction of the template's mass that lies outside the reference's view, which ``warped`` lacks.
+    deformation : Deformation
+        The map, for other images and for points.
+    residual : float
+        The largest mismatch of the solver's own densities in any pixel (the paper's DMP).
+    energy : float
+        The elastic energy (the paper's Elas), without the curvature term.
+    densities, mass_factor
+        The (ρ_R, ρ_T) that were matched, and s in V·ρ_T(φ) = s·ρ_R.
+    offset : float
+        The value that counts as no mass.
+    options : Options
+        The options, with the values that the preset chose.
+    warnings : tuple of str
+        What was done to the input.
+    history : tuple
+        A record of each iteration, with the fields of a `Step`.
+
+    Examples
+    --------
+    >>> from napari_massreg import register, samples
+    >>> result = register(*samples.grey_matter())
+    >>> result.converged, result.doubts
+    (True, ())
+    >>> f"{result.mismatch_before:.0%} → {result.mismatch_after:.0%}"
+    '48% → 11%'
+    """
 
     status: Status
     residual: float
     energy: float
     mass_factor: float
-    offset: (
-        float  # the value taken as "no mass": 0, or the lowest value where noise cannot explain negative ones
-    )
+    offset: float
     warnings: tuple[str, ...]
-    options: Options  # with the values that the preset chose
+    options: Options
     deformation: Deformation = field(repr=False)
     densities: tuple[np.ndarray, np.ndarray] = field(repr=False)
     history: tuple[Record, ...] = field(repr=False)
     warped: np.ndarray = field(repr=False)
     difference: np.ndarray = field(repr=False)
-    mass_outside: float = 0.0  # the fraction of the template's mass that prealign moved out of view
+    mass_outside: float = 0.0
     _state: State | None = field(default=None, repr=False)  # for a warm restart
+    mismatch_before: float = math.nan
+    mismatch_after: float = math.nan
+    doubts: tuple[Doubt, ...] = ()
+    _comparison: Comparison | None = field(default=None, repr=False)
+
+    @cached_property
+    def covered(self) -> np.ndarray:
+        return self._comparison.covered if self._comparison else np.ones(self.warped.shape, bool)
+
+    @cached_property
+    def mass_change(self) -> np.ndarray:
+        return mass_change(self._comparison) if self._comparison else np.ones(self.warped.shape)
 
     @property
     def converged(self) -> bool:
@@ -77,9 +143,30 @@ class Result:
 
 @dataclass(frozen=True)
 class Step(Record):
-    """A `Record` of a run in progress, which can turn its iterate into a `Result`."""
+    """One iteration of a run in progress, as `iterate` yields it.
 
-    progress: float  # a rough fraction of the run's work, never decreasing; 1 on the last step alone
+    Attributes
+    ----------
+    level, iteration, shape
+        The level (0 is the finest), the iteration on it, counted from 1, and its grid's shape.
+    residual, energy : float
+        As in `Result`, on this level's grid.
+    linear_iterations, step_length, folded_cells
+        What the step took (0 for a direct solve), how much of it was accepted, and the folds after it.
+    progress : float
+        A rough fraction of the run's work, never decreasing; 1 on the last step alone.
+    result : Result
+        The run's result on the last step, and an unfinished one before it.
+
+    Examples
+    --------
+    >>> from napari_massreg import iterate, samples
+    >>> first, *_, last = iterate(*samples.grey_matter())
+    >>> first.result.converged, last.result.converged, last.progress
+    (False, True, 1.0)
+    """
+
+    progress: float
     _build: Callable[[], Result] = field(repr=False, compare=False)
 
     @cached_property

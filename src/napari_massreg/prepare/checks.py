@@ -8,6 +8,7 @@ import numpy as np
 from ..deformation.checks import real_array
 from ..errors import InputError
 
+MASK_NAMES = {"reference": "mask", "template": "template_mask"}
 SHORTEST_AXIS = 4
 MOST_PIXELS = {2: 4096**2, 3: 256**3}
 
@@ -32,7 +33,7 @@ def check_shape(shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def checked_pair(reference: Any, template: Any) -> tuple[np.ndarray, np.ndarray]:
+def checked_images(reference: Any, template: Any) -> tuple[np.ndarray, np.ndarray]:
     """Copies of both images in double precision. Lazy data is read only once its shape has passed."""
     images = {"reference": reference, "template": template}
     for name, image in images.items():
@@ -52,14 +53,68 @@ def checked_pair(reference: Any, template: Any) -> tuple[np.ndarray, np.ndarray]
 
 def _values(image: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(image):
-        raise InputError(f"The {name} has masked pixels. Give them a value, for example with .filled(0).")
+        raise InputError(
+            f"The {name} has masked pixels. Pass its .data, and ~its .mask as {MASK_NAMES[name]}; "
+            "or give them a value, for example with .filled(0)."
+        )
     with np.errstate(over="ignore"):
-        values = np.array(real_array(image, name), np.float64, order="C")
+        return np.array(real_array(image, name), np.float64, order="C")
+
+
+def checked_mask(mask: Any, shape: tuple[int, ...], name: str) -> np.ndarray | None:
+    """True where a pixel counts, or None if all do."""
+    if mask is None:
+        return None
+    mask = mask if hasattr(mask, "shape") else real_array(mask, name)
+    if tuple(mask.shape) != shape:
+        raise InputError(
+            f"The {name} has shape {tuple(mask.shape)} and the images have shape {shape}. "
+            "Give it on the images' own grid."
+        )
+    values = real_array(mask, name)
+    inside = (values != 0) & (values == values)
+    if not inside.any():
+        raise InputError(f"The {name} is empty: it leaves out every pixel. Mark those that should count.")
+    return None if inside.all() else inside
+
+
+def check_values(image: np.ndarray, mask: np.ndarray | None, name: str) -> None:
+    values, where = (image, "") if mask is None else (image[mask], f" inside the {MASK_NAMES[name]}")
     if bad := values.size - np.count_nonzero(np.isfinite(values)):
         raise InputError(
-            f"The {name} contains NaN or infinity in {bad} pixel(s). "
-            "Replace them, for example with np.nan_to_num."
+            f"The {name} contains NaN or infinity in {bad} pixel(s){where}. If they were not measured, "
+            f"leave them out with {MASK_NAMES[name]}=np.isfinite({name}); else use np.nan_to_num."
         )
     if not values.any():
-        raise InputError(f"The {name} is empty: every pixel is zero. Choose an image with content.")
-    return values
+        raise InputError(f"The {name} is empty: every pixel{where} is zero. Choose an image with content.")
+
+
+def checked_landmarks(landmarks: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The reference's and the template's points, row for row, or None if there are none."""
+    if landmarks is None:
+        return None
+    if not hasattr(landmarks, "__len__") or len(landmarks) != 2:
+        raise InputError("landmarks must be a pair: (reference_points, template_points).")
+    found = []
+    for name, given in zip(MASK_NAMES, landmarks, strict=True):
+        points = np.array(real_array(given, f"{name}'s array of landmarks"), np.float64)
+        points = points.reshape(0, len(shape)) if points.size == 0 else points
+        if points.ndim != 2 or points.shape[1] != len(shape):
+            raise InputError(
+                f"The {name}'s landmarks have shape {points.shape}, but the images are {len(shape)}D. "
+                f"Pass an array of shape (n, {len(shape)}), one point in each row."
+            )
+        inside = ((points >= -0.5) & (points <= np.array(shape) - 0.5)).all(axis=1)
+        if not inside.all():
+            row = int(np.argmin(inside))
+            raise InputError(
+                f"The {name}'s landmark {row}, {points[row].tolist()}, lies outside the image of shape "
+                f"{shape}. Give landmarks as array indices, in the array's axis order."
+            )
+        found.append(points)
+    if len(found[0]) != len(found[1]):
+        raise InputError(
+            f"The landmarks are unpaired: the reference has {len(found[0])} and the template has "
+            f"{len(found[1])}. Give one point in each image for every pair."
+        )
+    return (found[0], found[1]) if len(found[0]) else None

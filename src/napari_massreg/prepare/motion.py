@@ -14,8 +14,9 @@ from ..model.grid import Grid
 from ..options import Options, material_of
 from ..solver import multilevel
 from ..solver.sqp import Goal
-from .densities import Masses, as_densities
+from .densities import as_densities
 from .noise import noise_level
+from .pair import Masses
 
 _CURVATURE = 50.0  # ℓ, in pixels
 _LENGTH_WITHOUT_CURVATURE = 5.0  # the ℓ that first-order elasticity alone amounts to

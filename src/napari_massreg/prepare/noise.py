@@ -15,10 +15,13 @@ def _roughness(image: np.ndarray) -> np.ndarray:
     return abs(image)
 
 
-def noise_level(image: np.ndarray) -> float:
+def noise_level(image: np.ndarray, mask: np.ndarray | None = None) -> float:
     """The standard deviation of white noise where the image is bright, which is where motion shows."""
     level = ndimage.gaussian_filter(image, _LEVEL_SMOOTHING)
-    bright = level >= min(level.mean(), level.max())
+    inside = np.ones(image.shape, bool) if mask is None else ndimage.minimum_filter(mask, 3)
+    if not inside.any():
+        return 0.0
+    bright = inside & (level >= min(level[inside].mean(), level[inside].max()))
     return float(np.median(_roughness(image)[bright])) / _NORMAL_MEDIAN
 
 

@@ -1,5 +1,5 @@
 """One registration: prepare the images, follow a solver, and turn its iterates into results."""
 
-from .exact import Run
+from .steps import Run
 
 __all__ = ["Run"]

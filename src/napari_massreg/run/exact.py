@@ -1,4 +1,4 @@
-"""One registration: prepare the densities, follow the solver, and turn its iterates into results."""
+"""Follow the multilevel SQP solver, and keep its best iterate."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -6,24 +6,24 @@ from functools import partial
 
 import numpy as np
 
-from ..deformation import Deformation, from_faces, mass_outside
+from ..deformation import Deformation, from_faces
 from ..model.grid import Grid
 from ..options import Options, material_of
 from ..prepare import motion, prealign
-from ..prepare.densities import as_densities, as_masses
-from ..result import Record, Result, Status, Step
+from ..prepare.densities import as_densities
+from ..prepare.pair import Masses
+from ..result import Record, Result, Status
 from ..solver import multilevel
 from ..solver.multilevel import Stage
 from ..solver.sqp import Goal, State
 from ..solver.transfer import resize_displacement
-from ..support.compiled import serial_blas
 from .restart import resumed
+from .update import Solution, Update
 
 _MAX_ITERATIONS = 100
 _SETTLED, _STATIONARY = 0.003, 0.001  # shares of the energy, for the exact and the regularised problem
 _RESTART_SOFTNESS = 0.06
 _MOST_REGULARISATION = 1e30  # nothing moves long before it, and single precision ends soon after
-_NOTABLE_LOSS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -36,30 +36,18 @@ class _Iterate:
     must_unfold: bool
 
 
-def _with_serial_blas(stages: Iterator[Stage]) -> Iterator[Stage]:
-    """Limit BLAS while the solver works, but not while the caller does."""
-    while True:
-        with serial_blas():
-            stage = next(stages, None)
-        if stage is None:
-            return
-        yield stage
-
-
-class Run:
+class SqpRun:
     def __init__(
         self,
-        reference: np.ndarray,
-        template: np.ndarray,
+        masses: Masses,
         spacing: tuple[float, ...],
         options: Options,
-        initial: Result | Deformation | None = None,
-        make_solver: multilevel.SolverFactory = multilevel.fastest_solver,
+        initial: Result | Deformation | None,
+        make_solver: multilevel.SolverFactory | None = None,
     ) -> None:
-        self._reference, self._template, self._options = reference, template, options
-        self._initial, self._make_solver = initial, make_solver
-        self._masses = as_masses(reference, template)
-        self._grid = Grid(reference.shape, spacing, options.boundary == "sliding")
+        self._masses, self._options = masses, options
+        self._initial, self._make_solver = initial, make_solver or multilevel.fastest_solver
+        self._grid = Grid(masses.reference.shape, spacing, options.boundary == "sliding")
         self._affine: np.ndarray | None = None
 
     def _prepare(self) -> Iterator[Stage]:
@@ -67,7 +55,7 @@ class Run:
         if options.prealign:
             self._affine = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
             masses = replace(masses, template=prealign.moved_image(masses.template, self._affine))
-        if options.preset == "motion":
+        if options.preset != "exact":
             self._options = options = motion.chosen_options(options, masses, grid)
         positive = options.preset == "exact" or not options.alpha
         self._densities = as_densities(masses, options.smoothing or 0.0, options.floor or 0.0, positive)
@@ -92,21 +80,14 @@ class Run:
             self._make_solver,
         )
 
-    def __iter__(self) -> Iterator[Step]:
-        with serial_blas():
-            stages = self._prepare()
-        history: tuple[Record, ...] = ()
+    def __iter__(self) -> Iterator[Update]:
         best: _Iterate | None = None
-        for stage in _with_serial_blas(stages):
+        for stage in self._prepare():
             latest = self._iterate(stage)
-            history += (latest.record,)
             best = self._better(best or latest, latest, stage)
             status = self._status(stage, best.must_unfold)
-            finished = status is not Status.UNFINISHED
-            build = partial(self._result, best if finished else latest, status, history)
-            yield Step(
-                **vars(latest.record), progress=1.0 if finished else self._progress(stage), _build=build
-            )
+            shown = latest if status is Status.UNFINISHED else best
+            yield Update(latest.record, status, self._progress(stage), partial(self._solution, shown))
 
     def _iterate(self, stage: Stage) -> _Iterate:
         last, record = stage.iteration, self._record(stage)
@@ -146,8 +127,7 @@ class Run:
         point = last.point
         energy = point.energy
         if problem.material.curvature:
-            with serial_blas():
-                energy = problem.elasticity.strain_energy(point.match.u)
+            energy = problem.elasticity.strain_energy(point.match.u)
         return Record(
             level=stage.level,
             iteration=stage.number,
@@ -159,32 +139,15 @@ class Run:
             folded_cells=point.folded_cells,
         )
 
-    def _result(self, iterate: _Iterate, status: Status, history: tuple[Record, ...]) -> Result:
-        record, state = iterate.record, iterate.state
-        grid, offset, warnings = self._grid, self._masses.offset, self._masses.warnings
+    def _solution(self, iterate: _Iterate) -> Solution:
+        record, state, grid = iterate.record, iterate.state, self._grid
         u = resize_displacement(state.u, self._grids[record.level], grid) if record.level else state.u
         faces = [grid.faces(u, axis) for axis in range(grid.ndim)]
-        deformation = from_faces(faces, grid.spacing, sliding=grid.sliding, affine=self._affine)
-        mass, wanted = self._template - offset, self._reference - offset
-        with serial_blas():
-            moved, lost = deformation.warp(mass), mass_outside(deformation, mass)
-        if lost > _NOTABLE_LOSS:
-            warnings += (
-                f"Prealigning moved {100 * lost:.3g}% of the template's mass out of the field of view.",
-            )
-        return Result(
-            status=status,
-            residual=record.residual,
-            energy=record.energy,
-            mass_factor=iterate.mass_factor,
-            offset=offset,
-            warnings=warnings,
-            options=self._options,
-            deformation=deformation,
-            densities=self._densities,
-            history=history,
-            warped=moved + offset,
-            difference=moved * (wanted.sum() / (moved.sum() or 1.0)) - wanted,
-            mass_outside=lost,
-            _state=None if record.level else state,
+        return Solution(
+            from_faces(faces, grid.spacing, sliding=grid.sliding, affine=self._affine),
+            record,
+            self._options,
+            self._densities,
+            iterate.mass_factor,
+            state=None if record.level else state,
         )

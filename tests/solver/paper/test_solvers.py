@@ -8,7 +8,7 @@ from model.oracles import assert_close, label, on_each_grid
 from napari_massreg import Options, register, samples
 from napari_massreg.model.elasticity import Material
 from napari_massreg.model.grid import Grid
-from napari_massreg.run.exact import Run
+from napari_massreg.run import Run
 from napari_massreg.solver import assembly
 from napari_massreg.solver.direct import DirectSolver
 from napari_massreg.solver.paper import AlgebraicMultigridSolver, BlockTriangularSolver, above_coarsest

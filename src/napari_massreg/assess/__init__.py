@@ -1,0 +1,1 @@
+"""Judge a deformation by the images: the mismatch, where mass changed, and doubts."""

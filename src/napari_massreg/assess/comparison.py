@@ -1,0 +1,54 @@
+"""The reference beside the mass that a deformation carries to it, where both images see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..deformation import Deformation, affine_of
+from ..prepare.pair import Pair
+
+_WHOLLY = 0.99  # of a pixel; one that the template saw in part lacks mass, and would look like a mismatch
+
+
+@dataclass(frozen=True)
+class Comparison:
+    pair: Pair
+    deformation: Deformation
+    carried: np.ndarray  # the conservative warp of the template's mass
+    covered: np.ndarray  # the reference's pixels that count, and that the template saw
+
+    def difference(self) -> np.ndarray:
+        return self._difference(self.carried, self.covered)
+
+    def mismatch(self, difference: np.ndarray) -> float:
+        """‖difference‖₂ / ‖reference − offset‖₂."""
+        return self._relative(difference, self.covered)
+
+    def mismatch_before(self) -> float:
+        seen = np.ones_like(self.covered)
+        for mask in self.pair.masks:
+            seen = seen if mask is None else seen & mask
+        return self._relative(self._difference(self.pair.template, seen), seen)
+
+    def _difference(self, mass: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """``mass``, scaled to the reference's total, minus the reference, in the images' own values."""
+        scale, reference = self.pair.scale, self.pair.reference
+        scaled = mass * (reference.sum(where=seen) / (mass.sum(where=seen) or 1.0))
+        return np.where(seen, scale.above_offset(scaled) - scale.above_offset(reference), 0.0)
+
+    def _relative(self, difference: np.ndarray, seen: np.ndarray) -> float:
+        reference = self.pair.scale.above_offset(self.pair.reference)[seen]
+        peak = abs(reference).max(initial=0)  # squares of raw values may overflow
+        return float(np.linalg.norm(difference / peak) / np.linalg.norm(reference / peak)) if peak else 1.0
+
+
+def compare(pair: Pair, deformation: Deformation, closed: bool) -> Comparison:
+    """``closed`` says that the elastic part of the map keeps the border."""
+    mask, template_mask = pair.masks
+    if closed and template_mask is None and affine_of(deformation) is None:
+        carried, covered = deformation.warp(pair.template), np.ones(deformation.shape, bool)
+    else:
+        view = np.ones(deformation.shape) if template_mask is None else template_mask
+        carried, seen = deformation.warp(np.stack([pair.template, view]))
+        covered = (seen >= _WHOLLY * deformation.jacobian) & (seen > 0)
+    return Comparison(pair, deformation, carried, covered if mask is None else covered & mask)

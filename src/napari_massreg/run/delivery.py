@@ -1,0 +1,48 @@
+"""From a solver's map to the images and figures that the user gets."""
+
+import numpy as np
+
+from ..assess.comparison import compare
+from ..prepare.pair import Pair
+from ..result import Record, Result
+from ..support.compiled import serial_blas
+from .update import Update
+
+_NOTABLE_LOSS = 1e-6
+_LOST_BY_ROUNDING = 1e-13
+
+
+def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result:
+    with serial_blas():
+        solution = update.solution()
+        comparison = compare(pair, solution.deformation, closed=solution.options.boundary != "open")
+        difference = comparison.difference()
+        before, after = comparison.mismatch_before(), comparison.mismatch(difference)
+    lost, warnings = _lost_fraction(pair.template, comparison.carried), pair.warnings
+    if lost > _NOTABLE_LOSS and solution.options.boundary != "open":
+        warnings += (f"Prealigning moved {100 * lost:.3g}% of the template's mass out of the field of view.",)
+    return Result(
+        status=update.status,
+        residual=solution.record.residual,
+        energy=solution.record.energy,
+        mass_factor=solution.mass_factor,
+        offset=pair.scale.offset,
+        warnings=warnings,
+        options=solution.options,
+        deformation=solution.deformation,
+        densities=solution.densities,
+        history=history,
+        warped=pair.scale.from_mass(comparison.carried),
+        difference=difference,
+        mass_outside=lost,
+        mismatch_before=before,
+        mismatch_after=after,
+        _state=solution.state,
+        _comparison=comparison,
+    )
+
+
+def _lost_fraction(template: np.ndarray, carried: np.ndarray) -> float:
+    peak = abs(template).max()  # no sum may overflow
+    lost = float(1 - (carried / peak).sum() / (template / peak).sum())
+    return lost if abs(lost) > _LOST_BY_ROUNDING else 0.0

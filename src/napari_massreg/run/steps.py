@@ -1,0 +1,64 @@
+"""Choose the solver, and turn its updates into steps."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..deformation import Deformation
+from ..errors import InputError
+from ..options import Options, needs_alpha
+from ..prepare.pair import prepared_pair
+from ..result import Record, Result, Status, Step
+from ..solver.multilevel import SolverFactory
+from ..support.compiled import serial_blas
+from .delivery import delivered
+from .exact import SqpRun
+from .update import Update
+
+
+class Run:
+    """The steps of one registration. Bad input raises here, before any solving."""
+
+    def __init__(
+        self,
+        reference: np.ndarray,
+        template: np.ndarray,
+        spacing: tuple[float, ...],
+        options: Options,
+        initial: Result | Deformation | None = None,
+        make_solver: SolverFactory | None = None,
+        masks: tuple[Any, Any] = (None, None),
+        landmarks: Any = None,
+    ) -> None:
+        self._pair, masses = prepared_pair(
+            reference,
+            template,
+            options.offset,
+            options.contrast,
+            masks,
+            landmarks,
+            closed=options.boundary != "open",
+        )
+        if self._pair.landmarks and options.alpha == 0:
+            raise InputError(needs_alpha("landmarks"))
+        self._updates: Iterable[Update] = SqpRun(masses, spacing, options, initial, make_solver)
+
+    def __iter__(self) -> Iterator[Step]:
+        history: tuple[Record, ...] = ()
+        for update in _with_serial_blas(iter(self._updates)):
+            history += (update.record,)
+            progress = update.progress if update.status is Status.UNFINISHED else 1.0
+            build = partial(delivered, self._pair, update, history)
+            yield Step(**vars(update.record), progress=progress, _build=build)
+
+
+def _with_serial_blas(updates: Iterator[Update]) -> Iterator[Update]:
+    """Limit BLAS while the solver works, but not while the caller does."""
+    while True:
+        with serial_blas():
+            update = next(updates, None)
+        if update is None:
+            return
+        yield update

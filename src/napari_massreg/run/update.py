@@ -1,0 +1,31 @@
+"""What a solver's run reports after each iteration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..deformation import Deformation
+from ..options import Options
+from ..result import Record, Status
+from ..solver.sqp import State
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An iterate on the images' own grid."""
+
+    deformation: Deformation
+    record: Record
+    options: Options  # with the values that were chosen from the images
+    densities: tuple[np.ndarray, np.ndarray]
+    mass_factor: float
+    state: State | None = None  # for a warm restart of the SQP
+
+
+@dataclass(frozen=True)
+class Update:
+    record: Record
+    status: Status  # unfinished on all but the last
+    progress: float
+    solution: Callable[[], Solution]  # costly, so left to those who ask
