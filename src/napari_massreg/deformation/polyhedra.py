@@ -12,7 +12,7 @@ from ..support.compiled import kernel
 from .cells import facets
 from .clipping import add_triangle, clipping_space
 from .polygons import NOISE, span
-from .tips import LEFT_OVER, ROW, SPACE, TRIANGLES, add_small_triangles
+from .small_triangles import LEFT_OVER, ROW, SPACE, TRIANGLES, add_small_triangles
 
 
 def integrate_polyhedra(nodes: np.ndarray, image: np.ndarray, out: np.ndarray, cover: bool) -> None:
