@@ -1,0 +1,147 @@
+"""Numbers from a deformation: maps on the reference's grid, and a table of labelled regions.
+
+Everything reads from the reference to the template: tissue with a volume ratio above 1, or a positive strain,
+has *expanded* in the template, and otherwise it is *compressed*. Lengths are in the unit of the spacing.
+"""
+
+import csv
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..deformation import Deformation
+from ..errors import InputError
+from ..io.points import _as_text as as_text
+from ..support.atomic import replacing
+
+Row = dict[str, str | int | float]
+
+
+def displacement_length(deformation: Deformation) -> np.ndarray:
+    """How far each reference pixel moves."""
+    return np.sqrt(np.einsum("k,k...->...", np.square(deformation.spacing), deformation.displacement**2))
+
+
+def principal_strains(deformation: Deformation) -> np.ndarray:
+    """The eigenvalues of `Deformation.strain`, the largest first, of shape (d, *shape)."""
+    return _eigenvalues(deformation.strain)
+
+
+def shear(deformation: Deformation) -> np.ndarray:
+    """The greatest shear strain: half the gap between the largest and the smallest principal strain."""
+    return _shear(principal_strains(deformation))
+
+
+def _eigenvalues(strain: np.ndarray) -> np.ndarray:
+    if len(strain) == 3:
+        return np.moveaxis(np.linalg.eigvalsh(np.moveaxis(strain, (0, 1), (-2, -1))), -1, 0)[::-1]
+    # Mohr's circle, which is many times faster.
+    centre = (strain[0, 0] + strain[1, 1]) / 2
+    radius = np.hypot(strain[0, 0] - centre, strain[0, 1])
+    return np.stack([centre + radius, centre - radius])
+
+
+def _shear(principal: np.ndarray) -> np.ndarray:
+    return (principal[0] - principal[-1]) / 2
+
+
+def label_rows(
+    labels: Any,
+    deformation: Deformation,
+    before: np.ndarray | None = None,
+    after: np.ndarray | None = None,
+    *,
+    frame: int | None = None,
+    unit: str | None = None,
+    channel_names: Sequence[str] | None = None,
+    label_names: Mapping[int, str] | None = None,
+    axis_names: Sequence[str] | None = None,
+) -> list[Row]:
+    """One row for each label but 0 of ``labels``, which lie on the reference's grid.
+
+    ``before`` and ``after`` are the template's mass, as (channels, *grid), before and after the warp; so the
+    amount after is that of the tissue which the label marks, wherever it went. Without them, the rows have no
+    amounts. ``unit`` is that of the deformation's spacing. docs/deformation.md lists the columns.
+    """
+    labels, ndim = _checked_labels(labels, deformation.shape), len(deformation.shape)
+    pixels = np.nonzero(labels)
+    numbers, owner, counts = np.unique(labels[pixels], return_inverse=True, return_counts=True)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.bincount(owner, values, len(numbers))
+
+    columns: dict[str, Any] = {} if frame is None else {"frame": [frame] * len(numbers)}
+    columns["label"] = [int(number) for number in numbers]
+    if label_names:
+        columns["name"] = [str(label_names.get(number, "")) for number in columns["label"]]
+    for when, channels in (("before", before), ("after", after)):
+        if channels is not None:
+            channels = _checked_channels(channels, deformation.shape)
+            for name, channel in zip(_suffixes(len(channels), channel_names), channels, strict=True):
+                columns[f"amount_{when}{name}"] = total(channel[pixels])
+
+    length = f" ({unit})" if unit else ""
+    shift = deformation.displacement[:, *pixels]
+    moves = shift * np.array(deformation.spacing)[:, None]
+    principal = _eigenvalues(deformation.strain[:, :, *pixels])
+    size = np.array(deformation.shape)[:, None]
+    columns["volume" + (f" ({unit}^{ndim})" if unit else "")] = counts * math.prod(deformation.spacing)
+    means = {
+        "volume_ratio": deformation.jacobian[pixels],
+        f"displacement{length}": np.linalg.norm(moves, axis=0),
+        **{f"displacement_{n}{length}": u for n, u in zip(axis_names or "zyx"[-ndim:], moves, strict=True)},
+        "strain_largest": principal[0],
+        "strain_smallest": principal[-1],
+        "shear": _shear(principal),
+        "fraction_in_view": (abs(shift + pixels - (size - 1) / 2) <= size / 2).all(axis=0),
+    }
+    columns |= {name: total(values) / counts for name, values in means.items()}
+    columns["folded_pixels"] = total(deformation.folded[pixels]).astype(int)
+    cells = (values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values())
+    return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
+
+
+def _checked_labels(labels: Any, shape: tuple[int, ...]) -> np.ndarray:
+    labels = np.asarray(labels)
+    if labels.shape != shape:
+        raise InputError(
+            f"The labels have shape {labels.shape}, but the deformation has {shape}. "
+            "Give labels that were drawn on the reference."
+        )
+    is_whole = labels.dtype.kind == "f" and np.isfinite(labels).all() and (labels == labels.round()).all()
+    if labels.dtype.kind not in "biu" and not is_whole:
+        raise InputError("The labels are not all whole numbers. Give a segmentation, not an image.")
+    if not labels.any():
+        raise InputError("The labels are all 0, which is the background. Mark a region to measure.")
+    return labels
+
+
+def _checked_channels(channels: Any, shape: tuple[int, ...]) -> np.ndarray:
+    channels = np.asarray(channels)
+    if channels.shape[-len(shape) :] != shape:
+        raise InputError(f"The image has shape {channels.shape}, but the deformation has {shape}.")
+    return channels.reshape(-1, *shape)
+
+
+def _suffixes(count: int, names: Sequence[str] | None) -> list[str]:
+    """What tells the channels' columns apart."""
+    if not names:
+        return [""] if count == 1 else [f" (channel {index})" for index in range(count)]
+    repeats = len(set(names)) < len(names)
+    return [f" ({name}, channel {index})" if repeats else f" ({name})" for index, name in enumerate(names)]
+
+
+def write_csv(path: str | os.PathLike[str], rows: Iterable[Row]) -> None:
+    """Save rows so that a spreadsheet runs no name as a formula. A failure keeps the old file."""
+    rows = list(rows)
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    # Without the byte order mark, Excel misreads µm.
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8-sig", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(as_text, header))
+        for row in rows:
+            cells = (row.get(name, "") for name in header)
+            writer.writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
