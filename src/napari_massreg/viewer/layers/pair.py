@@ -7,17 +7,17 @@ import numpy as np
 
 from ...errors import InputError
 from ...prepare.checks import check_shape
-from .frame import Frame
+from .output_grid import OutputGrid
 from .reading import Reading, read_onto
 from .region import Region, restricted
 from .roles import Role, Roles, axes_with
-from .source import Source
+from .snapshot import LayerSnapshot
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
-    reference: Source
-    template: Source
+class InputChoice:
+    reference: LayerSnapshot
+    template: LayerSnapshot
     roles: Roles
     slices: dict[int, int]  # the displayed index on each slice axis: the reference's, if it has that axis
     reference_channel: int = 0
@@ -34,24 +34,22 @@ def _picked(array: np.ndarray, channel: int, ndim: int) -> np.ndarray:
 class Pair:
     """A choice on the reference's grid. Making one reads the reference, so it belongs in a worker."""
 
-    def __init__(self, choice: Choice) -> None:
-        self.choice, self.frame, self.mask = choice, _frame_of(choice), None
+    def __init__(self, choice: InputChoice) -> None:
+        self.choice, self.grid, self.mask = choice, _frame_of(choice), None
         if choice.region is not None:
-            self.frame, self.mask = restricted(self.frame, choice.region, choice.reference_time)
-        check_shape(self.frame.shape, "reference" if choice.region is None else "region")
+            self.grid, self.mask = restricted(self.grid, choice.region, choice.reference_time)
+        check_shape(self.grid.shape, "reference" if choice.region is None else "region")
         self.reference_reading = read_onto(
-            choice.reference, self.frame, "density", "reference", time=choice.reference_time
+            choice.reference, self.grid, "density", "reference", time=choice.reference_time
         )
-        self.reference = _picked(
-            self.reference_reading.array, choice.reference_channel, len(self.frame.shape)
-        )
+        self.reference = _picked(self.reference_reading.array, choice.reference_channel, len(self.grid.shape))
 
     def read_template(self, time: int = 0) -> Reading:
         weigh = self.choice.region is None
-        return read_onto(self.choice.template, self.frame, "density", "template", time=time, weigh=weigh)
+        return read_onto(self.choice.template, self.grid, "density", "template", time=time, weigh=weigh)
 
     def solved_channel(self, template: np.ndarray) -> np.ndarray:
-        return _picked(template, self.choice.template_channel, len(self.frame.shape))
+        return _picked(template, self.choice.template_channel, len(self.grid.shape))
 
     def masked(self, image: np.ndarray, partner: np.ndarray) -> np.ndarray:
         """``image``, but off the mask a copy of its partner, so that nothing there asks to move."""
@@ -65,7 +63,7 @@ class Pair:
 
     def notes(self, reading: Reading) -> list[str]:
         """What was done to the layers on the way to the solver."""
-        choice, size = self.choice, " × ".join(map(str, self.frame.shape))
+        choice, size = self.choice, " × ".join(map(str, self.grid.shape))
         notes = []
         if choice.region is not None:
             notes.append(f"Registered the region of {size} pixels.")
@@ -86,7 +84,7 @@ class Pair:
         return notes
 
 
-def _owner(choice: Choice, axis: int) -> Source:
+def _owner(choice: InputChoice, axis: int) -> LayerSnapshot:
     """The layer that says where the outputs lie along an axis."""
     first, second = choice.reference, choice.template
     if choice.roles[axis] in (Role.TIME, Role.CHANNELS):
@@ -94,7 +92,7 @@ def _owner(choice: Choice, axis: int) -> Source:
     return first if first.has(axis) else second
 
 
-def _frame_of(choice: Choice) -> Frame:
+def _frame_of(choice: InputChoice) -> OutputGrid:
     roles = list(choice.roles)
     for role, most, words in ((Role.SPACE, 3, "depth"), (Role.TIME, 1, "time")):
         if roles.count(role) > most:
@@ -115,4 +113,4 @@ def _frame_of(choice: Choice) -> Frame:
                 )
     sizes = tuple(_owner(choice, axis).shape[axis] for axis in range(-len(roles), 0))
     box = [slice(index, index + 1) for index in choice.slices.values()]
-    return Frame(placement, choice.roles, sizes).cropped(list(choice.slices), box).trimmed()
+    return OutputGrid(placement, choice.roles, sizes).cropped(list(choice.slices), box).trimmed()

@@ -10,10 +10,10 @@ import numpy as np
 from ...deformation import resample
 from ...deformation.checks import finite_floats
 from ...errors import InputError
-from .frame import Frame
+from .output_grid import OutputGrid
 from .placement import moved
 from .roles import Role, axes_with
-from .source import Source
+from .snapshot import LayerSnapshot
 
 _SAME_PLACE = 1e-4  # in pixels; headers keep their geometry in single precision
 
@@ -30,33 +30,33 @@ class Reading:
 
 
 def read_onto(
-    source: Source, frame: Frame, kind: str, name: str, *, time: int = 0, weigh: bool = False
+    source: LayerSnapshot, grid: OutputGrid, kind: str, name: str, *, time: int = 0, weigh: bool = False
 ) -> Reading:
     """``name`` is the layer's part in messages. ``weigh`` asks for `Reading.outside`, which reads it all."""
     name = f"{name} “{source.name}”"
-    whole = _slice_index(source, frame, name, time)
-    matrix = frame.placement.to_indices_of(source.placement, frame.space)
-    box, matrix = _covering_box(matrix, frame.shape, [source.shape[axis] for axis in frame.space], name)
+    whole = _slice_index(source, grid, name, time)
+    matrix = grid.placement.to_indices_of(source.placement, grid.space)
+    box, matrix = _covering_box(matrix, grid.shape, [source.shape[axis] for axis in grid.space], name)
     index = list(whole)
-    for axis, cells in zip(frame.space, box, strict=True):
+    for axis, cells in zip(grid.space, box, strict=True):
         index[axis] = cells
-    array = _space_last(np.asarray(source.data[tuple(index)]), source, frame)
+    array = _space_last(np.asarray(source.data[tuple(index)]), source, grid)
     if kind != "labels":
         array = finite_floats(array, name)
-    ndim, gain = len(frame.shape), 1.0
-    resampled = array.shape[-ndim:] != frame.shape or not np.array_equal(matrix, np.eye(ndim + 1))
+    ndim, gain = len(grid.shape), 1.0
+    resampled = array.shape[-ndim:] != grid.shape or not np.array_equal(matrix, np.eye(ndim + 1))
     kept = 0.0
     if kind == "density":
         # Values counted from a negative floor (CT numbers) keep their meaning only if they are averaged.
         floor, area = min(float(array.min()), 0.0), abs(float(np.linalg.det(matrix[:-1, :-1])))
-        mass = resample(array - floor, matrix, frame.shape) if resampled else array - floor
+        mass = resample(array - floor, matrix, grid.shape) if resampled else array - floor
         kept, gain = float(mass.sum()), 1.0 if floor else area
         if resampled:
             array = mass / area + floor if floor else mass
     elif resampled:
-        array = resample(array, matrix, frame.shape, kind)
+        array = resample(array, matrix, grid.shape, kind)
     cropped = any(
-        cells.stop - cells.start < source.shape[a] for a, cells in zip(frame.space, box, strict=True)
+        cells.stop - cells.start < source.shape[a] for a, cells in zip(grid.space, box, strict=True)
     )
     outside = 0.0
     if weigh and kind == "density" and (resampled or cropped):
@@ -65,17 +65,17 @@ def read_onto(
     return Reading(array, index, resampled, gain, outside if outside > 1e-9 else 0.0)
 
 
-def _slice_index(source: Source, frame: Frame, name: str, time: int) -> Index:
-    if not source.has(frame.space[0]):
+def _slice_index(source: LayerSnapshot, grid: OutputGrid, name: str, time: int) -> Index:
+    if not source.has(grid.space[0]):
         raise InputError(
-            f"The {name} has {source.ndim} axes, too few for this {len(frame.space)}D deformation. "
+            f"The {name} has {source.ndim} axes, too few for this {len(grid.space)}D deformation. "
             "Choose another layer, or register the displayed slice instead of the volume."
         )
     index: Index = [slice(None)] * source.ndim
-    for axis in filter(source.has, axes_with(frame.roles, Role.SLICE, Role.TIME)):
-        position = frame.placement.matrix([axis])[0, -1]
-        is_time = frame.roles[axis] is Role.TIME
-        chosen = time if is_time else source.placement.index_at(axis, position, frame.placement.units)
+    for axis in filter(source.has, axes_with(grid.roles, Role.SLICE, Role.TIME)):
+        position = grid.placement.matrix([axis])[0, -1]
+        is_time = grid.roles[axis] is Role.TIME
+        chosen = time if is_time else source.placement.index_at(axis, position, grid.placement.units)
         if not 0 <= chosen < source.shape[axis]:
             wanted = f"frame {chosen}" if is_time else "slice at this position of the slider"
             raise InputError(f"The {name} has no {wanted}. Choose one that all the layers have.")
@@ -103,12 +103,12 @@ def _covering_box(
     return [slice(*ends) for ends in zip(low.tolist(), high.tolist(), strict=True)], matrix
 
 
-def _space_last(array: np.ndarray, source: Source, frame: Frame) -> np.ndarray:
-    remaining = sorted(frame.channel_axes(source) + frame.space)
-    return np.moveaxis(array, [remaining.index(axis) for axis in frame.space], range(-len(frame.space), 0))
+def _space_last(array: np.ndarray, source: LayerSnapshot, grid: OutputGrid) -> np.ndarray:
+    remaining = sorted(grid.channel_axes(source) + grid.space)
+    return np.moveaxis(array, [remaining.index(axis) for axis in grid.space], range(-len(grid.space), 0))
 
 
-def _mass_above(floor: float, source: Source, index: Index) -> float:
+def _mass_above(floor: float, source: LayerSnapshot, index: Index) -> float:
     """Summed a slab at a time, since the layer may be far larger than memory."""
     axis = max((a for a, part in enumerate(index) if isinstance(part, slice)), key=source.shape.__getitem__)
     pixels = math.prod(n for n, part in zip(source.shape, index, strict=True) if isinstance(part, slice))

@@ -1,9 +1,9 @@
-"""What a run yields to its widget, beside pictures."""
+"""What a run yields to its widget, beside specs."""
 
 from dataclasses import dataclass
 
 from ...result import Record
-from ..views.study import Study
+from ..views.registered import Registration
 
 
 @dataclass(frozen=True)
@@ -14,15 +14,15 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Grid:
+class DrawGrid:
     """Draw the grid, which only the event loop can, since it depends on the sliders."""
 
-    study: Study
+    registration: Registration
 
 
 @dataclass(frozen=True)
-class Ending:
-    study: Study
+class RunSummary:
+    registration: Registration
     verdict: str
     notes: list[str]
     call: str  # Python that repeats the run; {reference}, {template} and {warped} stand for layers

@@ -1,4 +1,4 @@
-"""Register one pair, and yield its progress and its pictures."""
+"""Register one pair, and yield its progress and its specs."""
 
 import gc
 import time
@@ -13,24 +13,24 @@ import numpy as np
 from ...options import Options
 from ...registration import iterate, warm_up
 from ...result import Result, Step
-from ..layers.pair import Choice, Pair
+from ..layers.pair import InputChoice, Pair
 from ..layers.reading import Reading
 from ..views import maps
 from ..views.figures import flag_for, remarks, verdict
 from ..views.lines import compile_shapes
-from ..views.study import Fit, Outcome, Study
+from ..views.registered import FitSummary, FrameResult, Registration
 from . import calls
-from .messages import Ending, Grid, Progress
+from .messages import DrawGrid, Progress, RunSummary
 from .throttle import Throttle
 from .worker import Job
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
-    choice: Choice
+class RunRequest:
+    choice: InputChoice
     options: Options
     group: UUID
-    earlier: "Earlier | None" = None
+    earlier: "EarlierRun | None" = None
 
     @property
     def name(self) -> str:
@@ -38,10 +38,10 @@ class Order:
 
 
 @dataclass(frozen=True, eq=False)
-class Earlier:
+class EarlierRun:
     """A converged run, from which the next may start."""
 
-    outcome: Outcome
+    outcome: FrameResult
     options: Options  # as they were asked for, before a preset filled them in
 
 
@@ -60,27 +60,27 @@ def describe(step: Step) -> str:
     )
 
 
-def run_pair(order: Order, job: Job) -> Iterator[Any]:
+def run_pair(order: RunRequest, job: Job) -> Iterator[Any]:
     start = time.perf_counter()
     yield Progress(0, "Reading the layers…")
     pair = Pair(order.choice)
     reading = pair.read_template()
     template = pair.solved_channel(reading.array)
     images = pair.masked(pair.reference, template), template
-    initial = _warm_start(order, images, pair.frame.spacing)
-    steps = iterate(*images, pair.frame.spacing, options=order.options, initial=initial)
+    initial = _warm_start(order, images, pair.grid.spacing)
+    steps = iterate(*images, pair.grid.spacing, options=order.options, initial=initial)
     compile_shapes()
     if job.cancelled:
         return
 
-    def study_of(step: Step, *, preview: bool) -> Study:
+    def registration_of(step: Step, *, preview: bool) -> Registration:
         result = step.result
-        fit = Fit(flag_for(result.status), result.residual, result.energy, result.options)
-        outcomes = {0: Outcome(result.deformation, images, fit, result)}
-        return Study(order.name, pair.frame, outcomes, order.group, fit.flag, preview)
+        fit = FitSummary(flag_for(result.status), result.residual, result.energy, result.options)
+        frames = {0: FrameResult(result.deformation, images, fit, result)}
+        return Registration(order.name, pair.grid, frames, order.group, fit.flag, preview)
 
     def preview(step: Step) -> Iterator[Any]:
-        yield from _pictures(study_of(step, preview=True), pair, reading, step.result)
+        yield from _specs(registration_of(step, preview=True), pair, reading, step.result)
 
     throttle = Throttle(job)
     for step in steps:
@@ -89,15 +89,15 @@ def run_pair(order: Order, job: Job) -> Iterator[Any]:
             break
         if step.progress < 1 and throttle.is_due(step.progress):
             yield from throttle.timed(preview(step))
-    study, result = study_of(step, preview=False), step.result
+    registration, result = registration_of(step, preview=False), step.result
     seconds = time.perf_counter() - start
-    yield from _pictures(study, pair, reading, result)
+    yield from _specs(registration, pair, reading, result)
     notes = [
         *remarks(result),
         *pair.notes(reading),
         *["Started from the previous result."] * (initial is not None),
     ]
-    yield Ending(study, verdict(result, seconds), notes, _call(order, pair, reading))
+    yield RunSummary(registration, verdict(result, seconds), notes, _call(order, pair, reading))
 
 
 def _all_channels(result: Result, reading: Reading, channel: int) -> np.ndarray:
@@ -109,14 +109,16 @@ def _all_channels(result: Result, reading: Reading, channel: int) -> np.ndarray:
     return warped
 
 
-def _pictures(study: Study, pair: Pair, reading: Reading, result: Result) -> Iterator[Any]:
+def _specs(registration: Registration, pair: Pair, reading: Reading, result: Result) -> Iterator[Any]:
     warped = _all_channels(result, reading, pair.choice.template_channel)
-    yield maps.warped_picture(study, warped, pair.choice.template, reading.gain)
-    yield maps.difference_picture(study, result.difference, pair.reference)
-    yield Grid(study)
+    yield maps.warped_spec(registration, warped, pair.choice.template, reading.gain)
+    yield maps.difference_spec(registration, result.difference, pair.reference)
+    yield DrawGrid(registration)
 
 
-def _warm_start(order: Order, images: tuple[np.ndarray, ...], spacing: tuple[float, ...]) -> Result | None:
+def _warm_start(
+    order: RunRequest, images: tuple[np.ndarray, ...], spacing: tuple[float, ...]
+) -> Result | None:
     """The earlier result, if μ or λ is all that has changed."""
     earlier, options = order.earlier, order.options
     if earlier is None or earlier.outcome.images is None or options == earlier.options:
@@ -129,17 +131,17 @@ def _warm_start(order: Order, images: tuple[np.ndarray, ...], spacing: tuple[flo
     return earlier.outcome.result if same else None
 
 
-def _call(order: Order, pair: Pair, reading: Reading) -> str:
-    choice, frame = order.choice, pair.frame
+def _call(order: RunRequest, pair: Pair, reading: Reading) -> str:
+    choice, grid = order.choice, pair.grid
     if reading.resampled or pair.mask is not None:
         images = (
             'reference, template = {warped}.metadata["images"]  # on one grid, as the widget prepared them'
         )
     else:
         reference = calls.expression(
-            "reference", choice.reference, pair.reference_reading, frame, choice.reference_channel
+            "reference", choice.reference, pair.reference_reading, grid, choice.reference_channel
         )
-        template = calls.expression("template", choice.template, reading, frame, choice.template_channel)
+        template = calls.expression("template", choice.template, reading, grid, choice.template_channel)
         images = f"reference = {reference}\ntemplate = {template}"
-    call = f"result = register(reference, template, {calls.keywords(frame, order.options)})"
+    call = f"result = register(reference, template, {calls.keywords(grid, order.options)})"
     return f"from napari_massreg import register\n\n{images}\n{call}\n"

@@ -15,10 +15,10 @@ from ..views import maps
 from ..views.figures import flag_for
 from ..views.lines import compile_shapes
 from ..views.places import counted
-from ..views.study import Fit, Outcome, Study
+from ..views.registered import FitSummary, FrameResult, Registration
 from . import calls
-from .messages import Ending, Grid, Progress
-from .pair_run import Order
+from .messages import DrawGrid, Progress, RunSummary
+from .pair_run import RunRequest
 from .throttle import Throttle
 from .worker import Job
 
@@ -29,7 +29,7 @@ class _Frames:
     """The series as the solver takes it. A frame is read when it is asked for."""
 
     def __init__(self, pair: Pair, count: int) -> None:
-        self._pair, self.shape = pair, (count, *pair.frame.shape)
+        self._pair, self.shape = pair, (count, *pair.grid.shape)
         self._last: tuple[int, Reading] | None = None
 
     def reading(self, index: int) -> Reading:
@@ -44,12 +44,12 @@ class _Frames:
 class _Stacks:
     """The finished frames."""
 
-    def __init__(self, order: Order, pair: Pair, count: int, first: Reading) -> None:
+    def __init__(self, order: RunRequest, pair: Pair, count: int, first: Reading) -> None:
         self._order, self._pair = order, pair
         self.worst = first  # the reading that lost the most mass
-        self.outcomes: dict[int, Outcome] = {}
+        self.frames: dict[int, FrameResult] = {}
         self.warped = np.zeros((count, *first.array.shape))
-        self.difference = np.zeros((count, *pair.frame.shape))
+        self.difference = np.zeros((count, *pair.grid.shape))
 
     def add(self, step: SeriesStep, reading: Reading) -> None:
         pair, report, deformation = self._pair, step.frame, step.result.deformations[step.frame.index]
@@ -64,40 +64,40 @@ class _Stacks:
         moved, wanted = pair.solved_channel(self.warped[report.index]) - floor, target - floor
         self.difference[report.index] = moved * (wanted.sum() / moved.sum()) - wanted
         flag = flag_for(Status[report.status.upper()])
-        fit = Fit(flag, report.residual or 0.0, report.energy or 0.0, self._order.options)
-        self.outcomes[report.index] = Outcome(deformation, (target, template), fit)
+        fit = FitSummary(flag, report.residual or 0.0, report.energy or 0.0, self._order.options)
+        self.frames[report.index] = FrameResult(deformation, (target, template), fit)
         self.worst = max(self.worst, reading, key=lambda each: each.outside)
 
-    def study(self, flag: str, *, preview: bool = False) -> Study:
-        return Study(
-            self._order.name, self._pair.frame, dict(self.outcomes), self._order.group, flag, preview
+    def registration(self, flag: str, *, preview: bool = False) -> Registration:
+        return Registration(
+            self._order.name, self._pair.grid, dict(self.frames), self._order.group, flag, preview
         )
 
-    def pictures(self, study: Study) -> Iterator[Any]:
+    def specs(self, registration: Registration) -> Iterator[Any]:
         template, gain = self._order.choice.template, self.worst.gain
-        yield maps.warped_picture(study, self.warped, template, gain)
-        yield maps.difference_picture(study, self.difference, self._pair.reference)
-        yield Grid(study)
-        if not study.preview:
+        yield maps.warped_spec(registration, self.warped, template, gain)
+        yield maps.difference_spec(registration, self.difference, self._pair.reference)
+        yield DrawGrid(registration)
+        if not registration.preview:
             total = np.zeros(self.warped.shape[1:])
-            for index, outcome in study.outcomes.items():
+            for index, outcome in registration.frames.items():
                 if outcome.fit is not None and not outcome.fit.flag:
                     total += self.warped[index]
-            yield maps.sum_picture(study, total, template, gain)
+            yield maps.sum_spec(registration, total, template, gain)
 
 
-def run_series(order: Order, job: Job) -> Iterator[Any]:
+def run_series(order: RunRequest, job: Job) -> Iterator[Any]:
     start, choice = time.perf_counter(), order.choice
     yield Progress(0, "Reading the layers…")
     pair = Pair(choice)
-    count = pair.frame.sizes[pair.frame.time_axis or 0]
+    count = pair.grid.sizes[pair.grid.time_axis or 0]
     frames = _Frames(pair, count)
     own_frame = (
         choice.reference.data is choice.template.data and choice.reference_channel == choice.template_channel
     )
     reference = choice.reference_time if own_frame else pair.reference
     steps = iterate_series(
-        frames, reference, pair.frame.spacing, options=order.options, stop=lambda: job.cancelled
+        frames, reference, pair.grid.spacing, options=order.options, stop=lambda: job.cancelled
     )
     compile_shapes()
     stacks, throttle = None, Throttle(job)
@@ -118,7 +118,7 @@ def run_series(order: Order, job: Job) -> Iterator[Any]:
         stacks = stacks or _Stacks(order, pair, count, reading)
         stacks.add(step, reading)
         if step.finished < count and throttle.is_due(step.progress):
-            yield from throttle.timed(stacks.pictures(stacks.study("unfinished", preview=True)))
+            yield from throttle.timed(stacks.specs(stacks.registration("unfinished", preview=True)))
     if stacks is None:
         if reports:
             raise InputError(f"No frame could be registered. Frame {reports[0].index}: {reports[0].message}")
@@ -126,11 +126,14 @@ def run_series(order: Order, job: Job) -> Iterator[Any]:
     flag = (
         "unfinished" if len(reports) < count else "" if all(r.converged for r in reports) else "not converged"
     )
-    study, seconds = stacks.study(flag), time.perf_counter() - start
-    yield from stacks.pictures(study)
+    registration, seconds = stacks.registration(flag), time.perf_counter() - start
+    yield from stacks.specs(registration)
     notes = [*_remarks(reports, count), *pair.notes(stacks.worst)]
-    yield Ending(
-        study, _verdict(flag, reports, count, seconds), notes, _call(order, pair, stacks.worst, own_frame)
+    yield RunSummary(
+        registration,
+        _verdict(flag, reports, count, seconds),
+        notes,
+        _call(order, pair, stacks.worst, own_frame),
     )
 
 
@@ -157,18 +160,18 @@ def _remarks(reports: list[FrameReport], count: int) -> list[str]:
     return lines
 
 
-def _call(order: Order, pair: Pair, reading: Reading, own_frame: bool) -> str:
-    choice, frame = order.choice, pair.frame
-    if reading.resampled or pair.mask is not None or (frame.time_axis or 0) > frame.space[0]:
+def _call(order: RunRequest, pair: Pair, reading: Reading, own_frame: bool) -> str:
+    choice, grid = order.choice, pair.grid
+    if reading.resampled or pair.mask is not None or (grid.time_axis or 0) > grid.space[0]:
         return ""
     series = calls.expression(
-        "template", choice.template, reading, frame, choice.template_channel, all_times=True
+        "template", choice.template, reading, grid, choice.template_channel, all_times=True
     )
     reference = calls.expression(
-        "reference", choice.reference, pair.reference_reading, frame, choice.reference_channel
+        "reference", choice.reference, pair.reference_reading, grid, choice.reference_channel
     )
     return (
         f"from napari_massreg import register_series\n\nseries = {series}\n"
         f"reference = {choice.reference_time if own_frame else reference}\n"
-        f"result = register_series(series, reference, {calls.keywords(frame, order.options)})\n"
+        f"result = register_series(series, reference, {calls.keywords(grid, order.options)})\n"
     )

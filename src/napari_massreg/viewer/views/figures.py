@@ -4,10 +4,10 @@ import numpy as np
 import pint
 
 from ...result import Result, Status
-from ..layers.frame import Frame
+from ..layers.output_grid import OutputGrid
 from .maps import warp_density
 from .places import MOST_REGIONS, counted
-from .study import Outcome
+from .registered import FrameResult
 
 
 def flag_for(status: Status) -> str:
@@ -32,7 +32,7 @@ def remarks(result: Result) -> list[str]:
     return [*lines, *result.warnings]
 
 
-def figures(outcome: Outcome, frame: Frame, regions: int) -> str:
+def figures(outcome: FrameResult, grid: OutputGrid, regions: int) -> str:
     deformation, fit, lines = outcome.deformation, outcome.fit, []
     if fit is not None:
         lines.append(
@@ -46,12 +46,12 @@ def figures(outcome: Outcome, frame: Frame, regions: int) -> str:
     folds = f"{counted(int(deformation.folded.sum()), 'cell')} in {counted(regions, 'region')}"
     listed = f" (the largest {MOST_REGIONS} are listed)" if regions > MOST_REGIONS else ""
     lines.append(f"Folds: {folds if regions else 'none'}{listed}")
-    largest = np.linalg.norm(np.tensordot(frame.steps, deformation.displacement, 1), axis=0).max()
-    lines.append(f"Largest displacement: {largest:.3g} {_unit_name(frame)}")
+    largest = np.linalg.norm(np.tensordot(grid.steps, deformation.displacement, 1), axis=0).max()
+    lines.append(f"Largest displacement: {largest:.3g} {_unit_name(grid)}")
     return "\n".join(lines)
 
 
-def _unit_name(frame: Frame) -> str:
-    if frame.unit == "pixel":  # napari's default, whatever the scale
-        return "px" if set(frame.spacing) == {1.0} else "world units"
-    return format(pint.get_application_registry().Unit(frame.unit), "~P")
+def _unit_name(grid: OutputGrid) -> str:
+    if grid.unit == "pixel":  # napari's default, whatever the scale
+        return "px" if set(grid.spacing) == {1.0} else "world units"
+    return format(pint.get_application_registry().Unit(grid.unit), "~P")

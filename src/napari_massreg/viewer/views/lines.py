@@ -14,8 +14,8 @@ from qtpy.QtCore import QTimer
 from ..layers.roles import Role, axes_with
 from . import colours
 from .canvas import defer_editing_aids
-from .outputs import Picture, show, tagged
-from .study import Study
+from .outputs import LayerSpec, show, tagged
+from .registered import Registration
 
 # napari's Shapes layer takes about a second for 100,000 vertices.
 _USUAL_LINES = 32
@@ -37,27 +37,30 @@ def compile_shapes() -> None:
     Shapes([_CELL_OUTLINE], shape_type="path")
 
 
-def least_step(study: Study) -> int:
-    return math.ceil(max(study.frame.shape) / _MOST_LINES)
+def least_step(registration: Registration) -> int:
+    return math.ceil(max(registration.grid.shape) / _MOST_LINES)
 
 
-def grid_step(study: Study) -> int:
-    return max(study.grid_step or math.ceil(max(study.frame.shape) / _USUAL_LINES), least_step(study))
+def grid_step(registration: Registration) -> int:
+    return max(
+        registration.grid_step or math.ceil(max(registration.grid.shape) / _USUAL_LINES),
+        least_step(registration),
+    )
 
 
 @dataclass(frozen=True)
 class Section:
-    """The plane of a study that is on screen."""
+    """The plane of a registration that is on screen."""
 
     plane: tuple[int, ...]  # two of the frame's axes
     index: tuple[int, ...]  # along all of the frame's axes; 0 on the plane's
 
     @classmethod
-    def of(cls, study: Study, dims: Dims) -> "Section":
-        space = study.frame.space
+    def of(cls, registration: Registration, dims: Dims) -> "Section":
+        space = registration.grid.space
         on_screen = [axis - dims.ndim for axis in dims.order if axis - dims.ndim in space]
         plane = sorted((on_screen if len(on_screen) == len(space) else space)[-2:])
-        index = study.frame.displayed(dims)
+        index = registration.grid.displayed(dims)
         index[plane[0]] = index[plane[1]] = 0
         return cls(tuple(plane), tuple(index))
 
@@ -68,17 +71,17 @@ class Section:
         return full
 
 
-def show_grid(viewer: ViewerModel, study: Study) -> Layer:
-    return _show(viewer, study, "grid")
+def show_grid(viewer: ViewerModel, registration: Registration) -> Layer:
+    return _show(viewer, registration, "grid")
 
 
-def show_arrows(viewer: ViewerModel, study: Study) -> Layer:
-    return _show(viewer, study, "arrows")
+def show_arrows(viewer: ViewerModel, registration: Registration) -> Layer:
+    return _show(viewer, registration, "arrows")
 
 
-def _show(viewer: ViewerModel, study: Study, role: str) -> Layer:
-    section = Section.of(study, viewer.dims)
-    layer = show(viewer, _PICTURES[role](study, section))
+def _show(viewer: ViewerModel, registration: Registration, role: str) -> Layer:
+    section = Section.of(registration, viewer.dims)
+    layer = show(viewer, _SPECS[role](registration, section))
     if isinstance(layer, Shapes) and layer not in _drawn:
         defer_editing_aids(viewer, layer)
     _drawn[layer] = section
@@ -86,14 +89,14 @@ def _show(viewer: ViewerModel, study: Study, role: str) -> Layer:
     return layer
 
 
-def _time(study: Study, section: Section) -> int:
-    return sum(section.index[axis] for axis in axes_with(study.frame.roles, Role.TIME))
+def _time(registration: Registration, section: Section) -> int:
+    return sum(section.index[axis] for axis in axes_with(registration.grid.roles, Role.TIME))
 
 
-def _carried(study: Study, section: Section, points: np.ndarray) -> np.ndarray:
+def _carried(registration: Registration, section: Section, points: np.ndarray) -> np.ndarray:
     """φ of points of the plane, projected back onto it."""
-    space, full = study.frame.space, section.lifted(points)
-    full[:, space] = study.outcomes[_time(study, section)].deformation.to_template(full[:, space])
+    space, full = registration.grid.space, section.lifted(points)
+    full[:, space] = registration.frames[_time(registration, section)].deformation.to_template(full[:, space])
     return section.lifted(full[:, section.plane])
 
 
@@ -110,9 +113,11 @@ def _rulings(box: list[slice], step: int, samples_per_cell: float) -> list[np.nd
     return lines
 
 
-def _folded_cells(study: Study, section: Section, focus: list[slice] | None) -> np.ndarray:
-    folded = study.outcomes[_time(study, section)].deformation.folded
-    cut = tuple(slice(None) if axis in section.plane else section.index[axis] for axis in study.frame.space)
+def _folded_cells(registration: Registration, section: Section, focus: list[slice] | None) -> np.ndarray:
+    folded = registration.frames[_time(registration, section)].deformation.folded
+    cut = tuple(
+        slice(None) if axis in section.plane else section.index[axis] for axis in registration.grid.space
+    )
     cells = np.argwhere(folded[cut])
     if len(cells) > _MOST_FOLDS_OUTLINED and focus is not None:
         low, high = np.array([(side.start, side.stop) for side in focus]).T
@@ -120,64 +125,71 @@ def _folded_cells(study: Study, section: Section, focus: list[slice] | None) -> 
     return cells[:: max(1, math.ceil(len(cells) / _MOST_FOLDS_OUTLINED))]
 
 
-def _strokes(study: Study, section: Section) -> list[tuple[np.ndarray, str, float]]:
+def _strokes(registration: Registration, section: Section) -> list[tuple[np.ndarray, str, float]]:
     """The grid's paths, each with its colour and its width."""
-    frame, focus = study.frame, study.focus
-    sides = [frame.space.index(axis) for axis in section.plane]
-    width = max(frame.shape[side] for side in sides) / _LINE_WIDTHS_ACROSS
+    grid, focus = registration.grid, registration.focus
+    sides = [grid.space.index(axis) for axis in section.plane]
+    width = max(grid.shape[side] for side in sides) / _LINE_WIDTHS_ACROSS
     if focus is None:
         box = None
-        step = grid_step(study)
-        detail = min(1, 2 / step) if study.preview else 1  # drawing takes time from the solver
-        lines = _rulings([slice(0, frame.shape[side]) for side in sides], step, detail)
+        step = grid_step(registration)
+        detail = min(1, 2 / step) if registration.preview else 1  # drawing takes time from the solver
+        lines = _rulings([slice(0, grid.shape[side]) for side in sides], step, detail)
     else:
         box, width = [focus.box[side] for side in sides], min(width, _FINE_WIDTH)
         lines = _rulings(box, 1, 2)
-    folds = [cell + _CELL_OUTLINE for cell in _folded_cells(study, section, box)]
+    folds = [cell + _CELL_OUTLINE for cell in _folded_cells(registration, section, box)]
     ends = np.cumsum([len(path) for path in lines + folds])[:-1]
-    paths = np.split(_carried(study, section, np.concatenate(lines + folds)), ends)
+    paths = np.split(_carried(registration, section, np.concatenate(lines + folds)), ends)
     strokes = [(path, colours.GRID, width) for path in paths[: len(lines)]]
     strokes += [(path, colours.FOLD, 2.5 * width) for path in paths[len(lines) :]]
     if focus is not None:
         # The maps lie in the reference's frame, so point from the cell there to its place in the grid.
         cell = np.array([focus.cell], float)[:, sides]
-        origin, landing = section.lifted(cell), _carried(study, section, cell)
+        origin, landing = section.lifted(cell), _carried(registration, section, cell)
         strokes.append((section.lifted(cell + _CELL_OUTLINE), colours.ARROWS, width))
         if np.abs(landing - origin).max() > 0.5:
             strokes.append((np.concatenate([origin, landing]), colours.ARROWS, width))
     return strokes
 
 
-def _grid_picture(study: Study, section: Section) -> Picture:
-    strokes = _strokes(study, section) if _time(study, section) in study.outcomes else []
+def _grid_spec(registration: Registration, section: Section) -> LayerSpec:
+    strokes = _strokes(registration, section) if _time(registration, section) in registration.frames else []
     paths, edge_colours, widths = ([stroke[part] for stroke in strokes] for part in range(3))
     fitted = {"shape_type": "path", "edge_color": edge_colours, "edge_width": widths} if strokes else {}
-    style = {"ndim": study.frame.ndim, "opacity": 0.8, "blending": "translucent_no_depth"}
-    return Picture(
-        study, "grid", "grid (template frame)", paths, study.frame.placement, "shapes", style, fitted
+    style = {"ndim": registration.grid.ndim, "opacity": 0.8, "blending": "translucent_no_depth"}
+    return LayerSpec(
+        registration,
+        "grid",
+        "grid (template frame)",
+        paths,
+        registration.grid.placement,
+        "shapes",
+        style,
+        fitted,
     )
 
 
-def _arrows_picture(study: Study, section: Section) -> Picture:
-    frame, step = study.frame, grid_step(study)
-    arrows = np.empty((0, 2, frame.ndim))
-    if _time(study, section) in study.outcomes:
+def _arrows_spec(registration: Registration, section: Section) -> LayerSpec:
+    grid, step = registration.grid, grid_step(registration)
+    arrows = np.empty((0, 2, grid.ndim))
+    if _time(registration, section) in registration.frames:
         ticks = [
-            np.arange(min(step, frame.sizes[axis]) // 2, frame.sizes[axis], step) for axis in section.plane
+            np.arange(min(step, grid.sizes[axis]) // 2, grid.sizes[axis], step) for axis in section.plane
         ]
         points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 2)
         tails = section.lifted(points)
-        arrows = np.stack([tails, _carried(study, section, points) - tails], axis=1)
-    style = {"ndim": frame.ndim, "edge_color": colours.ARROWS, "vector_style": "arrow", "opacity": 1.0}
+        arrows = np.stack([tails, _carried(registration, section, points) - tails], axis=1)
+    style = {"ndim": grid.ndim, "edge_color": colours.ARROWS, "vector_style": "arrow", "opacity": 1.0}
     name = "displacement (reference to template)"
-    return Picture(
-        study, "arrows", name, arrows, frame.placement, "vectors", style, {"edge_width": step / 12}
+    return LayerSpec(
+        registration, "arrows", name, arrows, grid.placement, "vectors", style, {"edge_width": step / 12}
     )
 
 
-_PICTURES: dict[str, Callable[[Study, Section], Picture]] = {
-    "grid": _grid_picture,
-    "arrows": _arrows_picture,
+_SPECS: dict[str, Callable[[Registration, Section], LayerSpec]] = {
+    "grid": _grid_spec,
+    "arrows": _arrows_spec,
 }
 
 
@@ -192,8 +204,8 @@ def _follow_sliders(viewer: ViewerModel) -> None:
         if (viewer := find_viewer()) is None:
             return
         for layer, tag in tagged(viewer):
-            if tag.role in _PICTURES and _drawn.get(layer) != Section.of(tag.study, viewer.dims):
-                _show(viewer, tag.study, tag.role)
+            if tag.role in _SPECS and _drawn.get(layer) != Section.of(tag.registration, viewer.dims):
+                _show(viewer, tag.registration, tag.role)
 
     timer.setSingleShot(True)
     timer.timeout.connect(redraw)

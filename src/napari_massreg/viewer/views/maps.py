@@ -1,4 +1,4 @@
-"""The image layers of a study."""
+"""The image layers of a registration."""
 
 from typing import Any
 
@@ -7,11 +7,11 @@ import numpy as np
 from ...deformation import Deformation, elastic_displacement, scaled
 from ...options import Options
 from ...prepare.noise import no_mass
-from ..layers.frame import Frame
-from ..layers.source import Source
+from ..layers.output_grid import OutputGrid
+from ..layers.snapshot import LayerSnapshot
 from .colours import difference_colormap, jacobian_colormap
-from .outputs import Picture
-from .study import Study
+from .outputs import LayerSpec
+from .registered import Registration
 
 COMPARISONS = {"overlay", "checkerboard", "morph"}
 
@@ -27,31 +27,43 @@ def warp_density(deformation: Deformation, array: np.ndarray, offset: float | No
     return deformation.warp(array - floor) + floor
 
 
-def look_of(source: Source, gain: float = 1.0) -> dict[str, Any]:
+def look_of(source: LayerSnapshot, gain: float = 1.0) -> dict[str, Any]:
     return source.look | {"contrast_limits": [gain * limit for limit in source.look["contrast_limits"]]}
 
 
-def warped_picture(study: Study, array: np.ndarray, template: Source, gain: float) -> Picture:
-    data, placement = study.frame.embedded(array, template)
+def warped_spec(
+    registration: Registration, array: np.ndarray, template: LayerSnapshot, gain: float
+) -> LayerSpec:
+    data, placement = registration.grid.embedded(array, template)
     name, style = f"warped {template.name}", {"rgb": template.rgb}
-    return Picture(study, "warped", name, data, placement, style=style, fitted=look_of(template, gain))
+    return LayerSpec(
+        registration, "warped", name, data, placement, style=style, fitted=look_of(template, gain)
+    )
 
 
-def sum_picture(study: Study, array: np.ndarray, template: Source, gain: float) -> Picture:
-    frame, axis = study.frame, study.frame.time_axis or 0
-    data, placement = frame.embedded(np.broadcast_to(array, (frame.sizes[axis], *array.shape)), template)
+def sum_spec(
+    registration: Registration, array: np.ndarray, template: LayerSnapshot, gain: float
+) -> LayerSpec:
+    grid, axis = registration.grid, registration.grid.time_axis or 0
+    data, placement = grid.embedded(np.broadcast_to(array, (grid.sizes[axis], *array.shape)), template)
     if axis == -placement.ndim:  # napari itself repeats a layer along a leading axis
         data, placement = data[0].copy(), placement.last(placement.ndim - 1)
-    fitted = look_of(template, gain * len(study.outcomes))
+    fitted = look_of(template, gain * len(registration.frames))
     style = {"rgb": template.rgb, "visible": False}
-    return Picture(study, "sum", "motion-corrected sum", data, placement, style=style, fitted=fitted)
+    return LayerSpec(registration, "sum", "motion-corrected sum", data, placement, style=style, fitted=fitted)
 
 
-def difference_picture(study: Study, difference: np.ndarray, reference: np.ndarray) -> Picture:
+def difference_spec(registration: Registration, difference: np.ndarray, reference: np.ndarray) -> LayerSpec:
     """Full colour is half the reference's range, so that a good match looks clear."""
     limit = float(np.ptp(reference)) / 2 or float(np.abs(reference).max())
     return _map(
-        study, study.frame, "difference", "difference", difference, difference_colormap(), (-limit, limit)
+        registration,
+        registration.grid,
+        "difference",
+        "difference",
+        difference,
+        difference_colormap(),
+        (-limit, limit),
     )
 
 
@@ -62,18 +74,24 @@ def _jacobian_range(deformation: Deformation) -> float:
     return max(octaves, _SMALLEST_JACOBIAN_RANGE)
 
 
-def jacobian_picture(study: Study, time: int) -> Picture:
-    deformation = study.outcomes[time].deformation
+def jacobian_spec(registration: Registration, time: int) -> LayerSpec:
+    deformation = registration.frames[time].deformation
     octaves = np.log2(np.where(deformation.folded, np.nan, deformation.jacobian))
     limit, name = _jacobian_range(deformation), "log₂ Jacobian (reference frame)"
     return _map(
-        study, study.frame.at_time(time), "jacobian", name, octaves, jacobian_colormap(), (-limit, limit)
+        registration,
+        registration.grid.at_time(time),
+        "jacobian",
+        name,
+        octaves,
+        jacobian_colormap(),
+        (-limit, limit),
     )
 
 
-def strain_picture(study: Study, time: int) -> Picture:
+def strain_spec(registration: Registration, time: int) -> LayerSpec:
     """μ·ε:ε + λ/2·(tr ε)² per unit of volume, which sums to the elastic energy."""
-    outcome, spacing = study.outcomes[time], study.frame.spacing
+    outcome, spacing = registration.frames[time], registration.grid.spacing
     options = Options() if outcome.fit is None else outcome.fit.options
     u, axes = elastic_displacement(outcome.deformation), range(len(spacing))
 
@@ -86,8 +104,8 @@ def strain_picture(study: Study, time: int) -> Picture:
     energy += options.mu * sum((slope(i, j) + slope(j, i)) ** 2 / 4 for i in axes for j in axes)
     limits = (0.0, float(np.percentile(energy, 99.5)) or float(energy.max()) or 1.0)
     return _map(
-        study,
-        study.frame.at_time(time),
+        registration,
+        registration.grid.at_time(time),
         "strain",
         "strain energy (reference frame)",
         energy,
@@ -96,9 +114,11 @@ def strain_picture(study: Study, time: int) -> Picture:
     )
 
 
-def comparison_pictures(study: Study, time: int, roles: set[str], fraction: float) -> list[Picture]:
+def comparison_specs(
+    registration: Registration, time: int, roles: set[str], fraction: float
+) -> list[LayerSpec]:
     """The template moved ``fraction`` of the way, alone ("morph") or against the reference."""
-    outcome, frame = study.outcomes[time], study.frame.at_time(time)
+    outcome, grid = registration.frames[time], registration.grid.at_time(time)
     if outcome.images is None or not roles:
         return []
     reference, template = outcome.images
@@ -108,33 +128,43 @@ def comparison_pictures(study: Study, time: int, roles: set[str], fraction: floa
     peak = float(np.percentile(reference, 99.9)) - floor or float(reference.max()) - floor or 1.0
     gain = float((reference - floor).sum() / (template - floor).sum()) if (template > floor).any() else 1.0
     fixed, moving = (reference - floor) / peak, (morphed - floor) * gain / peak
-    pictures = []
+    specs = []
     if "morph" in roles:
         limits = (floor, floor + peak / (gain or 1.0))
-        pictures.append(_map(study, frame, "morph", "morph", morphed, "gray", limits))
+        specs.append(_map(registration, grid, "morph", "morph", morphed, "gray", limits))
     if "checkerboard" in roles:
-        side = max(1, max(frame.shape) // _SQUARES_ACROSS)
-        odd = sum(index // side for index in np.indices(frame.shape, sparse=True)) % 2
-        pictures.append(
-            _map(study, frame, "checkerboard", "checkerboard", np.where(odd, moving, fixed), "gray", (0, 1))
+        side = max(1, max(grid.shape) // _SQUARES_ACROSS)
+        odd = sum(index // side for index in np.indices(grid.shape, sparse=True)) % 2
+        specs.append(
+            _map(
+                registration,
+                grid,
+                "checkerboard",
+                "checkerboard",
+                np.where(odd, moving, fixed),
+                "gray",
+                (0, 1),
+            )
         )
     if "overlay" in roles:
-        (green, placement), (magenta, _) = frame.embedded(fixed), frame.embedded(moving)
+        (green, placement), (magenta, _) = grid.embedded(fixed), grid.embedded(moving)
         colours = (255 * np.stack([magenta, green, magenta], axis=-1).clip(0, 1)).round().astype(np.uint8)
         name = "overlay (reference green, template magenta)"
-        pictures.append(Picture(study, "overlay", name, colours, placement, style={"rgb": True}))
-    return pictures
+        specs.append(LayerSpec(registration, "overlay", name, colours, placement, style={"rgb": True}))
+    return specs
 
 
 def _map(
-    study: Study,
-    frame: Frame,
+    registration: Registration,
+    grid: OutputGrid,
     role: str,
     name: str,
     array: np.ndarray,
     colormap: Any,
     limits: tuple[float, float],
-) -> Picture:
-    data, placement = frame.embedded(array)
+) -> LayerSpec:
+    data, placement = grid.embedded(array)
     style = {"rgb": False, "colormap": colormap}
-    return Picture(study, role, name, data, placement, style=style, fitted={"contrast_limits": limits})
+    return LayerSpec(
+        registration, role, name, data, placement, style=style, fitted={"contrast_limits": limits}
+    )

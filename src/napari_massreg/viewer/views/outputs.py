@@ -1,4 +1,4 @@
-"""Put pictures into the viewer, updating the layers of an earlier run rather than adding more."""
+"""Put specs into the viewer, updating the layers of an earlier run rather than adding more."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -10,15 +10,15 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Shapes, Vectors
 
 from ..layers.placement import Placement
-from .study import Study
+from .registered import Registration
 
 _KEY = "massreg"
 _EARLIER = "earlier run"
 
 
 @dataclass(frozen=True, eq=False)
-class Picture:
-    study: Study
+class LayerSpec:
+    registration: Registration
     role: str  # a group has at most one layer in each role
     name: str
     data: Any
@@ -31,9 +31,9 @@ class Picture:
 
 @dataclass(frozen=True)
 class Tag:
-    """Marks a layer as part of a study."""
+    """Marks a layer as part of a registration."""
 
-    study: Study
+    registration: Registration
     role: str
     name: str = ""  # without the flag; empty once the user has chosen one
     shown: str = ""  # the whole name, as it was last set
@@ -59,42 +59,44 @@ def tagged(viewer: ViewerModel) -> list[tuple[Layer, Tag]]:
 
 
 def layers_of(viewer: ViewerModel, group: UUID) -> dict[str, Layer]:
-    return {tag.role: layer for layer, tag in tagged(viewer) if tag.study.group == group}
+    return {tag.role: layer for layer, tag in tagged(viewer) if tag.registration.group == group}
 
 
-def studies(viewer: ViewerModel) -> dict[UUID, Study]:
-    """The latest study of each group that has a layer, oldest first."""
-    found = sorted((tag.study for _, tag in tagged(viewer)), key=lambda study: study.serial)
-    return {study.group: study for study in found}
+def registrations(viewer: ViewerModel) -> dict[UUID, Registration]:
+    """The latest registration of each group that has a layer, oldest first."""
+    found = sorted(
+        (tag.registration for _, tag in tagged(viewer)), key=lambda registration: registration.serial
+    )
+    return {registration.group: registration for registration in found}
 
 
-def layer_data(picture: Picture) -> tuple[Any, dict[str, Any], str]:
-    name = flagged(picture.name, picture.study.flag)
-    metadata = _metadata(Tag(picture.study, picture.role, picture.name, name, picture.study.flag))
-    keywords = picture.placement.keywords() | picture.style | picture.fitted
-    return picture.data, keywords | {"name": name, "metadata": metadata}, picture.layer_type
+def layer_data(spec: LayerSpec) -> tuple[Any, dict[str, Any], str]:
+    name = flagged(spec.name, spec.registration.flag)
+    metadata = _metadata(Tag(spec.registration, spec.role, spec.name, name, spec.registration.flag))
+    keywords = spec.placement.keywords() | spec.style | spec.fitted
+    return spec.data, keywords | {"name": name, "metadata": metadata}, spec.layer_type
 
 
-def show(viewer: ViewerModel, picture: Picture) -> Layer:
-    layer = layers_of(viewer, picture.study.group).get(picture.role)
-    if layer is not None and not _can_hold(layer, picture):
+def show(viewer: ViewerModel, spec: LayerSpec) -> Layer:
+    layer = layers_of(viewer, spec.registration.group).get(spec.role)
+    if layer is not None and not _can_hold(layer, spec):
         viewer.layers.remove(layer)
         layer = None
     if layer is None:
-        layer = Layer.create(*layer_data(picture))
+        layer = Layer.create(*layer_data(spec))
         layer.metadata[_KEY] = replace(layer.metadata[_KEY], shown="")  # napari may number its name
-        viewer.layers.insert(_place_for(viewer, layer, picture.study.group), layer)
+        viewer.layers.insert(_place_for(viewer, layer, spec.registration.group), layer)
     else:
-        _update(layer, picture)
-    _label(layer, picture.study, picture.study.flag, picture.name)
+        _update(layer, spec)
+    _label(layer, spec.registration, spec.registration.flag, spec.name)
     return layer
 
 
-def flag_earlier_layers(viewer: ViewerModel, study: Study) -> None:
-    """Say so on the layers of the group that still show an earlier study."""
+def flag_earlier_layers(viewer: ViewerModel, registration: Registration) -> None:
+    """Say so on the layers of the group that still show an earlier registration."""
     for layer, tag in tagged(viewer):
-        if tag.study.group == study.group and tag.study.serial < study.serial:
-            _label(layer, tag.study, _EARLIER, tag.name)
+        if tag.registration.group == registration.group and tag.registration.serial < registration.serial:
+            _label(layer, tag.registration, _EARLIER, tag.name)
 
 
 def bring_forward(viewer: ViewerModel, layer: Layer, group: UUID) -> None:
@@ -104,7 +106,7 @@ def bring_forward(viewer: ViewerModel, layer: Layer, group: UUID) -> None:
 
 
 def _place_for(viewer: ViewerModel, layer: Layer, group: UUID) -> int:
-    """On top, except that an image goes beneath its study's lines."""
+    """On top, except that an image goes beneath its registration's lines."""
     lines = [other for other in layers_of(viewer, group).values() if isinstance(other, Shapes | Vectors)]
     if not isinstance(layer, Image) or not lines:
         return len(viewer.layers)
@@ -112,33 +114,33 @@ def _place_for(viewer: ViewerModel, layer: Layer, group: UUID) -> int:
     return max(min(map(viewer.layers.index, lines)), max(images, default=-1) + 1)
 
 
-def _can_hold(layer: Layer, picture: Picture) -> bool:
+def _can_hold(layer: Layer, spec: LayerSpec) -> bool:
     return (
-        not picture.fresh
-        and type(layer).__name__.lower() == picture.layer_type
-        and layer.ndim == picture.placement.ndim
-        and getattr(layer, "rgb", False) == picture.style.get("rgb", False)
+        not spec.fresh
+        and type(layer).__name__.lower() == spec.layer_type
+        and layer.ndim == spec.placement.ndim
+        and getattr(layer, "rgb", False) == spec.style.get("rgb", False)
     )
 
 
-def _update(layer: Layer, picture: Picture) -> None:
+def _update(layer: Layer, spec: LayerSpec) -> None:
     present = Placement.of(layer).keywords()
-    for name, value in picture.placement.keywords().items():
+    for name, value in spec.placement.keywords().items():
         if value != present[name]:
             setattr(layer, name, value if name in ("units", "axis_labels") else np.array(value))
     if isinstance(layer, Shapes):
         layer.data = []
-        if picture.data:
-            layer.add(picture.data, **picture.fitted)
+        if spec.data:
+            layer.add(spec.data, **spec.fitted)
         return
-    layer.data = picture.data
-    if "contrast_limits" in picture.fitted:
-        layer.contrast_limits_range = picture.fitted["contrast_limits"]
-    for name, value in picture.fitted.items():
+    layer.data = spec.data
+    if "contrast_limits" in spec.fitted:
+        layer.contrast_limits_range = spec.fitted["contrast_limits"]
+    for name, value in spec.fitted.items():
         setattr(layer, name, value)
 
 
-def _label(layer: Layer, study: Study, flag: str, name: str) -> None:
+def _label(layer: Layer, registration: Registration, flag: str, name: str) -> None:
     """A name that the user gave stays, but it too carries the flag."""
     tag = layer.metadata[_KEY]
     if tag.shown and (layer.name != tag.shown or not tag.name):
@@ -149,7 +151,7 @@ def _label(layer: Layer, study: Study, flag: str, name: str) -> None:
         layer.name = flagged(base, flag)
     layer.metadata = {
         key: value for key, value in layer.metadata.items() if key not in ("deformation", "result", "images")
-    } | _metadata(Tag(study, tag.role, name, layer.name, flag, layer.unique_id))
+    } | _metadata(Tag(registration, tag.role, name, layer.name, flag, layer.unique_id))
 
 
 def flagged(name: str, flag: str) -> str:
@@ -160,6 +162,6 @@ def _metadata(tag: Tag) -> dict[str, Any]:
     """Beside the tag, what a user of napari's console would look for; for a series, by frame."""
     metadata: dict[str, Any] = {_KEY: tag}
     for name in ("deformation", "result", "images"):
-        values = {time: getattr(outcome, name) for time, outcome in tag.study.outcomes.items()}
-        metadata[name] = values.get(0) if tag.study.frame.time_axis is None else values
+        values = {time: getattr(outcome, name) for time, outcome in tag.registration.frames.items()}
+        metadata[name] = values.get(0) if tag.registration.grid.time_axis is None else values
     return metadata

@@ -7,7 +7,7 @@ from napari.components import ViewerModel
 from scipy import ndimage
 
 from ...deformation import Deformation
-from .study import Focus, Study
+from .registered import Focus, Registration
 
 MOST_REGIONS = 2000
 _COMPRESSED_CELLS = 5
@@ -55,28 +55,26 @@ def find_places(deformation: Deformation) -> tuple[list[Place], int]:
     return places, count
 
 
-def visit(viewer: ViewerModel, study: Study, time: int, place: Place) -> None:
+def visit(viewer: ViewerModel, registration: Registration, time: int, place: Place) -> None:
     """Centre the camera on the place as the grid draws it, and put the cells around it in focus."""
-    frame, dims = study.frame.at_time(time), viewer.dims
-    landed = study.outcomes[time].deformation.to_template([place.cell])[0]
+    grid, dims = registration.grid.at_time(time), viewer.dims
+    landed = registration.frames[time].deformation.to_template([place.cell])[0]
     extent = max(*(side.stop - side.start for side in place.box), *np.abs(landed - place.cell))
     reach = min(round(extent) + _MARGIN, _FARTHEST_FOCUS)
     fine = min(2 * reach, _FARTHEST_FOCUS)  # compressed cells should still fill the view
-    box = [
-        slice(max(i - fine, 0), min(i + fine + 1, n)) for i, n in zip(place.cell, frame.shape, strict=True)
-    ]
-    study.focus = Focus(place.cell, tuple(box))
-    points = np.zeros((2, frame.ndim))
-    points[:, frame.space] = place.cell, landed
-    origin, landing = frame.to_world(points, dims)
+    box = [slice(max(i - fine, 0), min(i + fine + 1, n)) for i, n in zip(place.cell, grid.shape, strict=True)]
+    registration.focus = Focus(place.cell, tuple(box))
+    points = np.zeros((2, grid.ndim))
+    points[:, grid.space] = place.cell, landed
+    origin, landing = grid.to_world(points, dims)
     on_screen = [axis - dims.ndim for axis in dims.displayed]
-    for axis in range(-frame.ndim, 0):
-        if frame.sizes[axis] == 1 or (axis in frame.space and axis not in on_screen[-2:]):
+    for axis in range(-grid.ndim, 0):
+        if grid.sizes[axis] == 1 or (axis in grid.space and axis not in on_screen[-2:]):
             dims.set_point(dims.ndim + axis, origin[axis])
     camera = viewer.scene.camera
-    camera.center = [landing[axis] if axis >= -frame.ndim else dims.point[axis] for axis in on_screen]
-    steps = np.linalg.norm(frame.placement.matrix(frame.space, dims.units)[:-1, :-1], axis=0)
+    camera.center = [landing[axis] if axis >= -grid.ndim else dims.point[axis] for axis in on_screen]
+    steps = np.linalg.norm(grid.placement.matrix(grid.space, dims.units)[:-1, :-1], axis=0)
     pixel = max(
-        (step for step, axis in zip(steps, frame.space, strict=True) if axis in on_screen), default=1.0
+        (step for step, axis in zip(steps, grid.space, strict=True) if axis in on_screen), default=1.0
     )
     camera.zoom = min(viewer.canvas.size) / ((2 * reach + 1) * pixel)

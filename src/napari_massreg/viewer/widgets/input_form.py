@@ -10,10 +10,10 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Shapes
 
 from ...errors import InputError
-from ..layers.pair import Choice
+from ..layers.pair import InputChoice
 from ..layers.region import region_of
 from ..layers.roles import Role, Roles, axes_with, axis_size, guessed_role, image_plane
-from ..layers.source import Source
+from ..layers.snapshot import LayerSnapshot
 from ..views.outputs import tag_of
 from .controls import Menu, named, set_shown
 
@@ -95,7 +95,7 @@ class InputForm(Container):
     def axis_menu(self, axis: int) -> Menu:
         return self._axes[axis]
 
-    def choice(self) -> Choice:
+    def choice(self) -> InputChoice:
         self.refresh()
         if self.reference.value is None:
             raise InputError("There is no image layer. Open two images, or try File > Open Sample > MassReg.")
@@ -111,12 +111,12 @@ class InputForm(Container):
                 f"Reference and Template are the same layer, “{self.template.value.name}”. "
                 f"Choose two different layers.{stack}"
             )
-        reference, template = (Source.of(layer, level) for layer in self._layers())
+        reference, template = (LayerSnapshot.of(layer, level) for layer in self._layers())
         slices = {}
         for axis in axes_with(roles, Role.SLICE):
             owner = reference if reference.has(axis) else template
             slices[axis] = owner.placement.index_at(axis, dims.point[axis], dims.units)
-        choice = Choice(reference, template, roles, slices, *channels, self.reference_time.value)
+        choice = InputChoice(reference, template, roles, slices, *channels, self.reference_time.value)
         region = self.region.value
         return choice if region is None else replace(choice, region=region_of(region, level))
 

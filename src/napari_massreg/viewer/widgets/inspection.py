@@ -12,15 +12,15 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from ...deformation import SUFFIX
-from ..layers.source import Source
-from ..storage import save_study
+from ..layers.snapshot import LayerSnapshot
+from ..storage import save_registration
 from ..tasks import inspecting
 from ..tasks.applying import WAYS, Applied, application
 from ..tasks.worker import Job, message_for
 from ..views import lines, outputs
 from ..views.maps import COMPARISONS
 from ..views.places import Place, visit
-from ..views.study import Study
+from ..views.registered import Registration
 from .controls import Foldout, Menu, Text, button, holding, named, row, stack, theme_colour
 from .legend import MEANING, Legend
 from .panel import Panel
@@ -36,7 +36,7 @@ _FILES = f"Deformations (*{SUFFIX} *.nii *.nii.gz *.mha *.mhd *.nrrd);;All files
 class InspectionWidget(Panel):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
-        self._study: Study | None = None
+        self._registration: Registration | None = None
         self._time = 0
         self._groups: set[UUID] = set()
         self._drawn: set[str] = set()  # the roles whose layers were seen, so that their loss is a deletion
@@ -106,11 +106,11 @@ class InspectionWidget(Panel):
         self._submit("open", partial(inspecting.opened, Path(path)), self._adopt)
 
     def save(self, path: str | Path) -> None:
-        if (study := self._study) is None:
+        if (registration := self._registration) is None:
             return
 
         def write() -> Iterator[str]:
-            first, *others = save_study(study, Path(path))
+            first, *others = save_registration(registration, Path(path))
             yield f"Saved {first}" + (f" and {len(others)} more frames." if others else ".")
 
         self._submit(f"save {path}", write, self.status.say)
@@ -127,60 +127,68 @@ class InspectionWidget(Panel):
 
     def _abandon(self) -> None:
         self._sync_timer.stop()
-        self._study = self._attached = None
+        self._registration = self._attached = None
 
     def _sync(self) -> None:
         """Catch up with the layers and the sliders."""
         for layer in self._viewer.layers:
             layer.events.metadata.connect(self._on_layers_event)
-        found = outputs.studies(self._viewer)
-        self.deformation.offer([(self._title(study), group) for group, study in found.items()])
+        found = outputs.registrations(self._viewer)
+        self.deformation.offer([(self._title(registration), group) for group, registration in found.items()])
         if new := [group for group in found if group not in self._groups]:
             self.deformation.value = new[-1]
         self._groups = set(found)
-        study, shown = found.get(self.deformation.value), self._study
-        if study and shown and study.group == shown.group and (study.preview or study.serial < shown.serial):
-            study = shown
-        time = 0 if study is None else study.time(self._viewer.dims)
-        if study is None or (study, time) != (shown, self._time):
-            self._select(study, time)
+        registration, shown = found.get(self.deformation.value), self._registration
+        if (
+            registration
+            and shown
+            and registration.group == shown.group
+            and (registration.preview or registration.serial < shown.serial)
+        ):
+            registration = shown
+        time = 0 if registration is None else registration.time(self._viewer.dims)
+        if registration is None or (registration, time) != (shown, self._time):
+            self._select(registration, time)
         self._offer_layers()
-        if study is not None:
-            self._follow_layers(study)
+        if registration is not None:
+            self._follow_layers(registration)
 
-    def _title(self, study: Study) -> str:
+    def _title(self, registration: Registration) -> str:
         """The name of the warped layer, which tells kept results apart and which the user can change."""
-        warped = outputs.layers_of(self._viewer, study.group).get("warped")
-        return outputs.flagged(study.name, study.flag) if warped is None else warped.name
+        warped = outputs.layers_of(self._viewer, registration.group).get("warped")
+        return outputs.flagged(registration.name, registration.flag) if warped is None else warped.name
 
-    def _select(self, study: Study | None, time: int) -> None:
-        before, self._study, self._time = self._study, study, time
+    def _select(self, registration: Registration | None, time: int) -> None:
+        before, self._registration, self._time = self._registration, registration, time
         for key in ("survey", "maps", "comparisons"):
             self._worker.drop(key)
         self.places.offer([])
-        self.save_button.enabled = self._body.visible = study is not None
-        if study is None:
+        self.save_button.enabled = self._body.visible = registration is not None
+        if registration is None:
             self.figures.say(_NOTHING_YET)
             return
-        if before is None or before.group != study.group:
-            self._turn_to(study)
-        elif study.grid_step is None:
-            study.grid_step = before.grid_step
+        if before is None or before.group != registration.group:
+            self._turn_to(registration)
+        elif registration.grid_step is None:
+            registration.grid_step = before.grid_step
         with self.views.step.changed.blocked():
-            self.views.step.min, self.views.step.value = lines.least_step(study), lines.grid_step(study)
-        if time not in study.outcomes:
+            self.views.step.min, self.views.step.value = (
+                lines.least_step(registration),
+                lines.grid_step(registration),
+            )
+        if time not in registration.frames:
             self.figures.say(f"Frame {time} was not registered.")
             return
         for part in self.views.comparing:
-            part.enabled = study.outcomes[time].images is not None
-        self._submit("survey", partial(inspecting.survey, study, time), self._show_survey)
+            part.enabled = registration.frames[time].images is not None
+        self._submit("survey", partial(inspecting.survey, registration, time), self._show_survey)
         self._draw(self.views.roles - set(_LINES))
 
-    def _turn_to(self, study: Study) -> None:
+    def _turn_to(self, registration: Registration) -> None:
         """Switch on the views that another deformation has already, and bring them to the front."""
         self._drawn = set()
         self.status.say("")
-        layers = outputs.layers_of(self._viewer, study.group)
+        layers = outputs.layers_of(self._viewer, registration.group)
         shown = {role: layer for role, layer in layers.items() if layer.visible}
         for role in self.views.switches:
             self.views.set_quietly(role, role in shown or (role == "jacobian" and role in self.views.roles))
@@ -189,14 +197,14 @@ class InspectionWidget(Panel):
                 self._viewer.layers.move(self._viewer.layers.index(layer), len(self._viewer.layers))
 
     def _show_survey(self, survey: inspecting.Survey) -> None:
-        is_series = self._study is not None and self._study.frame.time_axis is not None
+        is_series = self._registration is not None and self._registration.grid.time_axis is not None
         self.figures.say(f"Frame {self._time}. " * is_series + survey.figures)
         self.places.offer(survey.places)
         self._draw(set(_LINES))
 
-    def _follow_layers(self, study: Study) -> None:
+    def _follow_layers(self, registration: Registration) -> None:
         """A view whose layer the user deleted is switched off, and the legend takes the layer's limits."""
-        layers = outputs.layers_of(self._viewer, study.group)
+        layers = outputs.layers_of(self._viewer, registration.group)
         for role in self._drawn - set(layers):
             self.views.set_quietly(role, False)
         self._drawn = set(self.views.switches) & set(layers)
@@ -206,7 +214,7 @@ class InspectionWidget(Panel):
             self.legend.set_limits(*jacobian.contrast_limits)
 
     def _offer_layers(self) -> None:
-        study, everything = self._study, list(self._viewer.layers)
+        registration, everything = self._registration, list(self._viewer.layers)
         own = [layer for layer in everything if outputs.tag_of(layer) is None]
         targets = [layer for layer in own if isinstance(layer, tuple(WAYS))]
         known = self.target.choices
@@ -219,37 +227,39 @@ class InspectionWidget(Panel):
         ]
         self.field.offer(named(fields))
         self._fields.visible = bool(fields)
-        if study is None and fields:
+        if registration is None and fields:
             self._fields.set_open(True)
-        foreign = study is not None and 0 in study.outcomes and study.outcomes[0].fit is None
+        foreign = registration is not None and 0 in registration.frames and registration.frames[0].fit is None
         self._images.visible = foreign
-        if study is not None and foreign:
-            self._attach_images(study, [layer for layer in images if layer not in fields])
+        if registration is not None and foreign:
+            self._attach_images(registration, [layer for layer in images if layer not in fields])
 
-    def _attach_images(self, study: Study, images: list[Image]) -> None:
-        shape = study.frame.shape
+    def _attach_images(self, registration: Registration, images: list[Image]) -> None:
+        shape = registration.grid.shape
         fitting = [layer for layer in images if tuple(layer.level_shapes[0][-len(shape) :]) == shape]
         for index, menu in enumerate((self.reference, self.template)):
-            offered = fitting if menu is self.reference and not study.placed else images
+            offered = fitting if menu is self.reference and not registration.placed else images
             menu.offer([("none", None), *named(offered)], fitting[index] if index < len(fitting) else None)
-        chosen = study.group, self.reference.value, self.template.value
+        chosen = registration.group, self.reference.value, self.template.value
         if chosen != self._attached:
             self._attached = chosen
-            sources = [None if layer is None else Source.of(layer) for layer in chosen[1:]]
-            self._submit("attach", partial(inspecting.with_images, study, *sources), self._take_attached)
+            sources = [None if layer is None else LayerSnapshot.of(layer) for layer in chosen[1:]]
+            self._submit(
+                "attach", partial(inspecting.with_images, registration, *sources), self._take_attached
+            )
 
-    def _take_attached(self, study: Study) -> None:
-        if self._study is not None and self._study.group == study.group:
-            self._select(study, 0)
+    def _take_attached(self, registration: Registration) -> None:
+        if self._registration is not None and self._registration.group == registration.group:
+            self._select(registration, 0)
 
     def _switch(self, role: str, on: bool) -> None:
-        if self._study is None:
+        if self._registration is None:
             return
-        layers = outputs.layers_of(self._viewer, self._study.group)
+        layers = outputs.layers_of(self._viewer, self._registration.group)
         if on:
             self._draw({role})
             if role in layers:
-                outputs.bring_forward(self._viewer, layers[role], self._study.group)
+                outputs.bring_forward(self._viewer, layers[role], self._registration.group)
         elif role in layers and (role == "grid" or len(layers) == 1):
             layers[role].visible = False  # the last layer holds the deformation itself
         elif role in layers:
@@ -258,52 +268,52 @@ class InspectionWidget(Panel):
         self._layers_changed()
 
     def _draw(self, roles: set[str]) -> None:
-        study, wanted = self._study, self.views.roles
-        if study is None or self._time not in study.outcomes:
+        registration, wanted = self._registration, self.views.roles
+        if registration is None or self._time not in registration.frames:
             return
         if roles & wanted & set(_LINES):
             self._submit("lines", lambda: iter([lines.compile_shapes()]), lambda _: self._draw_lines())
         fraction = self.views.slider.value / 100
         for key, family in (("maps", {"jacobian", "strain"}), ("comparisons", COMPARISONS)):
             if roles & wanted & family:
-                task = partial(inspecting.pictures, study, self._time, wanted & family, fraction)
+                task = partial(inspecting.specs, registration, self._time, wanted & family, fraction)
                 self._submit(key, task, self._show)
 
     def _draw_lines(self) -> None:
         for role in self.views.roles & set(_LINES):
-            if self._study is not None:
-                _LINES[role](self._viewer, self._study)
+            if self._registration is not None:
+                _LINES[role](self._viewer, self._registration)
 
-    def _show(self, picture: outputs.Picture) -> None:
-        if picture.role in self.views.roles:
-            outputs.show(self._viewer, picture)
+    def _show(self, spec: outputs.LayerSpec) -> None:
+        if spec.role in self.views.roles:
+            outputs.show(self._viewer, spec)
 
     def _set_step(self, step: int) -> None:
-        if self._study is not None:
-            self._study.grid_step, self._study.focus = step, None
+        if self._registration is not None:
+            self._registration.grid_step, self._registration.focus = step, None
             self._draw(set(_LINES))
 
     def _go(self, place: Place | None) -> None:
-        if (study := self._study) is None:
+        if (registration := self._registration) is None:
             return
         if place is None:
-            study.focus = None
+            registration.focus = None
             self._viewer.reset_view()
         else:
-            visit(self._viewer, study, self._time, place)
+            visit(self._viewer, registration, self._time, place)
             self.views.set_quietly("grid", True)
         if "grid" in self.views.roles:
-            lines.show_grid(self._viewer, study).visible = True
+            lines.show_grid(self._viewer, registration).visible = True
 
     def _offer_ways(self) -> None:
         self.way.offer(next((ways for kind, ways in WAYS.items() if isinstance(self.target.value, kind)), []))
         self.apply_button.enabled = self.target.value is not None
 
     def _apply(self) -> None:
-        if self._study is None or (layer := self.target.value) is None:
+        if self._registration is None or (layer := self.target.value) is None:
             return
         try:
-            task = application(self._study, self._time, layer, self.way.value)
+            task = application(self._registration, self._time, layer, self.way.value)
         except Exception as error:
             self._report(message_for(error))
             return
@@ -311,7 +321,7 @@ class InspectionWidget(Panel):
         self._submit(f"apply {layer.unique_id} {self.way.value}", task, self._show_applied)
 
     def _show_applied(self, applied: Applied) -> None:
-        layer = outputs.show(self._viewer, applied.picture)
+        layer = outputs.show(self._viewer, applied.spec)
         self.status.say(f"The result is “{layer.name}”. {applied.note}".strip())
 
     def _guess_convention(self) -> None:
@@ -320,10 +330,10 @@ class InspectionWidget(Panel):
 
     def _read_field(self) -> None:
         if (layer := self.field.value) is not None:
-            task = partial(inspecting.read_field, Source.of(layer), physical=self.physical.value)
+            task = partial(inspecting.read_field, LayerSnapshot.of(layer), physical=self.physical.value)
             self._submit("open", task, self._adopt)
 
-    def _adopt(self, jacobian: outputs.Picture) -> None:
+    def _adopt(self, jacobian: outputs.LayerSpec) -> None:
         self.views.set_quietly("jacobian", True)
         outputs.show(self._viewer, jacobian)
 

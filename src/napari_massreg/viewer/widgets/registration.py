@@ -12,8 +12,8 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication
 
 from ..layers.roles import Role
-from ..tasks.messages import Ending, Grid, Progress
-from ..tasks.pair_run import Earlier, Order, compile_kernels, run_pair
+from ..tasks.messages import DrawGrid, Progress, RunSummary
+from ..tasks.pair_run import EarlierRun, RunRequest, compile_kernels, run_pair
 from ..tasks.series_run import run_series
 from ..tasks.worker import Job, message_for
 from ..views import outputs
@@ -34,8 +34,8 @@ class RegistrationWidget(Panel):
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self._group = uuid4()
-        self._order: Order | None = None  # of the run in progress
-        self._earlier: Earlier | None = None
+        self._order: RunRequest | None = None  # of the run in progress
+        self._earlier: EarlierRun | None = None
         self._ended = False  # whether that run has shown a result
         self._again = False  # a live change came during the run
         self._used: dict[str, Layer] = {}  # the layers of the run in progress
@@ -135,7 +135,7 @@ class RegistrationWidget(Panel):
         reused = any(layer in inputs for layer in outputs.layers_of(self._viewer, self._group).values())
         if reused or (self.keep.value and not live):
             self._group = uuid4()
-        self._order = Order(choice, options, self._group, self._earlier)
+        self._order = RunRequest(choice, options, self._group, self._earlier)
         self.status.say(
             "The run starts when the compilation is done." if self.compiling.value else "Starting…"
         )
@@ -173,26 +173,26 @@ class RegistrationWidget(Panel):
                 if message.record is not None:
                     self.plot.add(message.record)
                     self._outcome.visible = True
-            case Grid():
-                show_grid(self._viewer, message.study)
-            case Ending():
+            case DrawGrid():
+                show_grid(self._viewer, message.registration)
+            case RunSummary():
                 self._end(message)
             case _:
                 outputs.show(self._viewer, message)
 
-    def _end(self, ending: Ending) -> None:
-        study, self._ended = ending.study, True
-        outputs.flag_earlier_layers(self._viewer, study)
-        self.status.say(ending.verdict, theme_colour(self._viewer, "warning") if study.flag else None)
+    def _end(self, ending: RunSummary) -> None:
+        registration, self._ended = ending.registration, True
+        outputs.flag_earlier_layers(self._viewer, registration)
+        self.status.say(ending.verdict, theme_colour(self._viewer, "warning") if registration.flag else None)
         self.notes.say("\n".join(ending.notes))
-        layers, selection = outputs.layers_of(self._viewer, study.group), self._viewer.layers.selection
+        layers, selection = outputs.layers_of(self._viewer, registration.group), self._viewer.layers.selection
         warped = layers.get("warped")
         if warped is not None and selection.active in (layers.get("grid"), layers.get("sum")):
             selection.active = warped  # napari selected the layer that was added last
         self._call = ending.call, self._used | ({} if warped is None else {"warped": warped})
         self._outcome.visible = True
-        if self._order is not None and not study.flag and study.frame.time_axis is None:
-            self._earlier = Earlier(study.outcomes[0], self._order.options)
+        if self._order is not None and not registration.flag and registration.grid.time_axis is None:
+            self._earlier = EarlierRun(registration.frames[0], self._order.options)
 
     def _finish(self, error: str | None) -> None:
         self._order, self._used = None, {}

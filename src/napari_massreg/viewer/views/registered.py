@@ -10,13 +10,13 @@ from napari.components import Dims
 from ...deformation import Deformation
 from ...options import Options
 from ...result import Result
-from ..layers.frame import Frame
+from ..layers.output_grid import OutputGrid
 
 _serials = count()
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitSummary:
     """How a registration ended."""
 
     flag: str  # empty if it converged
@@ -26,12 +26,12 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class FrameResult:
     """One deformation. A file or a field brings nothing else, and a frame of a series no result."""
 
     deformation: Deformation
     images: tuple[np.ndarray, np.ndarray] | None = None  # (reference, template), as the solver got them
-    fit: Fit | None = None
+    fit: FitSummary | None = None
     result: Result | None = None
 
 
@@ -44,11 +44,11 @@ class Focus:
 
 
 @dataclass(eq=False)
-class Study:
+class Registration:
     name: str
-    frame: Frame
-    outcomes: dict[int, Outcome]  # by time; a pair has time 0 alone
-    group: UUID = field(default_factory=uuid4)  # the studies of a group take over each other's layers
+    grid: OutputGrid
+    frames: dict[int, FrameResult]  # by time; a pair has time 0 alone
+    group: UUID = field(default_factory=uuid4)  # the registrations of a group take over each other's layers
     flag: str = ""  # follows the layers' names unless the run converged
     preview: bool = False
     placed: bool = True  # False if nothing but the spacing says where the frame lies
@@ -57,5 +57,5 @@ class Study:
     focus: Focus | None = None
 
     def time(self, dims: Dims) -> int:
-        axis = self.frame.time_axis
-        return 0 if axis is None else self.frame.displayed(dims)[axis]
+        axis = self.grid.time_axis
+        return 0 if axis is None else self.grid.displayed(dims)[axis]

@@ -10,7 +10,7 @@ from .placement import Placement
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class LayerSnapshot:
     name: str
     data: Any  # not read yet
     rgb: bool
@@ -19,7 +19,7 @@ class Source:
     look: dict[str, Any]  # the keywords that make another layer look like this one
 
     @classmethod
-    def of(cls, layer: Image | Labels, level: int = 0) -> "Source":
+    def of(cls, layer: Image | Labels, level: int = 0) -> "LayerSnapshot":
         data, placement, chosen = layer.data, Placement.of(layer), None
         if layer.multiscale:
             chosen = min(level, len(data) - 1)

@@ -9,11 +9,11 @@ from napari.components import Dims
 
 from .placement import Placement, moved, unit_factor
 from .roles import Role, Roles, axes_with
-from .source import Source
+from .snapshot import LayerSnapshot
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class OutputGrid:
     """The index space of the output layers. A slice's axis has size 1; axes further left are channels."""
 
     placement: Placement
@@ -21,7 +21,7 @@ class Frame:
     sizes: tuple[int, ...]
 
     @classmethod
-    def plain(cls, shape: Sequence[int], placement: Placement) -> "Frame":
+    def plain(cls, shape: Sequence[int], placement: Placement) -> "OutputGrid":
         return cls(placement, (Role.SPACE,) * len(shape), tuple(shape))
 
     @property
@@ -56,31 +56,31 @@ class Frame:
         # Rounded, so that a rotation leaves a scale of 0.5 at 0.5.
         return tuple(float(f"{length:.12g}") for length in np.linalg.norm(self.steps, axis=0))
 
-    def cropped(self, axes: Sequence[int], box: Sequence[slice]) -> "Frame":
+    def cropped(self, axes: Sequence[int], box: Sequence[slice]) -> "OutputGrid":
         origin, sizes = np.zeros(self.ndim), list(self.sizes)
         for axis, cells in zip(axes, box, strict=True):
             origin[axis], sizes[axis] = cells.start, int(cells.stop - cells.start)
-        return Frame(self.placement.regridded(origin), self.roles, tuple(sizes))
+        return OutputGrid(self.placement.regridded(origin), self.roles, tuple(sizes))
 
-    def at_time(self, time: int) -> "Frame":
+    def at_time(self, time: int) -> "OutputGrid":
         """One frame of a series, as a slice."""
         if self.time_axis is None:
             return self
         roles = tuple(Role.SLICE if role is Role.TIME else role for role in self.roles)
         return replace(self.cropped([self.time_axis], [slice(time, time + 1)]), roles=roles)
 
-    def timeless(self) -> "Frame":
+    def timeless(self) -> "OutputGrid":
         """For an image that is shown at every time."""
         return replace(
             self, roles=tuple(Role.CHANNELS if r is Role.TIME else r for r in self.roles)
         ).trimmed()
 
-    def trimmed(self) -> "Frame":
+    def trimmed(self) -> "OutputGrid":
         """Without leading channel axes, along which napari repeats a layer by itself."""
         ndim = -axes_with(self.roles, Role.SPACE, Role.TIME, Role.SLICE)[0]
-        return Frame(self.placement.last(ndim), self.roles[-ndim:], self.sizes[-ndim:])
+        return OutputGrid(self.placement.last(ndim), self.roles[-ndim:], self.sizes[-ndim:])
 
-    def channel_axes(self, source: Source) -> list[int]:
+    def channel_axes(self, source: LayerSnapshot) -> list[int]:
         return [a for a in range(-source.ndim, 0) if a < -self.ndim or self.roles[a] is Role.CHANNELS]
 
     def displayed(self, dims: Dims) -> list[int]:
@@ -95,7 +95,7 @@ class Frame:
         """(n, ndim) indices in the units of the viewer's sliders and camera."""
         return moved(self.placement.matrix(range(-self.ndim, 0), dims.units), points)
 
-    def embedded(self, array: np.ndarray, like: Source | None = None) -> tuple[np.ndarray, Placement]:
+    def embedded(self, array: np.ndarray, like: LayerSnapshot | None = None) -> tuple[np.ndarray, Placement]:
         """A layer's data and placement for an array of shape (time, channels of ``like``, colour, space)."""
         channels = [] if like is None else self.channel_axes(like)
         ndim = max([self.ndim, *(-axis for axis in channels)])
