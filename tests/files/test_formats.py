@@ -256,7 +256,7 @@ def test_arrays_that_are_no_images(tmp_path, capfd, array, cause):
 
 
 @pytest.mark.parametrize(
-    ("name", "package"), [("a.mha", "SimpleITK"), ("a.nii", "nibabel"), ("a.dcm", "pydicom")]
+    ("name", "package"), [("a.tif", "tifffile"), ("a.nii", "nibabel"), ("a.dcm", "pydicom")]
 )
 def test_a_missing_library_names_the_extra(tmp_path, capfd, monkeypatch, name, package):
     path = saved(sitk.GetImageFromArray(noise(6, 7)), tmp_path / name)

@@ -2,41 +2,54 @@
 
 import os
 import re
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from . import dicom, itk_images, nifti, npy, ome_zarr, pictures, tiff
-from .image import Header, Image, Planes, Refusal, reading
+from ..support.atomic import replacing_all
+from . import dicom, metaimage, nifti, npy, nrrd, ome_zarr, pictures, tiff
+from .bare_arrays import header_like
+from .failures import Refusal, reading
+from .geometry import Geometry
+from .image import Contents, Header, Image, Index, Planes
 
 
 @dataclass(frozen=True)
 class Format:
-    """``module`` has ``open_file(path) -> (header, load)`` and ``write(path, header, planes)``."""
+    """``module`` has ``open_file(path) -> Contents`` and ``write(path, header, planes)``."""
 
     name: str
     module: ModuleType
     suffixes: tuple[str, ...]
     medical: bool = False  # it holds a direction, and its values are concentrations rather than counts
     exact_suffix: str | None = None  # where real numbers and series go, if it cannot hold them
+    lacks: tuple[str, ...] = ()  # what it cannot say of a geometry
 
 
+_PLACE = ("origin", "direction")
+_ALL = ("pixel size", *_PLACE)
 FORMATS = (
     Format("NIfTI", nifti, (".nii.gz", ".nii", ".hdr", ".img"), medical=True),
-    Format("MetaImage", itk_images, (".mha", ".mhd"), medical=True),
-    Format("NRRD", itk_images, (".nrrd", ".nhdr"), medical=True),
+    Format("MetaImage", metaimage, (".mha", ".mhd"), medical=True),
+    Format("NRRD", nrrd, (".nrrd", ".nhdr"), medical=True),
     Format("DICOM", dicom, (".dcm", ".dicom", ".ima"), medical=True, exact_suffix=".nii.gz"),
-    Format("TIFF", tiff, (".ome.tif", ".ome.tiff", ".ome.btf", ".tif", ".tiff", ".btf", ".tf8")),
-    Format("OME-Zarr", ome_zarr, (".ome.zarr", ".zarr")),
-    Format("PNG", pictures, (".png",), exact_suffix=".tif"),
-    Format("JPEG", pictures, (".jpg", ".jpeg"), exact_suffix=".tif"),
-    Format("npy", npy, (".npy",)),
+    Format(
+        "TIFF", tiff, (".ome.tif", ".ome.tiff", ".ome.btf", ".tif", ".tiff", ".btf", ".tf8"), lacks=_PLACE
+    ),
+    Format("OME-Zarr", ome_zarr, (".ome.zarr", ".zarr"), lacks=("direction",)),
+    Format("PNG", pictures, (".png",), exact_suffix=".tif", lacks=_ALL),
+    Format("JPEG", pictures, (".jpg", ".jpeg"), exact_suffix=".tif", lacks=_ALL),
+    Format("npy", npy, (".npy",), lacks=_ALL),
 )
 _BY_SUFFIX = {suffix: format for format in FORMATS for suffix in format.suffixes}
 _WRITTEN_AS = {".hdr": ".nii", ".img": ".nii"}
+_LONGEST_TWIN = 65_536  # how much of another header is searched for the name of a data file
 _DATA_FILES = (".raw", ".zraw", ".raw.gz", ".img")
 
 
@@ -50,23 +63,191 @@ def suffix_of(path: Path) -> str | None:
 
 
 def open_image(path: str | os.PathLike[str], axes: str | None = None) -> Image:
-    """Read a file's header. ``axes`` gives the stored array's axes other meanings than the file does."""
-    path = Path(path)
-    with reading(path):
-        suffix = _detected_suffix(path)
-        header, load = format_of(suffix).module.open_file(path)
+    """Open an image of any supported format, and read its header.
+
+    Parameters
+    ----------
+    path : path-like
+        A file, or a folder that holds a DICOM series or OME-Zarr. docs/files.md lists the formats.
+    axes : str, optional
+        Other meanings for the stored array's axes than the file gives them, such as ``"tyx"``.
+
+    Returns
+    -------
+    Image
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or no image.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> path = save_image(f"{folder.name}/stack.npy", np.zeros((5, 20, 30)))
+    >>> open_image(path).geometry.grid, open_image(path, axes="tyx").geometry.grid
+    ((5, 20, 30), (20, 30))
+    >>> folder.cleanup()
+    """
+    file = Path(path)
+    with reading(file):
+        suffix = _detected_suffix(file)
+        header, load, companions = Contents(*format_of(suffix).module.open_file(file))
         header = header if axes is None else header.with_axes(axes)
-    return Image(path, _WRITTEN_AS.get(suffix, suffix), header, load)
+
+    def checked_load(index: Index) -> np.ndarray:
+        with reading(file):
+            return np.asarray(load((*index, *[slice(None)] * (len(header.axes) - len(index)))), header.dtype)
+
+    files = tuple(dict.fromkeys([file, *companions]))
+    return Image(file, _WRITTEN_AS.get(suffix, suffix), header, checked_load, files)
 
 
-def write_image(path: Path, header: Header, planes: Planes) -> None:
-    """Write in the format that the suffix names. Some formats write several files, or a folder."""
+def is_plain(path: Path) -> bool:
+    """Whether a file is bare pixels, without a pixel size or named axes. Only its start is read."""
     suffix = suffix_of(path)
-    if suffix is None:
-        raise InputError(f"Cannot write {path.name}: its suffix is none of {', '.join(_BY_SUFFIX)}.")
+    if suffix is None or format_of(suffix).module is not tiff:
+        return suffix is not None and format_of(suffix).module in (pictures, npy)
+    with reading(path):
+        return tiff.is_plain(path)
+
+
+def save_image(
+    path: str | os.PathLike[str],
+    values: Any,
+    like: Image | Header | Geometry | None = None,
+    axes: str | None = None,
+) -> Path:
+    """Write an array in the format that the suffix names. If that fails, an old file stays as it was.
+
+    Parameters
+    ----------
+    path : path-like
+        An existing image is replaced.
+    values : array_like
+        A lazy array is read plane by plane.
+    like : Image or Geometry, optional
+        Where the pixels lie. An image also lends its frame interval and its channels' names, and a DICOM
+        image its patient and study.
+    axes : str, optional
+        A letter for each axis of ``values``, from "tczyx". Default: those of ``like`` if the shapes agree;
+        else the last axes are space, and before them come channels if ``like`` has them, and time.
+
+    Returns
+    -------
+    Path
+        What to open: ``path``, or the folder of a DICOM series.
+
+    Raises
+    ------
+    InputError
+        If the values do not fit ``like``, or the format cannot hold them.
+    OSError
+        If the disk is full, or cannot be written to.
+
+    Warns
+    -----
+    UserWarning
+        If the format cannot hold part of the geometry.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> geometry = Geometry.from_spacing((20, 30), (0.5, 0.25), "µm")
+    >>> image = open_image(save_image(f"{folder.name}/cells.ome.tif", np.ones((20, 30)), geometry))
+    >>> open_image(save_image(f"{folder.name}/twice.nii.gz", 2 * np.asarray(image), image)).geometry.spacing
+    (0.5, 0.25)
+    >>> folder.cleanup()
+    """
+    path, values = (
+        Path(path),
+        values if isinstance(getattr(values, "dtype", 0), np.dtype) else np.asarray(values),
+    )
+    try:
+        header = header_like(
+            values.shape, values.dtype, like.header if isinstance(like, Image) else like, axes
+        )
+    except Refusal as error:
+        raise InputError(f"Cannot write {path}: {error}.") from error
+
+    def planes(*position: int) -> np.ndarray:
+        chosen = dict(zip("tcz", position, strict=True))
+        plane = np.asarray(values[tuple(chosen.get(axis, slice(None)) for axis in header.axes)])
+        return plane.T if header.axes.index("x") < header.axes.index("y") else plane
+
+    if format_of(_written_suffix(path)).module is pictures and not pictures.holds_values(path, header.dtype):
+        raise InputError(f"Cannot write {path}: that format cannot hold {header.dtype} values. Try .tif.")
+    for loss in write_image(path, header, planes):
+        warnings.warn(loss, stacklevel=2)
+    return files_written(path, header)[0]
+
+
+def write_image(path: Path, header: Header, planes: Planes) -> list[str]:
+    """Write all of `files_written` or none. Returns a sentence for what the format could not hold."""
+    format = format_of(_written_suffix(path))
     if header.dtype == bool:
         header = replace(header, dtype=np.dtype(np.uint8))
-    format_of(suffix).module.write(path, header, planes)
+    is_misfit = format.module is pictures and not pictures.can_hold(header)
+    if is_misfit or (format.module is dicom and not dicom.can_hold(header)):
+        raise InputError(
+            f"Cannot write {path}: that format cannot hold this image. Try {format.exact_suffix}."
+        )
+    check_replaceable(path, header)
+    with replacing_all(path.parent, last=files_written(path, header)[0].name) as staging:
+        format.module.write(staging / path.name, header, planes)
+    lost = [name for name in _stated(header) if name in format.lacks]
+    if format.module is tiff and "origin" in lost and tiff.holds_origin(path, header):
+        lost.remove("origin")
+    return [f"{path.name} cannot hold the image's {' and '.join(lost)}; NIfTI and NRRD can."] if lost else []
+
+
+def _stated(header: Header) -> list[str]:
+    geometry = header.geometry
+    aspects = {
+        "pixel size": geometry.scaled and (geometry.unit or set(geometry.spacing) != {1}),
+        "origin": geometry.placed and geometry.origin.any(),
+        "direction": not np.allclose(geometry.direction, np.eye(3), atol=1e-6),
+    }
+    return [name for name, is_stated in aspects.items() if is_stated]
+
+
+def check_replaceable(path: Path, header: Header) -> None:
+    """Refuse to write an image if that would destroy more than an older image of the same name."""
+    first, *others = files_written(path, header)
+    if first.is_dir() and not is_one_image(first):
+        raise InputError(f"{first} is a folder that holds more than an image. Choose another output.")
+    for data in others:
+        twin = path.with_suffix(".nhdr" if path.suffix.lower() == ".mhd" else ".mhd")
+        if data.is_dir():
+            raise InputError(f"{data} is a folder, where {path.name} needs its data. Choose another output.")
+        with suppress(OSError), twin.open("rb") as file:
+            if data.exists() and os.fsencode(data.name) in file.read(_LONGEST_TWIN):
+                raise InputError(f"{data} holds the pixels of {twin.name}. Choose another output.")
+
+
+def files_written(path: Path, header: Header) -> list[Path]:
+    """The files or the folder that `write_image` makes. The first is the one to open."""
+    if path.suffix.lower() in (".mhd", ".nhdr"):
+        return [path, path.with_suffix(".raw")]
+    is_dicom = format_of(_written_suffix(path)).module is dicom
+    return [path.with_suffix("") if is_dicom and header.frames * header.geometry.shape[0] > 1 else path]
+
+
+def is_one_image(folder: Path) -> bool:
+    """Whether a folder holds an image, and nothing else that replacing it would lose."""
+    return ome_zarr.is_zarr(folder) or all(
+        path.is_file() and dicom.is_dicom(path) for path in folder.iterdir()
+    )
+
+
+def _written_suffix(path: Path) -> str:
+    suffix = suffix_of(path)
+    if suffix is None or suffix in _WRITTEN_AS:
+        known = ", ".join(suffix for suffix in _BY_SUFFIX if suffix not in _WRITTEN_AS)
+        raise InputError(f"Cannot write {path.name}: its suffix is none of {known}.")
+    return suffix
 
 
 def files_of_series(folder: Path) -> list[Path]:

@@ -1,28 +1,23 @@
 """An image file whose header is read, and whose pixels are read on demand."""
 
-import logging
-import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from .failures import EXTRA as EXTRA
+from .failures import Refusal, reading
 from .geometry import Geometry, affine_from
 
 AXES = "tczyx"
-EXTRA = 'Install it with: pip install "napari-massreg[formats]"'
 
 Index = tuple[int | slice, ...]
 Planes = Callable[[int, int, int], np.ndarray]  # the (y, x) plane at (t, c, z)
 
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721])  # as in ITK and scikit-image
-_ITK_PREAMBLE = re.compile(r".*ERROR: (\w+\(\w+\): )?")
-_CHATTY_LIBRARIES = ("tifffile", "nibabel.global", "pydicom")
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,10 @@ class Header:
     alpha: bool = False  # the last channel is opacity
     seconds_per_frame: float | None = None
     details: dict[str, Any] = field(default_factory=dict)  # what a format's reader keeps for its writer
-    notes: tuple[str, ...] = ()  # what the reader had to assume
+    notes: tuple[str, ...] = ()  # what the reader had to assume, or left out though it may change the result
+    ignored: tuple[str, ...] = ()  # the file's other fields on units, values or position that are not used
+    padding: tuple[float, float] | None = None  # the closed range of values that mean "not measured"
+    channel_names: tuple[str, ...] = ()  # one for each channel, or none
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -56,19 +54,26 @@ class Header:
         return replace(self, axes=axes, geometry=geometry)
 
     def single_channel(self) -> "Header":
-        return replace(self, axes=self.axes.replace("c", ""), channels=1, colour=False, alpha=False)
+        axes = self.axes.replace("c", "")
+        return replace(self, axes=axes, channels=1, colour=False, alpha=False, channel_names=())
 
     def single_frame(self) -> "Header":
         return replace(self, axes=self.axes.replace("t", ""), frames=1)
 
     def with_axes(self, axes: str) -> "Header":
         """The same stored array, with other meanings given to its axes."""
+        if not set(axes) <= set(AXES) or len(set(axes)) < len(axes):
+            raise Refusal(f"the axes {axes} must be different letters of {AXES}")
         if len(axes) != len(self.axes):
             raise Refusal(f"its array has shape {self.shape}, which does not fit the axes {axes}")
         shaped = header_of(self.shape, axes, self.dtype)
         geometry = replace(self.geometry, shape=shaped.geometry.shape, has_z=shaped.geometry.has_z)
-        colours = {"colour": self.colour, "alpha": self.alpha} if shaped.channels == self.channels else {}
-        return replace(shaped, geometry=geometry, details=self.details, **colours)  # type: ignore[arg-type]
+        header = replace(self, axes=axes, geometry=geometry, frames=shaped.frames, notes=())
+        if shaped.frames != self.frames:
+            header = replace(header, seconds_per_frame=None)
+        if shaped.channels != self.channels:
+            header = replace(header.single_channel(), axes=axes, channels=shaped.channels)
+        return header
 
 
 def header_of(shape: Sequence[int], axes: str, dtype: Any, affine: Any = None, **placement: Any) -> Header:
@@ -94,16 +99,108 @@ def named_axes(letters: str, shape: Sequence[int]) -> str:
     return "".join(reversed(named))
 
 
+def blocks(header: Header, order: str, planes: Planes) -> Iterator[tuple[int, np.ndarray]]:
+    """The array with its axes in ``order``, in the least contiguous pieces that hold whole planes.
+
+    Each comes with the index of its first element. They come frame by frame, as planes are computed.
+    """
+    split = min(order.index("y"), order.index("x"))
+    outer, inner = [axis for axis in "tcz" if axis in order[:split]], order[split:]
+    within = [axis for axis in "tcz" if axis in inner]
+    shape = [header.sizes[axis] for axis in order]
+    for position in np.ndindex(*(header.sizes[axis] for axis in outer)):
+        at = dict(zip(outer, position, strict=True))
+        block = np.empty(shape[split:], header.dtype)
+        view = block.transpose([inner.index(axis) for axis in (*within, "y", "x")])
+        for rest in np.ndindex(view.shape[:-2]):
+            chosen = at | dict(zip(within, rest, strict=True))
+            view[rest] = planes(*(chosen.get(axis, 0) for axis in "tcz"))
+        yield int(np.ravel_multi_index([at.get(axis, 0) for axis in order], shape)), block
+
+
+class Contents(NamedTuple):
+    """What a format's reader finds."""
+
+    header: Header
+    load: Callable[[Index], Any]  # part of the stored array
+    companions: Sequence[Path] = ()  # the other files that it is read from
+
+
 @dataclass(frozen=True)
 class Image:
+    """An image file, as `open_image` returns it. Pixels are read when they are asked for.
+
+    ``np.asarray(image)`` reads them all, in the order of ``axes``.
+
+    Attributes
+    ----------
+    axes : str
+        A letter for each axis of the stored array: t for time, c for channels, and z, y, x.
+    shape : tuple of int
+        That of the stored array.
+    geometry : Geometry
+        Where the pixels lie.
+    notes : tuple of str
+        What had to be assumed, or was ignored though it may matter.
+    files : tuple of Path
+        All that the image is read from, such as a header and its data file.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from napari_massreg.io.formats import open_image, save_image
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> image = open_image(save_image(f"{folder.name}/movie.mhd", np.ones((5, 8, 20, 30))))
+    >>> image.axes, image.shape, [file.name for file in image.files]
+    ('tzyx', (5, 8, 20, 30), ['movie.mhd', 'movie.raw'])
+    >>> image.read(frame=4).shape
+    (1, 8, 20, 30)
+    >>> folder.cleanup()
+    """
+
     path: Path
     suffix: str  # that of its format, which a DICOM file, say, need not have
-    header: Header
+    header: Header = field(repr=False)
     load: Callable[[Index], Any] = field(repr=False)
+    files: tuple[Path, ...] = field(default=(), repr=False)
+
+    @property
+    def axes(self) -> str:
+        return self.header.axes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.header.shape
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.header.geometry
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.header.notes
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.load((slice(None),) * len(self.axes)), dtype)
 
     def read(self, frame: int = 0, plane: int | None = None) -> np.ndarray:
-        """One frame as (channels, *grid), or one plane of it as (channels, rows, columns)."""
+        """Read one frame, or one plane of it.
+
+        Parameters
+        ----------
+        frame, plane : int, optional
+            Indices along time and z, from 0.
+
+        Returns
+        -------
+        ndarray
+            Shaped ``(channels, *geometry.grid)``, or ``(channels, rows, columns)`` for a plane.
+        """
         header, chosen = self.header, {"t": frame} | ({} if plane is None else {"z": plane})
+        for axis, number in chosen.items():
+            if not 0 <= number < (count := header.sizes[axis]):
+                name = "frame" if axis == "t" else "plane"
+                raise InputError(f"{self.path} has no {name} {number}: its {name}s are 0 to {count - 1}.")
         with reading(self.path):
             values = np.asarray(self.load(tuple(chosen.get(axis, slice(None)) for axis in header.axes)))
             left = [axis for axis in header.axes if axis not in chosen]
@@ -120,45 +217,3 @@ class Image:
         if self.header.colour:
             return np.tensordot(_LUMINANCE, channels[:3], 1)
         return channels[: len(channels) - self.header.alpha].mean(axis=0, dtype=np.float64)
-
-
-class Refusal(Exception):
-    """Why a file cannot be used, as a clause that follows "Cannot read FILE:"."""
-
-
-class _Errors(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.records: list[logging.LogRecord] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.records.append(record)
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[list[logging.LogRecord]]:
-    """Turn whatever a library raises into a one-line `InputError`, and collect what it logs."""
-    errors = _Errors()
-    loggers = {logger: logger.handlers for logger in map(logging.getLogger, _CHATTY_LIBRARIES)}
-    for logger in loggers:
-        logger.handlers = [errors]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield errors.records
-    except (InputError, MemoryError):
-        raise
-    except Refusal as error:
-        raise InputError(f"Cannot read {path}: {error}.") from error
-    except ImportError as error:
-        raise InputError(f"Cannot read {path}: it needs the package {error.name}. {EXTRA}") from error
-    except (FileNotFoundError, PermissionError) as error:
-        other = f" ({error.filename})" if error.filename and str(error.filename) != str(path) else ""
-        raise InputError(f"Cannot read {path}: {error.strerror or error}{other}.") from error
-    except Exception as error:  # each library reports damage through types of its own
-        cause = _ITK_PREAMBLE.sub("", " ".join(str(error).split()))[-160:].rstrip(".") or type(error).__name__
-        raise InputError(
-            f"Cannot read {path}: it is truncated, damaged or not what its name says ({cause})."
-        ) from error
-    finally:
-        for logger, handlers in loggers.items():
-            logger.handlers = handlers

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from .geometry import UNIT_NAMES, affine_from, unit_symbol
+from .geometry import affine_from
 from .image import Header, Index, Planes, Refusal, header_of
+from .units import UNIT_NAMES, unit_symbol
 
 LONGEST_AXIS = 32_767  # of NIfTI-1, which more programs read than NIfTI-2
 
@@ -62,6 +63,8 @@ def _header(image: Any, shape: tuple[int, ...], axes: str, dtype: Any) -> Header
         seconds_per_frame=float(fields["pixdim"][4]) * _SECONDS.get(time, 1.0) if "t" in axes else None,
         details={
             "intent": int(fields["intent_code"]) if is_nifti else 0,
+            "intent_name": fields["intent_name"].item().decode("latin-1") if is_nifti else "",
+            "intent_p1": float(fields["intent_p1"]) if is_nifti else 0.0,
             "description": fields["descrip"].item().decode("latin-1"),
         },
     )

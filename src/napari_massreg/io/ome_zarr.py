@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .geometry import MILLIMETRES, UNIT_NAMES, affine_from, unit_symbol
+from .bare_arrays import guessed_header
+from .geometry import affine_from
 from .image import AXES, Header, Index, Planes, Refusal, header_of, named_axes
-from .npy import guessed_header
+from .units import MILLIMETRES, UNIT_NAMES, unit_symbol
 
 _MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}

@@ -55,6 +55,10 @@ def can_hold(header: Header) -> bool:
     return is_picture and header.frames == header.geometry.shape[0] == 1
 
 
+def holds_values(path: Path, dtype: np.dtype) -> bool:
+    return dtype.char in ("?BH" if path.suffix.lower() == ".png" else "?B")
+
+
 def write(path: Path, header: Header, planes: Planes) -> None:
     """Values are rounded to the header's dtype, and clipped to its range."""
     from PIL import Image

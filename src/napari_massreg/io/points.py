@@ -11,8 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .geometry import unit_symbol
-from .image import Refusal, reading
+from .failures import Refusal, reading
+from .spreadsheet import as_text
+from .units import unit_symbol
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv")
 LARGEST_FILE = 200_000_000
@@ -59,6 +60,7 @@ class Table:
     description: str  # which columns were taken for what
     coordinates: str | None = None  # "pixels", "physical" or "ras", if the file tells
     unit: str | None = None
+    in_itk: bool = False  # positions are those of the image as ITK reads it
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class PointFile:
 
     def write(self, path: Path, points: np.ndarray) -> None:
         table = self.table
-        rows = [[_as_text(cell) for cell in row] for row in table.rows]
+        rows = [[as_text(cell) for cell in row] for row in table.rows]
         for row, point in zip(self.point_rows, points.round(9) + 0.0, strict=True):
             for column, value in zip(table.columns, point, strict=False):
                 rows[row][column] = np.format_float_positional(value, trim="-").replace(".", self.decimal)
@@ -251,9 +253,3 @@ def _number(cell: str, decimal: str, row: int) -> float:
         hint = f" with the decimal mark {decimal!r}" if _is_number(cell) else ""
         raise Refusal(f"in row {row + 1}, the coordinate {cell!r} is not a number{hint}. Correct it")
     return float(re.sub(rf"[^-+\deE{decimal}]", "", cell).replace(",", "."))
-
-
-def _as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a label as a formula."""
-    is_formula = len(cell) > 1 and cell.lstrip()[:1] in tuple("=+-@") and not _is_number(cell.strip())
-    return "'" + cell if is_formula else cell

@@ -11,8 +11,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .geometry import MILLIMETRES, affine_from, unit_symbol
-from .image import EXTRA, Header, Index, Planes, Refusal, header_of, named_axes, reading
+from .failures import EXTRA, Refusal, reading
+from .geometry import affine_from
+from .image import Header, Index, Planes, header_of, named_axes
+from .units import MILLIMETRES, unit_symbol
 
 _LETTERS = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x"}
 _RESOLUTION_UNITS = {2: "in", 3: "cm"}
@@ -23,6 +25,13 @@ _CLASSIC_BYTES = 2**32 - 2**25
 _LOST_PAGES = ("missing", "failed to read", "invalid", "corrupted")
 
 Sizes = tuple[list[float | None], str | None]  # along x, y and z, and their unit
+
+
+def is_plain(path: Path) -> bool:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        return not (file.is_ome or file.is_imagej or _tag_sizes(file.pages.first, {})[0][0])
 
 
 def open_file(path: Path) -> tuple[Header, Callable[[Index], np.ndarray]]:
@@ -171,6 +180,10 @@ def write(path: Path, header: Header, planes: Planes) -> None:
         metadata={"axes": letters.replace("C", "S") if header.colour else letters} | metadata,
         **tags,
     )
+
+
+def holds_origin(path: Path, header: Header) -> bool:
+    return _flavour(path, header) == "imagej"
 
 
 def _flavour(path: Path, header: Header) -> str:

@@ -1,6 +1,6 @@
 """DICOM, through pydicom: one file, with one frame or many, or a folder that holds one series."""
 
 from .reader import is_dicom, open_file
-from .writer import write
+from .writer import can_hold, write
 
-__all__ = ["is_dicom", "open_file", "write"]
+__all__ = ["can_hold", "is_dicom", "open_file", "write"]

@@ -31,6 +31,11 @@ _OF_THE_OLD_GRID = (
 _LARGEST = 32_767
 
 
+def can_hold(header: Header) -> bool:
+    """The patient and the study must come from a DICOM file."""
+    return "dicom" in header.details and header.channels == (3 if header.colour else 1)
+
+
 def write(path: Path, header: Header, planes: Planes) -> None:
     """One slice goes to ``path``, and several to a folder of that name without the suffix."""
     from pydicom.uid import generate_uid
