@@ -14,7 +14,7 @@ import numpy as np
 
 from ..deformation import Deformation
 from ..errors import InputError
-from ..io.points import _as_text as as_text
+from ..io.spreadsheet import as_text
 from ..support.atomic import replacing
 
 Row = dict[str, str | int | float]
