@@ -61,10 +61,10 @@ def test_frames_start_from_the_neighbour_nearer_the_reference(solved):
 def test_a_chain_that_cannot_start_from_scratch_waits_for_its_neighbour(monkeypatch, cluster, on_cluster):
     series, iterate = drifting(7), frame.iterate
 
-    def short_sighted(reference, template, spacing, *, options, initial):
+    def short_sighted(reference, template, spacing, *, initial, **given):
         is_too_far = initial is None and not np.array_equal(template, series[1])
         limits = {"max_iterations": 1, "levels": 1, "tolerance": 1e-10} if is_too_far else {}
-        return iterate(reference, template, spacing, options=options, initial=initial, **limits)
+        return iterate(reference, template, spacing, initial=initial, **given, **limits)
 
     monkeypatch.setattr(frame, "iterate", short_sighted)
     result = register_series(series, chain_length=2, cluster=cluster if on_cluster else None)

@@ -19,8 +19,7 @@ from files.made import (
     oblique,
     saved,
 )
-from napari_massreg.cli import report as reports
-from napari_massreg.io import read_deformation
+from napari_massreg.io import fields, read_deformation
 from napari_massreg.io.formats import open_image
 from napari_massreg.options import SPECS
 from napari_massreg.registration import register
@@ -104,7 +103,7 @@ def test_a_failed_write_leaves_the_old_results_whole(massreg, pair, monkeypatch,
 
     massreg("register r.mha t.mha -o out")
     before = contents("out")
-    monkeypatch.setattr(reports, "write_field", fail)
+    monkeypatch.setattr(fields, "write_field", fail)
     massreg("register t.mha r.mha -o out --overwrite", code=code)
     assert contents("out") == before
 
@@ -121,7 +120,7 @@ def test_a_failed_write_leaves_the_old_results_whole(massreg, pair, monkeypatch,
         ("r.mha t.mha -o t.mha/sub", "is a file"),
         ("r.mha small.npy", "--spacing"),
         ("r.mha volume.npy", "both 3D"),
-        ("r.mha nan.npy", "--nan"),
+        ("r.mha inf.npy", "infinity"),
         ("r.mha far.mha", "--ignore-geometry"),
         ("r.mha huge.mha", "too large"),
     ],
@@ -129,9 +128,10 @@ def test_a_failed_write_leaves_the_old_results_whole(massreg, pair, monkeypatch,
 def test_bad_input_gets_one_line_and_writes_nothing(massreg, pair, words, cause):
     np.save("small.npy", blob((9, 9)))
     np.save("volume.npy", blob((9, 9, 9)))
-    np.save("nan.npy", np.where(TEMPLATE > 21, TEMPLATE, np.nan))
+    np.save("inf.npy", np.where(TEMPLATE > 21, TEMPLATE, np.inf))
     Path("far.mha").write_bytes(Path("t.mha").read_bytes().replace(b"Offset = -31.5", b"Offset = 931.5"))
-    Path("huge.mha").write_bytes(Path("t.mha").read_bytes().replace(b"24 20", b"90000 90000"))
+    Path("huge.mha").write_bytes(Path("t.mha").read_bytes().replace(b"24 20", b"5000 5000"))
+    os.truncate("huge.mha", 8 * 5001**2)
     assert cause in massreg("register -o out " + words, code=2).err
     assert not Path("out").exists()
 

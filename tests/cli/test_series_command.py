@@ -129,7 +129,9 @@ def test_bad_input(massreg, words, cause):
 def test_reading_and_writing_a_stack_hold_one_frame_at_a_time(massreg, monkeypatch, suffix):
     """With a solver that costs no memory, so that the files' share shows."""
     image = blob((200, 200)).astype(np.float32)
-    monkeypatch.setattr("napari_massreg.series.workers.register_frame", lambda p, n, *_: frame.unmoved(p, n))
+    monkeypatch.setattr(
+        "napari_massreg.series.workers.register_frame", lambda *args: frame.unmoved(*args[:3])
+    )
     monkeypatch.setattr("napari_massreg.series.run.iterate", lambda *_, **__: None)
 
     def peak(count):

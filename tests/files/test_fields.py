@@ -31,7 +31,7 @@ def largest_miss(path, image, deformation):
 @pytest.mark.parametrize("roughness", [0, 0.15])
 def test_itk_moves_any_point_as_we_do(tmp_path, name, shape, roughness):
     deformation, image = wavy(shape, roughness=roughness), oblique(blob(shape))
-    path, export = exported(tmp_path, deformation, image, name)
+    path, export = exported(tmp_path, deformation, image, name, accuracy=0.02)
     assert 0.4 * export.largest_error < largest_miss(path, image, deformation) <= export.largest_error + 1e-4
     assert export.largest_error < 0.02
 
@@ -73,12 +73,27 @@ def test_a_refined_field_reads_back_onto_the_reference_with_its_folds(tmp_path, 
     np.testing.assert_allclose(back.spacing, [2.1, 1.3, 0.7][-len(shape) :], rtol=1e-5)
 
 
-def test_the_size_limit_wins_and_the_error_is_told(tmp_path, monkeypatch):
-    monkeypatch.setattr(fields, "MOST_SAMPLES", 1000)
+@pytest.mark.parametrize(
+    ("limit", "samples", "accuracy", "refinement"),
+    [
+        ("MOST_SAMPLES", 1000, 0.02, 2),
+        ("USUAL_SAMPLES", 1000, None, 2),
+        ("USUAL_SAMPLES", 100, None, 1),  # fewer than the reference has pixels
+        ("USUAL_SAMPLES", 100, 0.02, 16),
+    ],
+)
+def test_the_size_limits_win_and_the_error_is_told(
+    tmp_path, monkeypatch, limit, samples, accuracy, refinement
+):
+    monkeypatch.setattr(fields, limit, samples)
     deformation, image = wavy((13, 18), roughness=0.3), oblique(blob((13, 18)))
-    path, export = exported(tmp_path, deformation, image)
-    assert export.refinement == 2
-    assert 0.02 < largest_miss(path, image, deformation) <= export.largest_error
+    path, export = exported(tmp_path, deformation, image, accuracy=accuracy)
+    assert export.refinement == refinement
+    assert 0.4 * export.largest_error < largest_miss(path, image, deformation) <= export.largest_error
+    centres = np.indices((13, 18)).reshape(2, -1).T.astype(float)
+    np.testing.assert_allclose(
+        moved_by_itk(path, image, centres), deformation.to_template(centres), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("name", ["field.nii.gz", "field.mha", "field.nrrd"])

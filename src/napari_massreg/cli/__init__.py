@@ -1,16 +1,12 @@
-"""The command ``massreg``."""
+"""The command ``massreg``. It imports little until `main` runs, so that Ctrl-C always ends it quietly."""
 
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 
 from ..errors import InputError
-from ..io.image import EXTRA
-from . import apply, inspect, register, series
 from .console import Exit, complain
-from .flags import Parser
 
-_COMMANDS = {"register": register, "series": series, "apply": apply, "inspect": inspect}
+_COMMANDS = ("register", "series", "apply", "inspect")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -19,12 +15,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # a console need not know Greek, or a file name's script
             stream.reconfigure(errors="backslashreplace")
     try:
-        flags = _parser().parse_args(arguments)
-        return int(_COMMANDS[flags.command].run(flags))
+        return _run(arguments)
     except InputError as error:
         return complain(str(error), Exit.BAD_INPUT)
-    except ModuleNotFoundError as error:
-        return complain(f"This format needs the package {error.name}. {EXTRA}", Exit.BAD_INPUT)
     except OSError as error:
         return complain(str(error), Exit.FAILED)
     except MemoryError:
@@ -33,14 +26,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return complain("Interrupted. A series resumes when it is run again.", Exit.INTERRUPTED)
 
 
-def _parser() -> Parser:
+def _run(arguments: Sequence[str] | None) -> int:
+    from importlib import import_module
+    from importlib.metadata import version
+
+    from ..io.failures import EXTRA
+    from .flags import Parser
+
     parser = Parser(
         prog="massreg",
         description="Elastic image registration with exact mass preservation.",
         epilog="Exit codes: 0 done, 1 failed, 2 bad input, 3 not converged, 130 interrupted.",
     )
     parser.add_argument("--version", action="version", version=version("napari-massreg"))
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, command in _COMMANDS.items():
-        command.add_flags(commands.add_parser(name, help=command.SUMMARY, description=command.SUMMARY))
-    return parser
+    parsers = parser.add_subparsers(dest="command", required=True)
+    commands = {name: import_module(f".{name}", __name__) for name in _COMMANDS}
+    for name, command in commands.items():
+        command.add_flags(parsers.add_parser(name, help=command.SUMMARY, description=command.SUMMARY))
+    flags = parser.parse_args(arguments)
+    try:
+        return int(commands[flags.command].run(flags))
+    except ModuleNotFoundError as error:
+        raise InputError(f"This format needs the package {error.name}. {EXTRA}") from error

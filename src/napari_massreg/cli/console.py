@@ -5,8 +5,6 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import Any
 
-from tqdm import tqdm
-
 
 class Exit(IntEnum):
     DONE = 0
@@ -26,6 +24,8 @@ def warn(messages: Iterable[str]) -> None:
         print("massreg: warning:", message, file=sys.stderr)
 
 
-def progress_bar(quiet: bool, **settings: Any) -> tqdm:
+def progress_bar(quiet: bool, **settings: Any) -> Any:
+    from tqdm import tqdm
+
     # In a log file every redraw stays, so it gets fewer.
     return tqdm(disable=quiet, mininterval=0.1 if sys.stderr.isatty() else 5, **settings)

@@ -6,10 +6,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
+from ..deformation import SUFFIX
 from ..errors import InputError
-from ..io.fields import ACCURACY
-from ..io.image import AXES
+from ..io.fields import ACCURACY, USUAL_SAMPLES
 from ..options import SPECS, Options
+from ..workflows.inputs import VALUES, ReadOptions
+
+DEFORMATION_HELP = f"A {SUFFIX} file, an ITK displacement field, or the output folder of massreg register."
 
 
 class Parser(argparse.ArgumentParser):
@@ -43,15 +46,18 @@ def add_image_flags(parser: argparse.ArgumentParser) -> Any:
     )
     group.add_argument(
         "--axes",
-        type=_axes,
+        type=str.lower,
         help="Meaning of the stored array's axes, such as tyx or zyxc, where the file is silent or wrong.",
     )
-    group.add_argument("--nan", type=finite, metavar="VALUE", help="Read NaN as this value.")
+    group.add_argument(
+        "--nan", type=finite, metavar="VALUE", help="Read NaN as this value. Default: NaN is unseen."
+    )
     group.add_argument(
         "--values",
-        choices=("amounts", "concentrations"),
+        choices=VALUES,
         help="What is kept when pixel sizes differ: the sum of the values, or of value times pixel volume. "
-        "Default: concentrations in NIfTI, MetaImage, NRRD and DICOM, otherwise amounts.",
+        "Default: concentrations for colours, dark contrast, NIfTI, MetaImage, NRRD and DICOM; "
+        "otherwise amounts.",
     )
     return group
 
@@ -62,10 +68,9 @@ def add_registration_flags(parser: argparse.ArgumentParser) -> Any:
     parser.add_argument(
         "--field-accuracy",
         type=positive,
-        default=ACCURACY,
         metavar="PIXELS",
-        help="Largest error of the ITK displacement field. Raising it makes the file smaller. "
-        "Default: %(default)s.",
+        help="Largest error of the ITK displacement field between pixel centres, however large the file "
+        f"grows. Default: {ACCURACY}, as far as {USUAL_SAMPLES:,} vectors allow.",
     )
     reading = add_image_flags(parser)
     reading.add_argument(
@@ -86,8 +91,14 @@ def add_registration_flags(parser: argparse.ArgumentParser) -> Any:
     return reading
 
 
-def options_of(flags: argparse.Namespace) -> Options:
-    return Options(**{name: value for name in SPECS if (value := getattr(flags, name)) is not None})
+def keywords(flags: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given, under their own names, which are those of the workflows' arguments."""
+    given = {name: value for name, value in vars(flags).items() if value is not None}
+    return {name: value for name, value in given.items() if name not in ("command", "quiet")}
+
+
+def read_options(flags: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(**{field.name: getattr(flags, field.name, None) for field in fields(ReadOptions)})
 
 
 def finite(text: str) -> float:
@@ -100,10 +111,3 @@ def positive(text: str) -> float:
     if (value := finite(text)) <= 0:
         raise argparse.ArgumentTypeError(f"{text} is not above 0")
     return value
-
-
-def _axes(text: str) -> str:
-    axes = text.lower()
-    if not {"y", "x"} <= set(axes) <= set(AXES) or len(set(axes)) < len(axes):
-        raise argparse.ArgumentTypeError(f"{text} must be distinct letters of {AXES}, with y and x")
-    return axes

@@ -1,15 +1,11 @@
-"""Relate the grids of two files, and carry pixels from one to the other."""
+"""Relate the grids of two images."""
 
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from ..deformation import Deformation, node_displacement, resample
-from ..deformation.field import Field
-from ..deformation.warping import pull_density, pull_intensity, pull_labels
 from ..errors import InputError
-from ..prepare.noise import no_mass
 from .geometry import Geometry
 
 _SAME_PLACE = 2e-3  # in pixels; headers are often in single precision
@@ -33,25 +29,6 @@ class Alignment:
     def pixel_ratio(self) -> float:
         """The volume of a pixel of the reference, in pixels of the template."""
         return abs(float(np.linalg.det(self.matrix)))
-
-    def resample(self, array: np.ndarray, concentrations: bool) -> np.ndarray:
-        """The template on the reference's grid, with all the mass that lies in view."""
-        if self.is_identity:
-            return array
-        offset = no_mass(array)
-        moved = resample(np.subtract(array, offset, dtype=np.float64), self.matrix, self.reference.grid)
-        return moved / (self.pixel_ratio if concentrations else 1) + offset
-
-    def warp(self, deformation: Deformation, array: np.ndarray, kind: str) -> np.ndarray:
-        """`Deformation.warp` of an array on the template's own grid, in one step that blurs only once."""
-        if self.is_identity:
-            return deformation.warp(array, kind)
-        field = Field("nodes", deformation.shape, tuple(node_displacement(deformation)))
-        if kind == "density":
-            return pull_density(field, self.matrix, array, folded=bool(deformation.folded.any()))
-        if kind == "labels":
-            return pull_labels(field, self.matrix, array, extend=False)
-        return pull_intensity(field, self.matrix, array)
 
 
 def align(reference: Geometry, template: Geometry, names: tuple[str, str]) -> Alignment:

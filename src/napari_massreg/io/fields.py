@@ -19,6 +19,7 @@ from .itk_images import geometry_in_itk
 from .refinement import needed_refinement, refined_layers, samples_along
 
 ACCURACY = 0.02  # in pixels
+USUAL_SAMPLES = 1_000_000  # unless the reference has more pixels, or the user asks for an accuracy
 MOST_SAMPLES = 150_000_000  # ITK needs 24 bytes for each
 
 # In the NIfTI description, so that a refined field is read back onto the reference's own grid.
@@ -39,20 +40,39 @@ class Export:
 
 
 def write_field(
-    path: Path, deformation: Deformation, geometry: Geometry, accuracy: float = ACCURACY
+    path: Path,
+    deformation: Deformation,
+    geometry: Geometry,
+    accuracy: float | None = None,
+    to_template: np.ndarray | None = None,
 ) -> Export:
-    """Write NIfTI on the reference's grid, or on the coarsest finer one that holds ``accuracy`` pixels."""
-    nodes = node_displacement(deformation)
+    """Write NIfTI on the reference's grid, or on the coarsest finer one that holds ``accuracy`` pixels.
+
+    Without an accuracy, the grid grows only to `USUAL_SAMPLES`. ``to_template``, of shape (3, d + 1), takes
+    the deformation's indices to the template's (x, y, z), if those are not the reference's.
+    """
+    to_reference = geometry.affine[:3, [*geometry.axes, 3]]
+    to_template = to_reference if to_template is None else to_template
+    steps, nodes = to_template[:, :-1], node_displacement(deformation)
+    # The gap between the two files' places is affine: in the images' plane it adds to the displacement.
+    gap = to_template - to_reference
+    in_plane = np.linalg.pinv(steps) @ gap
+    off_plane = gap - steps @ in_plane
+    for component, row in zip(nodes, in_plane, strict=True):
+        component += _on_half_grid(row, deformation.shape)
+    finest = _finest_refinement(geometry, USUAL_SAMPLES if accuracy is None else MOST_SAMPLES)
+    accuracy = accuracy or ACCURACY
     rounding = _ROUNDING_SHARE * accuracy
-    refinement, error = needed_refinement(nodes, accuracy - rounding, _finest_refinement(geometry))
-    quantum = 2 ** math.floor(math.log2(rounding * min(geometry.spacing)))
+    refinement, error = needed_refinement(nodes, accuracy - rounding, finest)
+    quantum = 2 ** math.floor(math.log2(rounding * np.linalg.norm(steps, axis=0).min()))
     fine, components = _refined(geometry, refinement), 3 if geometry.has_z else 2
     mark = _MARK.format(refinement, *geometry.shape)
     header = Header("czyx", np.dtype(np.float32), fine, channels=components, details={"description": mark})
 
     def planes() -> Iterator[np.ndarray]:
-        for weights in geometry.affine[:components, geometry.axes]:
-            layers = refined_layers(np.tensordot(weights, nodes, 1), refinement, quantum)
+        for weights, rest in zip(steps[:components], off_plane, strict=False):
+            vectors = np.tensordot(weights, nodes, 1) + _on_half_grid(rest, deformation.shape)
+            layers = refined_layers(vectors, refinement, quantum)
             if len(geometry.axes) == 3:
                 yield from layers
             else:
@@ -64,8 +84,36 @@ def write_field(
     return Export(refinement, error + rounding * (refinement > 2))
 
 
+def _on_half_grid(row: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """An affine function of the indices, at the nodes."""
+    ticks = np.ix_(*((np.arange(2 * size + 1) - 1) / 2 for size in shape))
+    return sum((slope * tick for slope, tick in zip(row, ticks, strict=False)), row[-1])
+
+
 def read_deformation(path: str | os.PathLike[str]) -> Deformation:
-    """Read a saved deformation, or a displacement field that ITK, elastix, ANTs or 3D Slicer wrote."""
+    """Read a saved deformation, or a displacement field that ITK, elastix, ANTs or 3D Slicer wrote.
+
+    Parameters
+    ----------
+    path : path
+        A ``.massreg`` file, or a NIfTI, MetaImage or NRRD file with one vector in each pixel.
+
+    Returns
+    -------
+    Deformation
+        In the indices of the field's own grid.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from napari_massreg import Deformation, io
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "shift.massreg")
+    ...     Deformation.from_displacement(np.ones((2, 8, 8))).save(path)
+    ...     io.read_deformation(path).to_template([3, 4])
+    array([4., 5.])
+    """
     return read_placed_deformation(Path(path))[0]
 
 
@@ -99,11 +147,11 @@ def is_field(image: Image) -> bool:
     return format_of(image.suffix).medical and has_vectors and header.frames == 1
 
 
-def _finest_refinement(geometry: Geometry) -> int:
+def _finest_refinement(geometry: Geometry, most_samples: int) -> int:
     finest = 1
     while True:
         finer = _refined(geometry, finest + 2 - finest % 2).shape
-        if math.prod(finer) > MOST_SAMPLES or max(finer) > nifti.LONGEST_AXIS:
+        if math.prod(finer) > most_samples or max(finer) > nifti.LONGEST_AXIS:
             return finest
         finest += 2 - finest % 2
 
@@ -133,7 +181,9 @@ def _from_vectors(image: Image) -> tuple[Deformation, Geometry]:
         geometry = header.geometry
     geometry = replace(geometry, has_z=header.channels == 3, placed=True)
     vectors = image.read().reshape(header.channels, *geometry.shape)
-    geometry, vectors, on_half_grid = _unrefined(geometry, vectors, header.details.get("description", ""))
+    description = header.details.get("description", "")
+    on_our_grid = bool(_MARK_PATTERN.fullmatch(description))
+    geometry, vectors, on_half_grid = _unrefined(geometry, vectors, description)
     if not np.isfinite(vectors).all():
         raise InputError(f"The field {image.path} contains NaN or infinity. Export it again.")
     signs = [-1, -1, 1] if header.details.get("intent") == _RAS_VECTORS else [1, 1, 1]
@@ -141,7 +191,8 @@ def _from_vectors(image: Image) -> tuple[Deformation, Geometry]:
     u = np.tensordot(to_indices, vectors, 1)
     if len(geometry.axes) == 2:
         flat = geometry.shape.index(1)
-        if np.abs(u[flat]).max() > _OFF_PLANE * max(1.0, np.abs(u).max()):
+        leaves = np.ptp(u[flat]) if on_our_grid else np.abs(u[flat]).max()  # ours may join parallel slices
+        if leaves > _OFF_PLANE * max(1.0, np.abs(u).max()):
             raise InputError(
                 f"The field {image.path} has one slice, and its vectors leave it. Export a volume."
             )

@@ -2,23 +2,27 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ..assess.doubt import Doubt
 from ..deformation import Deformation, from_faces
 from ..errors import InputError
 from ..options import Options
+from ..prepare.offset import mass_scale, padding
 from ..registration import iterate
 from ..result import Result, Status
 
 FAILED = "failed"
 
+FrameInput = tuple[Any, Any, Any]  # the frame, its mask and its pair of landmarks; the last two may be None
+
 
 @dataclass(frozen=True)
 class FrameReport:
-    """How one frame's registration ended."""
+    """How one frame's registration ended. The figures are those of `Result`."""
 
     index: int
     status: str  # a `Status` name in lower case, or "failed" if the frame could not be registered at all
@@ -29,6 +33,10 @@ class FrameReport:
     folded_cells: int = 0
     started_from: int | None = None  # the frame whose result was the first guess
     warnings: tuple[str, ...] = ()
+    offset: float | None = None
+    mismatch_before: float | None = None
+    mismatch_after: float | None = None
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -36,22 +44,23 @@ class FrameReport:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """A finished frame. A failed one has only its report."""
+class FinishedFrame:
+    """A failed one has only its report."""
 
     report: FrameReport
-    warped: np.ndarray | None = None
     deformation: Deformation | None = None
-    fingerprint: str | None = None  # of the input frame
+    images: dict[str, np.ndarray] = field(default_factory=dict)  # `Result`'s, by their names
+    fingerprint: str | None = None  # of its input
 
 
 @dataclass(frozen=True)
-class Problem:
+class SeriesTarget:
     """What all frames share."""
 
     reference: np.ndarray
     spacing: tuple[float, ...]
     options: Options
+    mask: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -66,33 +75,54 @@ class Stopped(Exception):
     """The caller asked to stop in the middle of a frame."""
 
 
-def fingerprint(image: Any) -> str:
+def fingerprint(image: Any, mask: Any = None, landmarks: Any = None) -> str:
     """A digest of the values, whatever their dtype and layout."""
-    return hashlib.sha256(np.ascontiguousarray(image, dtype="<f8").data).hexdigest()
+    digest = hashlib.sha256(np.ascontiguousarray(image, dtype="<f8").data)
+    if mask is not None and not (inside := np.asarray(mask) != 0).all():
+        digest.update(np.packbits(inside).data)
+    if landmarks is not None:
+        digest.update(np.asarray(landmarks, "<f8").tobytes())
+    return digest.hexdigest()
 
 
-def failure(index: int, error: BaseException) -> Outcome:
+def failure(index: int, error: BaseException) -> FinishedFrame:
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return Outcome(FrameReport(index, FAILED, "Failed: " + " ".join(cause.split())))
+    return FinishedFrame(FrameReport(index, FAILED, "Failed: " + " ".join(cause.split())))
 
 
-def unmoved(problem: Problem, index: int) -> Outcome:
-    """The outcome of the frame that is the reference."""
-    shape = problem.reference.shape
-    faces = [np.zeros(np.add(shape, step)) for step in np.eye(len(shape), dtype=int)]
+def unrelated(doubts: tuple[Doubt, ...]) -> Doubt | None:
+    return next((doubt for doubt in doubts if doubt.kind == "unrelated"), None)
+
+
+def unmoved(target: SeriesTarget, index: int, given: FrameInput) -> FinishedFrame:
+    """The frame that is the reference. As in any other, what it did not see has no mass."""
+    image, options, shape = target.reference, target.options, target.reference.shape
+    seen = np.isfinite(image) if given[1] is None else np.isfinite(image) & (np.asarray(given[1]) != 0)
+    offset = mass_scale([np.where(seen, image, np.nan)], options.offset, options.contrast).offset
+    if (padded := padding(image)) is not None and offset > image[padded].max():
+        seen &= ~padded
+    images = {"warped": np.where(seen, image, offset)}
+    if not (covered := seen if target.mask is None else seen & target.mask).all():
+        images["covered"] = covered
+    if options.sources != "none":
+        images["mass_change"] = np.ones(shape, np.float32)
     report = FrameReport(index, Status.CONVERGED.name.lower(), "This frame is the reference.", 0.0, 0.0)
-    return Outcome(
-        report, problem.reference, from_faces(faces, problem.spacing), fingerprint(problem.reference)
-    )
+    report = replace(report, offset=offset, mismatch_before=0.0, mismatch_after=0.0)
+    faces = [np.zeros(np.add(shape, step)) for step in np.eye(len(shape), dtype=int)]
+    return FinishedFrame(report, from_faces(faces, target.spacing), images, fingerprint(*given))
 
 
 def register_frame(
-    problem: Problem, index: int, frame: Any, guess: Guess | None, stop: Callable[[], bool] | None = None
-) -> Outcome:
-    result = _solved(problem, frame, guess, stop)
-    if guess is not None and not result.converged:  # after a jolt, the neighbour's motion misleads
-        afresh = _solved(problem, frame, None, stop)
-        if afresh.converged:
+    target: SeriesTarget,
+    index: int,
+    given: FrameInput,
+    guess: Guess | None,
+    stop: Callable[[], bool] | None = None,
+) -> FinishedFrame:
+    result = _solved(target, given, guess, stop)
+    if guess is not None and not _is_sound(result):  # after a jolt, the neighbour's motion misleads
+        afresh = _solved(target, given, None, stop)
+        if _is_sound(afresh):
             result, guess = afresh, None
     report = FrameReport(
         index,
@@ -104,13 +134,40 @@ def register_frame(
         int(np.count_nonzero(result.deformation.folded)),
         None if guess is None else guess.index,
         result.warnings,
+        float(result.offset),
+        float(result.mismatch_before),
+        float(result.mismatch_after),
+        result.doubts,
     )
-    return Outcome(report, result.warped, result.deformation, fingerprint(frame))
+    if cause := unrelated(result.doubts):
+        return FinishedFrame(replace(report, status=FAILED, message=f"Failed: {cause}"))
+    images = {"warped": result.warped}
+    if not result.covered.all():
+        images["covered"] = result.covered
+    if target.options.sources != "none":
+        images["mass_change"] = result.mass_change.astype(np.float32)
+    return FinishedFrame(report, result.deformation, images, fingerprint(*given))
 
 
-def _solved(problem: Problem, frame: Any, guess: Guess | None, stop: Callable[[], bool] | None) -> Result:
-    initial = None if guess is None else guess.deformation
-    for step in iterate(problem.reference, frame, problem.spacing, options=problem.options, initial=initial):
+def _is_sound(result: Result) -> bool:
+    return result.converged and not unrelated(result.doubts)
+
+
+def _solved(
+    target: SeriesTarget, given: FrameInput, guess: Guess | None, stop: Callable[[], bool] | None
+) -> Result:
+    frame, template_mask, landmarks = given
+    steps = iterate(
+        target.reference,
+        frame,
+        target.spacing,
+        options=target.options,
+        initial=None if guess is None else guess.deformation,
+        mask=target.mask,
+        template_mask=template_mask,
+        landmarks=landmarks,
+    )
+    for step in steps:
         if step.progress < 1 and stop is not None and stop():
             raise Stopped
     return step.result

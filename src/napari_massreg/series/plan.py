@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .frame import FAILED, FrameReport
+from .frame import FrameReport
 
 CHAIN_LENGTH = 10
 
@@ -51,7 +51,7 @@ class Plan:
     def accepts(self, report: FrameReport) -> bool:
         """Whether the frame is finished. A chain that cannot start from scratch joins its leader instead."""
         chain = self._running.pop(report.index)
-        leader, is_hard = chain.leader, not report.converged and report.status != FAILED
+        leader, is_hard = chain.leader, not report.converged and report.residual is not None
         if leader is None or chain.last_converged is not None or not is_hard:
             return True
         leader.waiting += chain.waiting

@@ -13,39 +13,75 @@ from .store import Store
 
 
 class SeriesResult:
-    """The registered frames. Check ``converged``, or each of ``frames``, before you use the rest."""
+    """The registered frames. Check ``converged``, or each of ``frames``, before you use the rest.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether every frame did.
+    frames : tuple
+        For each frame: ``index``, ``converged``, ``status``, ``message``, ``mismatch_before``,
+        ``mismatch_after``, ``doubts``, ``residual``, ``energy``, ``iterations``, ``folded_cells``,
+        ``offset``, ``started_from`` and ``warnings``.
+    warped, covered : array
+        As in `Result`, for every frame. They are dask arrays if the frames are on disk. A failed frame is 0.
+    mass_change : array or None
+        Likewise, if ``sources`` let mass change.
+    sum : ndarray
+        The motion-corrected sum of the frames that converged.
+    deformations : sequence
+        Each frame's `Deformation`, or None if it failed.
+    warnings : tuple of str
+        What was done to the files of the whole series, if it came from files.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_massreg import register_series
+    >>> t, y, x = np.indices((3, 24, 24))
+    >>> series = np.exp(-((y - 12) ** 2 + (x - 11 - t) ** 2) / 20)
+    >>> series[2] = 0
+    >>> result = register_series(series)
+    >>> [frame.status for frame in result.frames]
+    ['converged', 'converged', 'failed']
+    """
 
     def __init__(self, store: Store) -> None:
+        self.warnings: tuple[str, ...] = ()
         self._store = store
         self._frames = tuple(store.report(index) for index in range(store.shape[0]))
 
     @property
     def frames(self) -> tuple[FrameReport, ...]:
-        """One report for each frame."""
         return self._frames
 
     @property
     def converged(self) -> bool:
-        """Whether every frame converged."""
         return all(frame.converged for frame in self.frames)
 
     @cached_property
     def warped(self) -> Any:
-        """The warped frames, (t, *shape): a dask array if they are on disk. A frame that failed is zero."""
-        return self._store.stack()
+        return self._store.stack("warped")
+
+    @cached_property
+    def covered(self) -> Any:
+        return self._store.stack("covered")
+
+    @cached_property
+    def mass_change(self) -> Any:
+        return None if self._store.manifest.options.sources == "none" else self._store.stack("mass_change")
 
     @property
     def deformations(self) -> Sequence[Deformation | None]:
-        """Each frame's deformation, or None if it failed. Those on disk are read when asked for."""
+        """Those on disk are read when they are asked for."""
         return _Deformations(self._store)
 
     @cached_property
     def sum(self) -> np.ndarray:
-        """The motion-corrected sum of the frames that converged."""
         total = np.zeros(self._store.shape[1:])
         for frame in self.frames:
             if frame.converged:
-                total += self._store.warped(frame.index)
+                total += self._store.image("warped", frame.index)
         return total
 
     def __repr__(self) -> str:

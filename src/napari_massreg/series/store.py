@@ -1,9 +1,7 @@
 """Where finished frames are kept: in memory, or in a folder from which a run can resume."""
 
-import json
 import re
 from abc import ABC, abstractmethod
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +9,22 @@ import numpy as np
 
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
-from ..options import Options
 from ..result import Status
 from ..support.atomic import replacing
-from .frame import FrameReport, Outcome, Problem, fingerprint
+from .frame import FinishedFrame, FrameReport, fingerprint
+from .inputs import FrameInputs
+from .state import MANIFEST, MOST_FRAMES, START_AGAIN, Manifest, read_record, write_record
 
-VERSION = 1
-MANIFEST = "series.json"
 FRAMES = "frames"
 
-_FORMAT = "napari-massreg series"
-_FRAME_FILE = re.compile(r"\d{4,}\.(json|npy|massreg|nii\.gz)")
-_START_AGAIN = "Choose another folder, or overwrite this one to start again."
+_DTYPES = {"warped": np.float64, "covered": np.bool_, "mass_change": np.float32}
+_ENDINGS = {"warped": ".npy", "covered": ".covered.npy", "mass_change": ".mass_change.npy"}
+_FRAME_FILE = re.compile(r"(\d{4,})\.(json|massreg|nii\.gz|(covered\.|mass_change\.)?npy)")
 
 
 class Store(ABC):
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = shape
+    def __init__(self, manifest: Manifest) -> None:
+        self.manifest, self.shape = manifest, manifest.shape
         self.reports: dict[int, FrameReport] = {}
 
     def report(self, index: int) -> FrameReport:
@@ -38,99 +35,132 @@ class Store(ABC):
         """Get ready for `add`. Until then, nothing on disk has changed."""
 
     @abstractmethod
-    def add(self, outcome: Outcome) -> None: ...
+    def add(self, finished: FinishedFrame) -> None: ...
 
     @abstractmethod
-    def warped(self, index: int) -> np.ndarray: ...
+    def image(self, name: str, index: int) -> np.ndarray:
+        """One of `Result`'s images. It is zero for a frame that has no deformation."""
 
     @abstractmethod
     def deformation(self, index: int) -> Deformation | None: ...
 
     @abstractmethod
-    def stack(self) -> Any: ...
+    def stack(self, name: str) -> Any: ...
 
 
 class MemoryStore(Store):
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        super().__init__(shape)
-        self._warped = np.zeros(shape)
+    def __init__(self, manifest: Manifest) -> None:
+        super().__init__(manifest)
+        # Pages that are never written take no memory.
+        self._stacks = {name: np.zeros(self.shape, dtype) for name, dtype in _DTYPES.items()}
         self._deformations: dict[int, Deformation] = {}
 
-    def add(self, outcome: Outcome) -> None:
-        index = outcome.report.index
-        if outcome.deformation is not None:
-            self._warped[index], self._deformations[index] = outcome.warped, outcome.deformation
-        self.reports[index] = outcome.report
+    def add(self, finished: FinishedFrame) -> None:
+        index = finished.report.index
+        if finished.deformation is not None:
+            self._deformations[index] = finished.deformation
+            for name, image in {"covered": True, **finished.images}.items():
+                self._stacks[name][index] = image
+        self.reports[index] = finished.report
 
-    def warped(self, index: int) -> np.ndarray:
-        return self._warped[index]
+    def image(self, name: str, index: int) -> np.ndarray:
+        return self._stacks[name][index]
 
     def deformation(self, index: int) -> Deformation | None:
         return self._deformations.get(index)
 
-    def stack(self) -> np.ndarray:
-        return self._warped
+    def stack(self, name: str) -> np.ndarray:
+        return self._stacks[name]
 
 
 class FolderStore(Store):
     """A frame's record is written after its other files, so a frame with a record is whole."""
 
-    def __init__(self, folder: Path, series: Any, problem: Problem, overwrite: bool) -> None:
-        super().__init__(tuple(int(n) for n in series.shape))
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
+        super().__init__(manifest)
         self._folder = folder.absolute()
-        self._saved: set[int] = set()
-        self._manifest = {
-            "format": _FORMAT,
-            "version": VERSION,
-            "shape": list(self.shape),
-            "spacing": list(problem.spacing),
-            "reference": fingerprint(problem.reference),
-            "options": asdict(problem.options),
-        }
+        self._inputs: dict[int, str] = {}  # the digests of the frames that are saved
+        self._resumes = False
+
+    @classmethod
+    def saved_in(cls, folder: Path) -> "FolderStore":
+        """The frames that a folder holds. One that is not finished, or damaged since, is left out."""
+        if not (folder / MANIFEST).is_file():
+            raise InputError(f"{folder} holds no {MANIFEST}. Choose the output folder of a series.")
+        store = cls(folder, Manifest.read(folder))
+        store._resumes = True
+        for index in sorted({int(path.name.partition(".")[0]) for path in store._frame_files()}):
+            record = read_record(store._path(index, ".json"), index)
+            if index < store.shape[0] and record is not None and store._is_whole(index):
+                store.reports[index], store._inputs[index] = record
+        return store
+
+    @classmethod
+    def for_run(cls, folder: Path, manifest: Manifest, inputs: FrameInputs, overwrite: bool) -> "FolderStore":
         if folder.exists() and not folder.is_dir():
             raise InputError(f"The output {folder} is a file. Name a folder.")
-        self._resumes = (folder / MANIFEST).exists() and not overwrite
-        if self._resumes:
-            self._check_manifest(self._manifest)
-            self._resume(series)
-        elif not overwrite and (earlier := self._frame_files()):
-            raise InputError(f"{earlier[0]} exists, and would be replaced. {_START_AGAIN}")
+        if manifest.shape[0] > MOST_FRAMES:
+            raise InputError(f"The series has more than {MOST_FRAMES:,} frames. Split it.")
+        if overwrite or not (folder / MANIFEST).exists():
+            store = cls(folder, manifest)
+            if not overwrite and (earlier := store._frame_files()):
+                raise InputError(f"{earlier[0]} exists, and would be replaced. {START_AGAIN}")
+            return store
+        if changed := manifest.differences(Manifest.read(folder)):
+            raise InputError(f"{folder} holds a run with another {' and '.join(changed)}. {START_AGAIN}")
+        store = cls.saved_in(folder)
+        for index, saved in store._inputs.items():
+            if _has_changed(inputs, index, saved):
+                raise InputError(
+                    f"{folder} holds a run on other images: frame {index} differs, or its mask or landmarks "
+                    f"do. {START_AGAIN}"
+                )
+        return store
 
     def open(self) -> None:
         (self._folder / FRAMES).mkdir(parents=True, exist_ok=True)
         for leftover in (self._folder / FRAMES).glob(".part-*"):  # of a run that was killed as it wrote
-            leftover.unlink()
+            if leftover.is_file():
+                leftover.unlink()
         if not self._resumes:
-            for path in self._frame_files():
+            # The records go first, so that no crash leaves an old frame under the new manifest.
+            for path in sorted(self._frame_files(), key=lambda path: path.suffix != ".json"):
                 path.unlink()
-            _write_json(self._folder / MANIFEST, self._manifest)
+            self.manifest.write(self._folder)
 
-    def add(self, outcome: Outcome) -> None:
-        index = outcome.report.index
-        if outcome.deformation is not None and outcome.warped is not None:
-            outcome.deformation.save(self._path(index, SUFFIX))
-            with replacing(self._path(index, ".npy")) as temporary:
-                np.save(temporary, outcome.warped)
-            record = {"version": VERSION, "input": outcome.fingerprint, "report": asdict(outcome.report)}
-            _write_json(self._path(index, ".json"), record)
-            self._saved.add(index)
-        self.reports[index] = outcome.report
+    def add(self, finished: FinishedFrame) -> None:
+        index = finished.report.index
+        if finished.deformation is not None:
+            self._remove(index)
+            try:
+                finished.deformation.save(self._path(index, SUFFIX))
+                for name, image in finished.images.items():
+                    _save_array(self._path(index, _ENDINGS[name]), image)
+                write_record(self._path(index, ".json"), finished.report, finished.fingerprint)
+            except BaseException:
+                self._remove(index)
+                raise
+            self._inputs[index] = finished.fingerprint or ""
+        self.reports[index] = finished.report
 
-    def warped(self, index: int) -> np.ndarray:
-        return np.load(self._path(index, ".npy")) if index in self._saved else np.zeros(self.shape[1:])
+    def image(self, name: str, index: int) -> np.ndarray:
+        path = self._path(index, _ENDINGS[name])
+        if index not in self._inputs:
+            return np.zeros(self.shape[1:], _DTYPES[name])
+        return np.ones(self.shape[1:], bool) if name == "covered" and not path.exists() else np.load(path)
 
     def deformation(self, index: int) -> Deformation | None:
-        return Deformation.load(self._path(index, SUFFIX)) if index in self._saved else None
+        return Deformation.load(self._path(index, SUFFIX)) if index in self._inputs else None
 
-    def stack(self) -> Any:
+    def stack(self, name: str) -> Any:
         import dask.array
 
         indices = dask.array.arange(self.shape[0], chunks=1)
         return indices.map_blocks(
-            lambda index: self.warped(int(index[0]))[None],
+            lambda index: self.image(name, int(index[0]))[None],
             chunks=(1, *self.shape[1:]),
             new_axis=range(1, len(self.shape)),
-            meta=np.empty((0,) * len(self.shape)),
+            meta=np.empty((0,) * len(self.shape), _DTYPES[name]),
         )
 
     def _path(self, index: int, suffix: str) -> Path:
@@ -139,57 +169,37 @@ class FolderStore(Store):
     def _frame_files(self) -> list[Path]:
         return [path for path in (self._folder / FRAMES).glob("*") if _FRAME_FILE.fullmatch(path.name)]
 
-    def _check_manifest(self, wanted: dict[str, Any]) -> None:
-        path = self._folder / MANIFEST
-        try:
-            found = json.loads(path.read_bytes())
-            is_ours, is_newer = found["format"] == _FORMAT, found["version"] > VERSION
-            # An option that a later release added counts as its default.
-            saved = {} if is_newer else found | asdict(Options(**found["options"]))
-        except (ValueError, KeyError, TypeError):
-            is_ours = False
-        if not is_ours:
-            raise InputError(f"{path} is damaged, or is not the state of a series. {_START_AGAIN}")
-        if is_newer:
-            raise InputError(
-                f"{path} has format version {found['version']}, and this napari-massreg reads up to "
-                f"version {VERSION}. Upgrade napari-massreg to resume it."
-            )
-        settings = {key: wanted[key] for key in ("shape", "spacing", "reference")} | wanted["options"]
-        if changed := [key for key, value in settings.items() if saved.get(key) != value]:
-            raise InputError(
-                f"{self._folder} holds a run with another {' and '.join(changed)}. {_START_AGAIN}"
-            )
+    def _remove(self, index: int) -> None:
+        for ending in (".json", SUFFIX, *_ENDINGS.values()):
+            self._path(index, ending).unlink(missing_ok=True)
 
-    def _resume(self, series: Any) -> None:
-        for index in range(self.shape[0]):
-            try:
-                record = json.loads(self._path(index, ".json").read_bytes())
-                fields, saved_input = record["report"], record["input"]
-                report = FrameReport(**fields | {"warnings": tuple(fields["warnings"])})
-                Deformation.load(self._path(index, SUFFIX))
-                np.load(self._path(index, ".npy"), mmap_mode="r")
-            except (OSError, ValueError, KeyError, TypeError, EOFError):
-                continue  # not finished, or damaged since: do it again
-            if _has_changed(series, index, saved_input):
-                raise InputError(
-                    f"{self._folder} holds a run on other images: frame {index} differs. {_START_AGAIN}"
-                )
-            self.reports[index] = report
-            self._saved.add(index)
+    def _is_whole(self, index: int) -> bool:
+        names = ["warped"] + ["mass_change"] * (self.manifest.options.sources != "none")
+        names += ["covered"] * self._path(index, _ENDINGS["covered"]).exists()
+        try:
+            arrays = [np.load(self._path(index, _ENDINGS[name]), mmap_mode="r") for name in names]
+            shapes = {each.shape for each in (*arrays, Deformation.load(self._path(index, SUFFIX)))}
+            return shapes == {self.shape[1:]} and [a.dtype for a in arrays] == [_DTYPES[n] for n in names]
+        except MemoryError:
+            raise
+        except Exception:  # NumPy reports a damaged header through many types
+            return False
 
 
 def frame_path(folder: Path, index: int, suffix: str) -> Path:
     return folder / FRAMES / f"{index:04d}{suffix}"
 
 
-def _has_changed(series: Any, index: int, saved: str) -> bool:
+def _save_array(path: Path, array: np.ndarray) -> None:
+    """Not through `np.save`, whose C stream may come up short on a full disk without a word."""
+    array = np.ascontiguousarray(array)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+        file.write(array.data)
+
+
+def _has_changed(inputs: FrameInputs, index: int, saved: str) -> bool:
     try:
-        return fingerprint(series[index]) != saved
+        return fingerprint(*inputs[index]) != saved
     except Exception:  # an input that has become unreadable is no reason to drop its result
         return False
-
-
-def _write_json(path: Path, content: dict[str, Any]) -> None:
-    with replacing(path) as temporary:
-        temporary.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")

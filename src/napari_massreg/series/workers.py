@@ -1,6 +1,8 @@
 """Run frames as dask tasks, on this machine or on a cluster."""
 
+import logging
 import queue
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .frame import Guess, Outcome, Problem, Stopped, failure, register_frame
+from .frame import FinishedFrame, FrameInput, Guess, SeriesTarget, Stopped, failure, register_frame
+from .inputs import FrameInputs
 
 Stop = Callable[[], bool] | None
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.1
+_PATIENCE_SECONDS = 5
 
 
 class LocalWorkers:
@@ -22,18 +26,19 @@ class LocalWorkers:
 
     capacity = 1
 
-    def __init__(self, series: Any, problem: Problem, stop: Stop) -> None:
-        self._series, self._problem, self._stop = series, problem, stop
+    def __init__(self, inputs: FrameInputs, target: SeriesTarget, stop: Stop) -> None:
+        self._inputs, self._target, self._stop = inputs, target, stop
         self._waiting: list[tuple[int, Guess | None]] = []
 
     def start(self, index: int, guess: Guess | None) -> None:
         self._waiting.append((index, guess))
 
-    def next_outcome(self) -> Outcome:
+    def next_finished(self) -> FinishedFrame:
         index, guess = self._waiting.pop(0)
         try:
-            frame = np.asanyarray(self._series[index])
-            task = _task(self._problem, index, frame, guess, self._stop)
+            frame, mask, landmarks = self._inputs[index]
+            given = np.asanyarray(frame), None if mask is None else np.asarray(mask), landmarks
+            task = _task(self._target, index, given, guess, self._stop)
             return task.compute(scheduler="synchronous")
         except Stopped:
             raise
@@ -44,10 +49,10 @@ class LocalWorkers:
 class ClusterWorkers:
     """Frames and results travel through the client, so the workers need no access to its files."""
 
-    def __init__(self, client: Any, series: Any, problem: Problem, stop: Stop) -> None:
-        self._client, self._series, self._problem, self._stop = client, series, problem, stop
+    def __init__(self, client: Any, inputs: FrameInputs, target: SeriesTarget, stop: Stop) -> None:
+        self._client, self._inputs, self._target, self._stop = client, inputs, target, stop
         self._running: dict[int, Any] = {}
-        self._finished: queue.SimpleQueue[int | Outcome] = queue.SimpleQueue()
+        self._finished: queue.SimpleQueue[int | FinishedFrame] = queue.SimpleQueue()
 
     @property
     def capacity(self) -> int:
@@ -60,18 +65,21 @@ class ClusterWorkers:
         from dask import is_dask_collection
 
         try:
-            frame = self._series[index]
-            frame = frame if is_dask_collection(frame) else np.asanyarray(frame)
+            *images, landmarks = self._inputs[index]
+            frame, mask = (i if i is None or is_dask_collection(i) else np.asanyarray(i) for i in images)
         except Exception as error:
             self._finished.put(failure(index, error))
             return
         with warnings.catch_warnings():
             # Unlike scattered data, data in the graph outlives the worker that it was sent to.
             warnings.filterwarnings("ignore", "Sending large graph")
-            self._running[index] = self._client.compute(_task(self._problem, index, frame, guess, None))
+            self._running[index] = self._client.compute(
+                _task(self._target, index, (frame, mask, landmarks), guess, None)
+            )
         self._running[index].add_done_callback(lambda _: self._finished.put(index))
 
-    def next_outcome(self) -> Outcome:
+    def next_finished(self) -> FinishedFrame:
+        last_look, has_workers = time.monotonic(), True
         while True:
             try:
                 finished = self._finished.get(timeout=_POLL_SECONDS)
@@ -80,14 +88,26 @@ class ClusterWorkers:
                     raise Stopped from None
                 if self._client.status != "running":
                     raise _lost_cluster() from None
+                if time.monotonic() - last_look > _PATIENCE_SECONDS:
+                    last_look, has_workers = time.monotonic(), self._look_for_workers(has_workers)
             else:
-                return finished if isinstance(finished, Outcome) else self._collected(finished)
+                return finished if isinstance(finished, FinishedFrame) else self._collected(finished)
 
     def cancel(self) -> None:
         if self._running and self._client.status == "running":
             self._client.cancel(list(self._running.values()))
 
-    def _collected(self, index: int) -> Outcome:
+    def _look_for_workers(self, had_workers: bool) -> bool:
+        """It goes on waiting, since a batch system may take long to send new ones."""
+        has_workers = bool(self._client.nthreads())
+        if had_workers and not has_workers:
+            logging.getLogger(__name__).warning(
+                "The cluster has no workers, and the series waits for one. Start a worker, or interrupt "
+                "the series and run it again later."
+            )
+        return has_workers
+
+    def _collected(self, index: int) -> FinishedFrame:
         future = self._running.pop(index)
         try:
             return future.result()
@@ -114,9 +134,9 @@ def check_cluster(cluster: Any) -> None:
 
 
 @contextmanager
-def workers_on(cluster: Any, series: Any, problem: Problem, stop: Stop) -> Iterator[Workers]:
+def workers_on(cluster: Any, inputs: FrameInputs, target: SeriesTarget, stop: Stop) -> Iterator[Workers]:
     if cluster is None:
-        yield LocalWorkers(series, problem, stop)
+        yield LocalWorkers(inputs, target, stop)
         return
     from distributed import Client
 
@@ -130,17 +150,17 @@ def workers_on(cluster: Any, series: Any, problem: Problem, stop: Stop) -> Itera
                     "which looks like tcp://host:8786."
                 ) from error
             stack.callback(cluster.close)
-        workers = ClusterWorkers(cluster, series, problem, stop)
+        workers = ClusterWorkers(cluster, inputs, target, stop)
         stack.callback(workers.cancel)
         yield workers
 
 
-def _task(problem: Problem, index: int, frame: Any, guess: Guess | None, stop: Stop) -> Any:
+def _task(target: SeriesTarget, index: int, given: FrameInput, guess: Guess | None, stop: Stop) -> Any:
     from dask import delayed
 
     # Untraversed, or dask would take the dataclasses apart and check them again.
-    problem, guess = (delayed(part, traverse=False) for part in (problem, guess))
-    return delayed(register_frame, pure=False)(problem, index, frame, guess, stop)
+    target, guess = (delayed(part, traverse=False) for part in (target, guess))
+    return delayed(register_frame, pure=False)(target, index, given, guess, stop)
 
 
 def _lost_cluster() -> ConnectionError:

@@ -1,0 +1,113 @@
+"""The JSON files of a series' folder, which docs/series.md describes."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from ..assess.doubt import Doubt
+from ..deformation.checks import checked_spacing
+from ..errors import InputError
+from ..options import Options
+from ..prepare.checks import check_shape
+from ..result import Status
+from ..support.atomic import replacing
+from .frame import FrameReport
+
+VERSION = 1
+MANIFEST = "series.json"
+MOST_FRAMES = 1_000_000
+START_AGAIN = "Choose another folder, or overwrite this one to start again."
+
+_FORMAT = "napari-massreg series"
+_LARGEST_FILE = 1_000_000
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """What a run must share with an earlier one to resume it. The images are given by their digests."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    reference: str
+    options: Options
+    mask: str | None = None
+    chain_length: int | None = None  # early folders do not tell
+
+    def write(self, folder: Path) -> None:
+        content = {"format": _FORMAT, "version": VERSION} | vars(self) | {"options": asdict(self.options)}
+        _write_json(folder / MANIFEST, content)
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        path, version = folder / MANIFEST, VERSION
+        try:
+            found = _read_json(path)
+            if found["format"] == _FORMAT and (version := int(found["version"])) == VERSION:
+                return cls._checked(found)
+        except _DAMAGE:
+            version = VERSION
+        if version > VERSION:
+            raise InputError(
+                f"{path} has format version {version}, and this napari-massreg reads up to "
+                f"version {VERSION}. Upgrade napari-massreg to resume it."
+            )
+        raise InputError(f"{path} is damaged, or is not the state of a series. {START_AGAIN}")
+
+    @classmethod
+    def _checked(cls, found: dict[str, Any]) -> "Manifest":
+        shape = tuple(found["shape"])
+        if not all(type(n) is int for n in shape) or not 0 < shape[0] <= MOST_FRAMES:
+            raise ValueError(shape)
+        check_shape(shape[1:], "frame")
+        spacing = checked_spacing(found["spacing"], len(shape) - 1)
+        options = Options(**found["options"])  # one that a later release added counts as its default
+        return cls(shape, spacing, found["reference"], options, found.get("mask"), found.get("chain_length"))
+
+    def differences(self, earlier: "Manifest") -> list[str]:
+        now, then = (vars(each) | asdict(each.options) | {"options": None} for each in (self, earlier))
+        if earlier.chain_length is None:
+            del now["chain_length"]
+        return [name for name, value in now.items() if then[name] != value]
+
+
+def write_record(path: Path, report: FrameReport, fingerprint: str | None) -> None:
+    remedies = [vars(doubt) for doubt in report.doubts]
+    _write_json(
+        path, {"version": VERSION, "input": fingerprint, "report": asdict(report), "doubts": remedies}
+    )
+
+
+def read_record(path: Path, index: int) -> tuple[FrameReport, str] | None:
+    """A frame's report and the digest of its input, or None if the record is missing or damaged."""
+    try:
+        record = _read_json(path)
+        saved = record["report"]
+        doubts = zip(saved.get("doubts", ()), record.get("doubts", ()), strict=True)
+        listed = {
+            "warnings": tuple(map(str, saved["warnings"])),
+            "doubts": tuple(Doubt(sentence, **rest) for sentence, rest in doubts),
+        }
+        report = FrameReport(**saved | listed)
+        is_valid = report.index == index and report.status.upper() in Status.__members__
+        plain = [each for each in fields(report) if each.name not in listed]
+        is_valid = is_valid and all(_fits(getattr(report, each.name), each.type) for each in plain)
+        return (report, record["input"]) if is_valid and isinstance(record["input"], str) else None
+    except _DAMAGE:
+        return None
+
+
+def _fits(value: Any, kind: Any) -> bool:
+    return isinstance(value, kind) and not (isinstance(value, float) and math.isinf(value))
+
+
+def _read_json(path: Path) -> Any:
+    with path.open("rb") as file:
+        return json.loads(file.read(_LARGEST_FILE))
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")

@@ -1,0 +1,226 @@
+"""Carry an image from its own grid to the reference's, with or without a deformation."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from ..deformation import Deformation, node_displacement, resample
+from ..deformation.checks import checked_kind
+from ..deformation.field import Field
+from ..deformation.warping import lost_fraction, pull_density, pull_intensity, pull_labels
+from ..errors import InputError
+from ..io.alignment import Alignment, align
+from ..io.geometry import Geometry
+from ..options import Options
+from ..prepare.offset import MassScale, mass_scale, padding
+from .inputs import Box, InputImage, whole
+
+_WHOLLY_SEEN = 1 - 1e-6  # of a pixel's volume
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedImage:
+    """An image beside a reference's grid. Each method reads only the box of it that it draws from."""
+
+    source: InputImage
+    alignment: Alignment
+
+    @classmethod
+    def onto(cls, source: InputImage, grid: Geometry, grid_name: str) -> "AlignedImage":
+        geometry = source.geometry
+        if source.how.ignore_geometry:
+            if geometry.grid != grid.grid:
+                raise InputError(
+                    f"Images that lie pixel on pixel need one shape, and {grid_name} has {grid.grid}, "
+                    f"{source.name} has {geometry.grid}."
+                )
+            geometry = grid
+        return cls(source, align(grid, geometry, (grid_name, source.name)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the reference."""
+        return self.alignment.reference.grid
+
+    def gain(self, contrast: str = "bright") -> float:
+        """What the change of pixel size multiplies the values by."""
+        return 1.0 if self.source.has_concentrations(contrast) else self.alignment.pixel_ratio
+
+    def resampled(
+        self, frame: int, options: Options, mask: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """What is registered, on the reference's grid, and the pixels that it saw unless it saw all.
+
+        ``mask`` lies on the image's own grid. For an exact match, what lies beyond the image counts as empty.
+        """
+        box, matrix = self._window()
+        values = self.source.registered(self.source.read(frame, box))
+        seen = ~np.isnan(values) if mask is None else mask[box] & ~np.isnan(values)
+        if not seen.any():
+            raise InputError(f"No pixel of {self.source.name} is left: all are NaN, padding or masked.")
+        if not self._is_identity(values, matrix):
+            values = np.where(seen, values, np.nan)
+            scale = mass_scale([values], options.offset, options.contrast)
+            if (padded := padding(values)) is not None and scale.offset > values[padded].max():
+                seen &= ~padded
+            mass = resample(_mass(values, scale), matrix, self.shape)
+            values = scale.from_mass(mass / self._divisor(options.contrast))
+            if options.alpha == 0:
+                seen = resample(~seen, matrix, self.shape) <= (1 - _WHOLLY_SEEN) * self.alignment.pixel_ratio
+            else:
+                seen = resample(seen, matrix, self.shape) >= _WHOLLY_SEEN * self.alignment.pixel_ratio
+        return values, None if seen.all() else seen
+
+    def labels(self, frame: int = 0) -> np.ndarray:
+        """All channels on the reference's grid, with no value invented."""
+        box, matrix = self._window()
+        return resample(np.nan_to_num(self.source.read_stored(frame, box)), matrix, self.shape, "labels")
+
+    def mass_outside(self, frame: int, options: Options) -> float:
+        """The fraction of what is registered that lies beyond the reference's grid. It reads all of it."""
+        if self.alignment.is_identity:
+            return 0.0
+        source, (box, matrix) = self.source, self._window()
+        values = source.registered(source.read(frame, box))
+        scale = mass_scale([values], options.offset, options.contrast)
+        mass = np.abs(_mass(values, scale))
+        kept = resample(mass, matrix, self.shape)
+        if box != whole(source.geometry.grid):
+            parts = (np.abs(_mass(source.registered(slab), scale)) for slab in source.slabs(frame))
+            mass = np.array([part.sum() for part in parts])
+        return lost_fraction(mass, kept)
+
+    def warped(
+        self,
+        frame: int,
+        deformation: Deformation,
+        kind: str = "density",
+        offset: float | None = None,
+        contrast: str = "bright",
+        *,
+        weigh: bool = False,
+        mask: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, float]:
+        """All channels of a frame on the reference's grid, blurred only once, and the fraction of mass lost.
+
+        What the image did not see takes the value that means no mass. The fraction counts what lies beyond
+        the box that was read only with ``weigh``.
+        """
+        box, matrix = self._window(deformation)
+        if checked_kind(kind) == "labels":
+            labels = np.nan_to_num(self.source.read_stored(frame, box))
+            return self._pulled(deformation, matrix, labels, kind), 0.0
+        values = self.source.read(frame, box)
+        values = values if mask is None else np.where(mask[box], values, np.nan)
+        solid = len(values) - self.source.header.alpha
+        scales, lost = _channel_scales(values[:solid], offset, contrast), 0.0
+        if kind == "density":
+            mass = np.stack([_mass(*each) for each in zip(values, scales, strict=False)])
+            moved = self._pulled(deformation, matrix, mass, kind)
+            if weigh and box != whole(self.source.geometry.grid):
+                slabs = self.source.slabs(frame)
+                mass = np.array(
+                    [_mass(*each).sum() for slab in slabs for each in zip(slab, scales, strict=False)]
+                )
+            lost, divisor = lost_fraction(mass, moved), self._divisor(contrast)
+            moved = np.stack(
+                [scale.from_mass(one / divisor) for one, scale in zip(moved, scales, strict=True)]
+            )
+        else:
+            grounds = np.reshape([scale.offset for scale in scales], (-1, *[1] * len(self.shape)))
+            filled = np.where(np.isnan(values[:solid]), grounds, values[:solid])
+            moved = self._pulled(deformation, matrix, filled, kind)
+            if offset is not None or grounds.any():
+                in_view = pull_labels(
+                    _nodes(deformation), matrix, np.ones(filled.shape[1:], bool), extend=False
+                )
+                moved = np.where(in_view, moved, grounds)
+        if solid < len(values):
+            opacity = self._pulled(deformation, matrix, np.nan_to_num(values[solid:]), "intensity")
+            moved = np.concatenate([moved, opacity])
+        return moved, lost
+
+    def is_tinted(self, options: Options) -> bool:
+        """Whether each channel has a white of its own, so that the offset that a run found is not theirs."""
+        return options.contrast == "dark" and self.source.header.channels > 1
+
+    def carried(
+        self,
+        frame: int,
+        deformation: Deformation,
+        found: float | None,
+        options: Options,
+        mask: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """`warped`, as a run with these options delivers it, which ``found`` an offset."""
+        offset = options.offset if self.is_tinted(options) else found
+        return self.warped(frame, deformation, "density", offset, options.contrast, mask=mask)[0]
+
+    def _divisor(self, contrast: str) -> float:
+        return self.alignment.pixel_ratio / self.gain(contrast)
+
+    def _is_identity(self, array: np.ndarray, matrix: np.ndarray) -> bool:
+        ndim = len(self.shape)
+        return array.shape[-ndim:] == self.shape and np.array_equal(matrix, np.eye(ndim + 1))
+
+    def _pulled(
+        self, deformation: Deformation, matrix: np.ndarray, array: np.ndarray, kind: str
+    ) -> np.ndarray:
+        if self._is_identity(array, matrix):
+            return deformation.warp(array, kind)
+        field = _nodes(deformation)
+        if kind == "density":
+            return pull_density(field, matrix, array, folded=bool(deformation.folded.any()))
+        if kind == "labels":
+            return pull_labels(field, matrix, array, extend=False)
+        return pull_intensity(field, matrix, array)
+
+    def _window(self, deformation: Deformation | None = None) -> tuple[Box, np.ndarray]:
+        """The pixels under the (deformed) grid, and the matrix from the grid's indices to that box."""
+        matrix, sizes = self.alignment.matrix.copy(), np.array(self.source.geometry.grid)
+        if self.alignment.is_identity:
+            box = whole(self.shape)
+        else:
+            corners = np.array(list(product(*_extents(self.shape, deformation), [1])))
+            reach = (corners @ matrix.T)[:, :-1] + 0.5
+            margin = int(deformation is not None)  # for interpolation
+            low = np.clip(np.floor(reach.min(axis=0)) - margin, 0, sizes - 1).astype(int)
+            high = np.clip(np.ceil(reach.max(axis=0)) + margin, low + 1, sizes).astype(int)
+            if deformation is None and ((reach.max(axis=0) <= 0) | (reach.min(axis=0) >= sizes)).any():
+                raise NoOverlapError(f"{self.source.name} lies wholly outside the reference.")
+            matrix[:-1, -1] -= low
+            box = tuple(map(slice, low.tolist(), high.tolist()))
+        self.source.check_channels([cells.stop - cells.start for cells in box])
+        return box, matrix
+
+
+class NoOverlapError(InputError):
+    """Two images do not meet. Each front end adds its own remedy."""
+
+
+def _extents(shape: tuple[int, ...], deformation: Deformation | None) -> list[tuple[float, float]]:
+    """The least and the greatest index that the grid's cells reach along each axis."""
+    if deformation is None:
+        return [(-0.5, size - 0.5) for size in shape]
+    extents = []
+    for axis, u in enumerate(node_displacement(deformation)):
+        layers = np.moveaxis(u, axis, 0).reshape(u.shape[axis], -1)
+        positions = (np.arange(len(layers)) - 1) / 2
+        extents.append(((positions + layers.min(axis=1)).min(), (positions + layers.max(axis=1)).max()))
+    return extents
+
+
+def _nodes(deformation: Deformation) -> Field:
+    return Field("nodes", deformation.shape, tuple(node_displacement(deformation)))
+
+
+def _mass(values: np.ndarray, scale: MassScale) -> np.ndarray:
+    return np.nan_to_num(scale.to_mass(values), copy=False)
+
+
+def _channel_scales(values: np.ndarray, offset: float | None, contrast: str) -> list[MassScale]:
+    """Bright channels share a detector's offset, while dark ones each have their own white."""
+    if contrast == "dark":
+        return [mass_scale([channel], offset, contrast) for channel in values]
+    return [mass_scale(list(values), offset, contrast)] * len(values)

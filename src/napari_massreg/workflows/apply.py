@@ -1,0 +1,188 @@
+"""Carry an image file, or a file of points, through a saved deformation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..deformation.checks import checked_kind
+from ..errors import InputError
+from ..io import points
+from ..io.formats import format_of, open_image, suffix_of
+from ..options import Options
+from . import report
+from .inputs import InputImage, PathLike, ReadOptions
+from .outputs import can_hold, exact_suffix, named_output
+from .points import COORDINATES, DIRECTIONS, InputPoints, count_outside, in_indices, moved_points, open_points
+from .saved import SavedDeformation, open_deformation
+from .staging import check_free, staged
+
+_NOTICEABLE_LOSS = 1e-6
+
+
+@dataclass(frozen=True)
+class AppliedFile:
+    """What `apply_file` wrote: its ``path``, a ``summary`` of how the input was read, and ``warnings``."""
+
+    path: Path
+    summary: str
+    warnings: tuple[str, ...]
+
+
+def apply_file(
+    deformation: PathLike,
+    source: PathLike,
+    output: PathLike,
+    *,
+    kind: str = "density",
+    to: str = "reference",
+    reference: PathLike | None = None,
+    offset: float | None = None,
+    contrast: str | None = None,
+    overwrite: bool = False,
+    coordinates: str | None = None,
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
+    **reading: Any,
+) -> AppliedFile:
+    """Warp an image file, or move a file of points, as ``massreg apply`` does.
+
+    Parameters
+    ----------
+    deformation : path
+        The folder that `register_files` wrote, a ``.massreg`` file, or an ITK displacement field.
+    source : path
+        An image in the template's frame, on any grid, or a table of points.
+    output : path
+        The file to write, whose suffix chooses the format; or a folder.
+    kind : {"density", "intensity", "labels"}
+        Whether the total, the values or the labels are kept.
+    to : {"reference", "template"}
+        Where points go. Images go to the reference.
+    reference : path, optional
+        The reference image, for its geometry, if no report tells it.
+    offset, contrast : optional
+        As in `register`. The offset also fills what the image did not see. For the template, both default to
+        those of its run.
+    overwrite : bool
+        Replace an earlier output. An input is never replaced.
+    coordinates, columns, decimal : optional
+        How points are read, where their file does not tell.
+    **reading
+        ``spacing``, ``ignore_geometry``, ``axes``, ``nan`` and ``values``, as in `register_files`.
+
+    Returns
+    -------
+    AppliedFile
+        With ``path``, ``summary`` and ``warnings``.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from napari_massreg import Deformation, io
+    >>> with tempfile.TemporaryDirectory() as name:
+    ...     folder = pathlib.Path(name)
+    ...     Deformation.from_displacement(np.ones((2, 8, 8))).save(folder / "shift.massreg")
+    ...     _ = (folder / "p.csv").write_text("x,y\\n5,3\\n")
+    ...     moved = io.apply_file(folder / "shift.massreg", folder / "p.csv", folder / "q.csv")
+    ...     moved.path.read_text().split()
+    ['x,y', '4,2']
+    """
+    if to not in DIRECTIONS:
+        raise InputError(f"to is {to!r}; it must be 'reference' or 'template'.")
+    how, path = ReadOptions(**reading), Path(source)
+    saved = open_deformation(Path(deformation), None if reference is None else Path(reference))
+    inputs = [*saved.files, saved.path.with_name(report.NAME)]
+    inputs += [] if reference is None else InputImage(open_image(reference)).files
+    if path.suffix.lower() in points.SUFFIXES:
+        opened = open_points(path, len(saved.deformation.shape), coordinates, columns, decimal)
+        return _move_points(saved, opened, Path(output), to, overwrite, inputs)
+    if to != "reference":
+        raise InputError(
+            "An image is warped to the reference only. For the other way, swap the two in register."
+        )
+    if (template := saved.template) is not None and template.is_at(path):
+        offset = template.offset if offset is None and contrast in (None, template.contrast) else offset
+        contrast = contrast or template.contrast
+    values = Options(offset=offset, contrast=contrast or "bright")
+    image = saved.open_image(path, how).checked()
+    return _warp_image(saved, image, Path(output), checked_kind(kind), values, overwrite, inputs)
+
+
+def _warp_image(
+    saved: SavedDeformation,
+    source: InputImage,
+    path: Path,
+    kind: str,
+    values: Options,
+    overwrite: bool,
+    inputs: list[Path],
+) -> AppliedFile:
+    aligned, suffix = saved.aligned(source), source.image.suffix
+    header, is_labels = source.header.on(aligned.alignment.reference), kind == "labels"
+    if _names_folder(path):
+        suits = can_hold(suffix, header) and not (is_labels and _is_lossy(suffix))
+        path = path / ("warped" + (suffix if suits else exact_suffix(suffix)))
+    output = named_output(path, header, suffix, keep_dtype=is_labels)
+    if is_labels and _is_lossy(suffix_of(path) or ""):
+        raise InputError(f"Cannot write {path}: that format cannot hold labels. Try .png or .tif.")
+    output.check_free(path.parent, overwrite, [*source.files, *inputs])
+    warnings, losses = [*saved.warnings, *source.notes], []
+    if not aligned.alignment.is_identity:
+        warnings.append(f"{source.name} was resampled onto the reference's grid.")
+
+    def warped(frame: int) -> np.ndarray:
+        moved, lost = aligned.warped(
+            frame, saved.deformation, kind, values.offset, values.contrast, weigh=True
+        )
+        losses.append(lost)
+        return moved
+
+    with staged(path.parent, overwrite) as staging:
+        warnings += output.write(staging, warped)
+    if max(losses) > _NOTICEABLE_LOSS:
+        warnings.append(f"{max(losses):.2%} of the mass of {source.name} lies outside the reference's view.")
+    path = path.parent / output.names[0]
+    return AppliedFile(path, f"Warped {source.name} as {kind} to {path}.", tuple(warnings))
+
+
+def _is_lossy(suffix: str) -> bool:
+    return format_of(suffix).name == "JPEG"
+
+
+def _names_folder(path: Path) -> bool:
+    return not path.suffix or (path.is_dir() and suffix_of(path) is None)
+
+
+def _move_points(
+    saved: SavedDeformation, opened: InputPoints, path: Path, to: str, overwrite: bool, inputs: list[Path]
+) -> AppliedFile:
+    """Points count in the image that they belong to, whose grid may not be the reference's."""
+    deformation, file = saved.deformation, opened.file
+    path = path / opened.path.name if _names_folder(path) else path
+    if suffix_of(path):
+        raise InputError(f"Cannot write points to {path}. Name a {opened.path.suffix} file.")
+    check_free(path.parent, [path.name], overwrite, [opened.path, *inputs])
+    matrix = np.eye(len(deformation.shape) + 1) if saved.template is None else saved.template.matrix
+    if to == "template":
+        start, end = saved.grid, saved.template_grid
+        indices = opened.indices_on(start)
+        moved = in_indices(matrix, moved_points(deformation, indices, to))
+    else:
+        start, end = saved.template_grid, saved.grid
+        indices = in_indices(np.linalg.inv(matrix), opened.indices_on(start))
+        moved = moved_points(deformation, indices, to)
+    with staged(path.parent, overwrite) as staging:
+        file.write(staging / path.name, opened.placed_at(moved, start, end))
+    summary = (
+        f"Moved {len(moved)} points to the {to}, reading {file.table.description} "
+        f"{COORDINATES[opened.coordinates]}, and wrote {path}."
+    )
+    warnings = [*saved.warnings, *file.notes]
+    if outside := count_outside(indices, deformation.shape):
+        hint = "Check --coordinates and --columns."
+        warnings.append(f"{outside} of {len(moved)} points lie outside the image. {hint}")
+    return AppliedFile(path, summary, tuple(warnings))

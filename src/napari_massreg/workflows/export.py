@@ -1,0 +1,90 @@
+"""Write a deformation as an ITK field that does to the input files, in ITK, what was done to them here."""
+
+from dataclasses import asdict, dataclass, replace
+from importlib.util import find_spec
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..deformation import SUFFIX, Deformation
+from ..errors import InputError
+from ..io import fields
+from ..io.failures import EXTRA
+from ..io.formats import format_of
+from ..io.geometry import Geometry
+from ..io.itk_images import geometry_in_itk, without_shear
+from ..support.atomic import replacing
+from .aligned import AlignedImage
+from .inputs import InputImage
+
+_LARGE_FILE = 100_000_000
+_UNKNOWN_TO_ITK = ("npy", "OME-Zarr")
+
+
+@dataclass(frozen=True, eq=False)
+class ItkPlacement:
+    """Where ITK puts a pair of files, which need not be where the registration took them to be."""
+
+    reference: Geometry
+    to_template: np.ndarray | None = None  # (3, d + 1): the deformation's indices to the template's (x, y, z)
+    warnings: tuple[str, ...] = ()
+
+
+def placement_in_itk(reference: InputImage, template: AlignedImage) -> ItkPlacement:
+    """A file that ITK does not read is taken to lie where the registration put it."""
+    alignment, name = template.alignment, template.source.name
+    fixed, moving = _as_itk_reads(reference), _as_itk_reads(template.source)
+    if fixed is None:
+        is_borrowed = alignment.is_identity and not reference.geometry.scaled
+        fixed = moving if is_borrowed and moving else without_shear(alignment.reference.in_unit("mm"))
+    warnings = []
+    if any(source.stored_geometry.is_sheared for source in (reference, template.source)):
+        warnings.append("ITK cannot hold a sheared grid; the ITK field fits the images without their shear.")
+    if moving is None:
+        return ItkPlacement(fixed, None, tuple(warnings))
+    if moving.has_z != fixed.has_z:
+        warnings.append(
+            f"ITK reads one of {reference.name} and {name} in 2D and the other in 3D, so no field can join "
+            "them. The ITK field fits a template that lies on the reference's grid."
+        )
+        return ItkPlacement(fixed, None, tuple(warnings))
+    return ItkPlacement(fixed, moving.affine[:3, [*moving.axes, 3]] @ alignment.matrix, tuple(warnings))
+
+
+def _as_itk_reads(source: InputImage) -> Geometry | None:
+    if format_of(source.image.suffix).name in _UNKNOWN_TO_ITK:
+        return None
+    return source.of_one_frame(geometry_in_itk(source.image))
+
+
+def check_accuracy(accuracy: Any) -> None:
+    if accuracy is not None and not (isinstance(accuracy, Real) and 0 < float(accuracy) < np.inf):
+        raise InputError(f"The field's accuracy is {accuracy!r}; it must be a number of pixels above 0.")
+
+
+def export_field(
+    path: Path, deformation: Deformation, place: ItkPlacement | Geometry, accuracy: float | None = None
+) -> tuple[dict[str, Any] | None, list[str]]:
+    """Write the field or leave the old file, and return its entry in the report and any warnings.
+
+    A `Geometry` is the grid of both images. With an ``accuracy``, in pixels, the field may grow large.
+    """
+    if find_spec("nibabel") is None:
+        return None, [f"The ITK displacement field was left out: it needs the package nibabel. {EXTRA}"]
+    if isinstance(place, Geometry):
+        place = ItkPlacement(replace(without_shear(place.in_unit("mm")), unit="mm"))
+    with replacing(path) as temporary:
+        export = fields.write_field(temporary, deformation, place.reference, accuracy, place.to_template)
+    warnings, size = list(place.warnings), path.stat().st_size
+    if accuracy is not None and export.largest_error > accuracy:
+        warnings.append(
+            f"The ITK field may be off by up to {export.largest_error:.2g} px, since a field of more than "
+            f"{fields.MOST_SAMPLES:,} vectors is not written. The {SUFFIX} file is exact."
+        )
+    if export.refinement > 1 and size > _LARGE_FILE:
+        warnings.append(
+            f"The ITK field takes {size / 1e6:.0f} MB. A larger --field-accuracy makes it smaller."
+        )
+    return asdict(export), warnings

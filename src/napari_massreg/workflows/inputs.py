@@ -1,0 +1,205 @@
+"""An image as the user asks for it to be read. Pixels that it did not see are NaN."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import InputError
+from ..io.formats import format_of, open_image
+from ..io.geometry import Geometry
+from ..io.image import AXES, Header, Image
+from ..options import SPECS, Options, given_values
+from ..prepare.checks import MOST_PIXELS, check_shape
+
+PathLike = str | os.PathLike[str]
+Box = tuple[slice, ...]  # one slice, with a start and a stop, for each axis of a grid
+
+VALUES = ("amounts", "concentrations")
+MOST_VALUES = 8 * max(MOST_PIXELS.values())  # in all channels of a frame: a gigabyte in double precision
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user says of an image, in place of its header. docs/command.md describes each as a flag."""
+
+    spacing: Any = None  # a number, or one for each axis
+    ignore_geometry: bool = False
+    axes: str | None = None
+    nan: float | None = None
+    values: str | None = None
+    channel: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.spacing is not None:
+            sizes = tuple(self.spacing) if np.iterable(self.spacing) else (self.spacing,)
+            _require(all(_is_finite(n) and n > 0 for n in sizes), "spacing", sizes, "numbers above 0")
+            object.__setattr__(self, "spacing", tuple(map(float, sizes)))
+        if (axes := self.axes) is not None:
+            is_valid = isinstance(axes, str) and {"y", "x"} <= set(axes) <= set(AXES)
+            wanted = f"distinct letters of {AXES}, with y and x"
+            _require(is_valid and len(set(axes)) == len(axes), "axes", axes, wanted)
+        _require(self.nan is None or _is_finite(self.nan), "nan", self.nan, "a finite number")
+        _require(self.values in (None, *VALUES), "values", self.values, " or ".join(VALUES))
+        _require(isinstance(self.channel, Integral | None), "channel", self.channel, "a whole number")
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _require(holds: bool, name: str, value: Any, wanted: str) -> None:
+    if not holds:
+        raise InputError(f"The option {name} is {value!r}; it must be {wanted}.")
+
+
+def split_settings(options: Options | None, settings: dict[str, Any]) -> tuple[Options, ReadOptions]:
+    """Sort keywords into those of the solver, which win over ``options``, and those of reading."""
+    reading = [field.name for field in fields(ReadOptions)]
+    if unknown := sorted(set(settings) - {*SPECS, *reading}):
+        raise InputError(
+            f"There is no option {unknown[0]!r}. The options are {', '.join([*SPECS, *reading])}."
+        )
+    if not isinstance(options, Options | None):
+        raise InputError(f"options is a {type(options).__name__}; pass an Options object, or keywords.")
+    solving = {name: value for name, value in settings.items() if name in SPECS}
+    how = ReadOptions(**{name: value for name, value in settings.items() if name in reading})
+    return Options(**(given_values(options) if options else {}) | solving), how
+
+
+@dataclass(frozen=True, eq=False)
+class InputImage:
+    image: Image
+    how: ReadOptions = ReadOptions()
+    planes_are_frames: bool = False  # a series that its file stores as a volume
+
+    @property
+    def name(self) -> str:
+        return str(self.image.path)
+
+    @property
+    def header(self) -> Header:
+        return self.image.header
+
+    @property
+    def files(self) -> list[Path]:
+        """All that it is read from."""
+        return list(self.image.files)
+
+    @property
+    def frames(self) -> int:
+        return self.header.geometry.shape[0] if self.planes_are_frames else self.header.frames
+
+    @property
+    def stored_geometry(self) -> Geometry:
+        """That of one frame, as the header has it."""
+        return self.of_one_frame(self.header.geometry)
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of one frame, with the spacing that the user gave."""
+        geometry, spacing = self.stored_geometry, self.how.spacing
+        if spacing and len(spacing) not in (1, len(geometry.grid)):
+            raise InputError(
+                f"--spacing has {len(spacing)} numbers, and {self.name} has shape {geometry.grid}."
+            )
+        return geometry.with_spacing(spacing) if spacing else geometry
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"{self.name}: {note}" for note in self.header.notes]
+
+    def has_concentrations(self, contrast: str = "bright") -> bool:
+        """Whether a value stays as it is in a larger pixel, as a colour or an optical density does."""
+        if self.how.values:
+            return self.how.values == "concentrations"
+        return format_of(self.image.suffix).medical or self.header.colour or contrast == "dark"
+
+    def checked(self) -> Self:
+        """Refuse by the header alone what cannot be registered."""
+        check_shape(self.geometry.grid, f"image {self.name}")
+        self.check_channels(self.geometry.grid)
+        return self
+
+    def check_channels(self, shape: Sequence[int]) -> None:
+        """Refuse a channel that is not there, or more channels of this shape than memory holds."""
+        channel, channels = self.how.channel, self.header.channels
+        if channel is not None and channels > 1 and not 0 <= channel < channels:
+            raise InputError(f"--channel is {channel}, and {self.name} has channels 0 to {channels - 1}.")
+        if channels * math.prod(shape) > MOST_VALUES:
+            raise InputError(
+                f"{self.name} is too large: it has {channels:,} channel(s) of shape {tuple(shape)}, "
+                f"and the limit is {MOST_VALUES:,} values in a frame. Crop it, or split its channels. "
+                "If they are frames, say so with --axes."
+            )
+
+    def read(self, frame: int, box: Box | None = None) -> np.ndarray:
+        """A frame, or a box of it, as (channels, *grid). Declared padding is NaN."""
+        values = self.read_stored(frame, box)
+        if values.dtype.kind == "f" and not np.isfinite(values).all():
+            if np.isinf(values).any():
+                where = f"Frame {frame} of {self.name}" if self.frames > 1 else self.name
+                raise InputError(f"{where} contains infinity. Replace it by NaN, which means unseen.")
+            if self.how.nan is not None:
+                values = np.where(np.isnan(values), self.how.nan, values)
+        if (padding := self.header.padding) is not None:
+            values = np.where((values >= padding[0]) & (values <= padding[1]), np.nan, values)
+        return values
+
+    def read_stored(self, frame: int, box: Box | None = None) -> np.ndarray:
+        """Like `read`, but with every value as it is stored."""
+        if not 0 <= frame < self.frames:
+            raise InputError(f"{self.name} has no frame {frame}: its frames are 0 to {self.frames - 1}.")
+        return self._pixels(frame, box or whole(self.stored_geometry.grid))
+
+    def slabs(self, frame: int) -> Iterator[np.ndarray]:
+        """A frame in parts that memory holds."""
+        yield self.read(frame)
+
+    def registered(self, channels: np.ndarray) -> np.ndarray:
+        """What is registered: the chosen channel, or else the luminance or the channels' mean."""
+        return self.image.mass(channels, self.how.channel)
+
+    def described(self) -> dict[str, Any]:
+        header, geometry = self.header, self.geometry
+        ndim = 3 if geometry.has_z else 2
+        return {
+            "path": str(self.image.path.absolute()),
+            "file_format": format_of(self.image.suffix).name,
+            "shape": list(geometry.grid),
+            "frames": self.frames,
+            "channels": header.channels,
+            "ignored": list(header.ignored),
+            "spacing": list(geometry.spacing),
+            "unit": geometry.unit,
+            "origin": geometry.origin[:ndim].tolist(),
+            "direction": geometry.direction[:ndim, :ndim].tolist(),
+        }
+
+    def of_one_frame(self, geometry: Geometry) -> Geometry:
+        if not self.planes_are_frames:
+            return geometry
+        return replace(geometry, shape=(1, *geometry.shape[1:]), has_z=False)
+
+    def _pixels(self, frame: int, box: Box) -> np.ndarray:
+        values = self.image.read(plane=frame) if self.planes_are_frames else self.image.read(frame)
+        return values[:, *box]
+
+
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def open_input(path: PathLike, how: ReadOptions | None = None) -> InputImage:
+    how = how or ReadOptions()
+    return InputImage(open_image(Path(path), how.axes), how)
+
+
+def files_of(*inputs: Any) -> list[Path]:
+    """The files of those among the arguments that have any."""
+    return [path for source in inputs if isinstance(source, InputImage) for path in source.files]

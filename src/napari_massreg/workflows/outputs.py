@@ -1,0 +1,83 @@
+"""The images that a run writes: their names, formats and types."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..io import dicom, pictures
+from ..io.formats import check_replaceable, files_written, format_of, suffix_of, write_image
+from ..io.image import Header
+from .staging import check_free
+
+Frames = Callable[[int], np.ndarray]  # a frame as (channels, *grid)
+
+
+@dataclass(frozen=True)
+class ImageOutput:
+    name: str
+    header: Header
+
+    @property
+    def names(self) -> list[str]:
+        """What appears in the folder; the first is the one to open."""
+        return [path.name for path in files_written(Path(self.name), self.header)]
+
+    def check_free(self, folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+        check_free(folder, self.names, overwrite, inputs)
+        check_replaceable(folder / self.name, self.header)
+
+    def write(self, folder: Path, frames: Frames, planes_are_frames: bool = False) -> list[str]:
+        """Write the image, and return warnings."""
+        shape, frames = self.header.geometry.shape, lru_cache(maxsize=1)(frames)
+
+        def plane(t: int, c: int, z: int) -> np.ndarray:
+            return frames(z)[c] if planes_are_frames else frames(t)[c].reshape(shape)[z]
+
+        warnings = write_image(folder / self.name, self.header, plane)
+        if self._module is pictures:
+            top = np.iinfo(self.header.dtype).max
+            if clipped := np.count_nonzero(frames(0) > top + 0.5):
+                warnings.append(
+                    f"{self.name} holds values up to {top}; {clipped} were clipped. TIFF keeps them."
+                )
+        return warnings
+
+    @property
+    def _module(self) -> object:
+        return format_of(suffix_of(Path(self.name)) or "").module
+
+
+def exact_suffix(suffix: str) -> str:
+    """The format itself, or its nearest kin if it cannot hold real numbers."""
+    return format_of(suffix).exact_suffix or suffix
+
+
+def can_hold(suffix: str, header: Header) -> bool:
+    """Whether the format can take an image of this kind, if need be with rounding."""
+    format = format_of(suffix)
+    if format.module is pictures:
+        return pictures.can_hold(header) and header.dtype.char in ("BH" if format.name == "PNG" else "B")
+    return format.module is not dicom or "dicom" in header.details
+
+
+def real_valued(stem: str, suffix: str, header: Header) -> ImageOutput:
+    """An output in floating point, where the format has it. Many programs read no 64-bit TIFF."""
+    format = format_of(suffix)
+    single = format.name == "TIFF" and header.dtype != np.float64
+    dtype = header.dtype if format.exact_suffix else np.dtype(np.float32 if single else np.float64)
+    return ImageOutput(stem + suffix, replace(header, dtype=dtype))
+
+
+def named_output(path: Path, header: Header, like: str, *, keep_dtype: bool = False) -> ImageOutput:
+    """The output at a path that the user chose. ``like`` is a suffix to suggest."""
+    if (suffix := suffix_of(path) or "") in ("", ".hdr", ".img"):
+        raise InputError(f"Cannot write {path}: its format is unknown. Try {like}.")
+    if not can_hold(suffix, header):
+        raise InputError(
+            f"Cannot write {path}: that format cannot hold this image. Try {exact_suffix(suffix)}."
+        )
+    return ImageOutput(path.name, header if keep_dtype else real_valued("", suffix, header).header)

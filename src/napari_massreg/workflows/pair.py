@@ -1,0 +1,103 @@
+"""Two images brought onto one grid, registered, and the template carried through the result."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..deformation import Deformation
+from ..errors import InputError
+from ..options import Options
+from ..registration import iterate
+from ..result import Result, Step
+from .aligned import AlignedImage, NoOverlapError
+from .inputs import InputImage
+from .masks import mask_on
+from .points import in_indices
+
+
+class ImagePair:
+    """Making one reads the images. ``images`` and ``keywords`` are the arguments that `register` gets.
+
+    A mask is an input on any grid, or an array on its image's own. Landmarks are in each image's own indices.
+    """
+
+    def __init__(
+        self,
+        reference: InputImage,
+        template: InputImage,
+        options: Options,
+        reference_frame: int = 0,
+        template_frame: int = 0,
+        mask: Any = None,
+        template_mask: Any = None,
+        landmarks: tuple[Any, Any] | None = None,
+    ) -> None:
+        self.reference, self.template, self.options = reference.checked(), template, options
+        self.template_frame = template_frame
+        self.aligned = AlignedImage.onto(template, reference.geometry, reference.name)
+        fixed, mask = reference_pixels(reference, reference_frame, options, mask)
+        self._template_mask = mask_on(template_mask, template, template_frame)
+        moving, template_mask = self.aligned.resampled(template_frame, options, self._template_mask)
+        if template_mask is not None and not template_mask.any():
+            raise NoOverlapError(f"{template.name} lies wholly outside the reference.")
+        if landmarks is not None:
+            landmarks = landmarks_on_grid(landmarks, self.aligned.alignment.matrix)
+        self.images = fixed, moving
+        given = {"mask": mask, "template_mask": template_mask, "landmarks": landmarks}
+        self.keywords: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return self.aligned.alignment.reference.spacing
+
+    @cached_property
+    def outside(self) -> float:
+        """The fraction of the template's mass that lies beyond the reference's grid. It reads all of it."""
+        return self.aligned.mass_outside(self.template_frame, self.options)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was done to the images on the way to the solver."""
+        warnings = [*self.reference.notes, *self.template.notes]
+        for source, image in zip((self.reference, self.template), self.images, strict=True):
+            if unseen := np.count_nonzero(np.isnan(image)):
+                warnings.append(f"{source.name} has {unseen:,} pixel(s) of NaN or padding, taken as unseen.")
+        if not self.aligned.alignment.is_identity:
+            warnings.append(
+                f"The template was resampled onto the reference's grid; {self.outside:.2%} of its mass "
+                "fell outside."
+            )
+        return warnings
+
+    def iterate(self, initial: Result | Deformation | None = None) -> Iterator[Step]:
+        return iterate(*self.images, self.spacing, options=self.options, initial=initial, **self.keywords)
+
+    def warped(self, result: Result, frame: int | None = None) -> np.ndarray:
+        """All channels of the registered frame, or of another, on the reference's grid."""
+        frame = self.template_frame if frame is None else frame
+        is_as_solved = self.aligned.alignment.is_identity and self.template.header.channels == 1
+        if is_as_solved and frame == self.template_frame:
+            return result.warped[None]
+        return self.aligned.carried(
+            frame, result.deformation, result.offset, self.options, self._template_mask
+        )
+
+
+def reference_pixels(
+    reference: InputImage, frame: int, options: Options, mask: Any
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """What is registered of the reference, and the pixels that count unless all do."""
+    in_place = AlignedImage.onto(reference, reference.geometry, reference.name)
+    return in_place.resampled(frame, options, mask_on(mask, reference, frame))
+
+
+def landmarks_on_grid(landmarks: Any, matrix: np.ndarray) -> tuple[Any, Any]:
+    """With the template's points in the indices of the reference's grid, which ``matrix`` takes to theirs."""
+    try:
+        fixed, moving = landmarks
+        return fixed, in_indices(np.linalg.inv(matrix), np.asarray(moving, float))
+    except (TypeError, ValueError) as error:
+        ndim = len(matrix) - 1
+        raise InputError(f"The landmarks must be two arrays, each of shape (points, {ndim}).") from error

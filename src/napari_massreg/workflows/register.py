@@ -1,0 +1,158 @@
+"""Register two files, and write the results."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..io.formats import format_of
+from ..options import Options
+from ..result import Result, Step
+from . import report
+from .aligned import AlignedImage, NoOverlapError
+from .export import check_accuracy, export_field, placement_in_itk
+from .inputs import InputImage, PathLike, files_of, open_input, split_settings
+from .masks import open_mask
+from .outputs import ImageOutput, can_hold, exact_suffix, real_valued
+from .pair import ImagePair
+from .points import landmark_files, open_landmarks
+from .saved import resampling_entry, template_entry
+from .staging import check_free, is_input, staged
+
+
+def register_files(
+    reference: PathLike,
+    template: PathLike,
+    output: PathLike,
+    *,
+    options: Options | None = None,
+    overwrite: bool = False,
+    mask: Any = None,
+    template_mask: Any = None,
+    landmarks: Any = None,
+    reference_frame: int | None = None,
+    template_frame: int | None = None,
+    field_accuracy: float | None = None,
+    progress: Callable[[Iterator[Step]], Iterable[Step]] = iter,
+    **settings: Any,
+) -> Result:
+    """Register two image files by their geometry, and write what ``massreg register`` writes.
+
+    Parameters
+    ----------
+    reference, template : path
+        The image that stays in place, and the one that is warped. Their formats and grids may differ.
+    output : path
+        The folder for the warped image, the deformation, the ITK field and the report.
+    options : Options, optional
+        As in `register`.
+    overwrite : bool
+        Replace the outputs of an earlier run. An input is never replaced.
+    mask, template_mask : path or array, optional
+        The pixels that count, in the reference and in the template.
+    landmarks : pair of paths or arrays, optional
+        Points of the reference and of the template, row for row. Arrays hold each image's own indices.
+    reference_frame, template_frame : int, optional
+        The frame of a series. By default frame 0 is registered, and all frames are warped alike.
+    field_accuracy : float, optional
+        The largest error of the ITK field between pixel centres, in pixels, however large it then grows.
+    progress : callable, optional
+        Wraps the iterator of steps, as ``tqdm`` does.
+    **settings
+        Any field of `Options`; and ``spacing``, ``ignore_geometry``, ``axes``, ``nan``, ``values`` and
+        ``channel``, which mean what the command's flags do.
+
+    Returns
+    -------
+    Result
+        On the reference's grid, and of the channel that was registered. It has all warnings of the report.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from napari_massreg import io
+    >>> y, x = np.indices((24, 24))
+    >>> with tempfile.TemporaryDirectory() as name:
+    ...     folder = pathlib.Path(name)
+    ...     np.save(folder / "r.npy", np.exp(-((y - 12) ** 2 + (x - 11) ** 2) / 20))
+    ...     np.save(folder / "t.npy", np.exp(-((y - 12) ** 2 + (x - 13) ** 2) / 20))
+    ...     result = io.register_files(folder / "r.npy", folder / "t.npy", folder / "out")
+    ...     result.converged, (folder / "out" / "warped.npy").exists()
+    (True, True)
+    """
+    (options, how), folder = split_settings(options, settings), Path(output)
+    check_accuracy(field_accuracy)
+    fixed, moving = (open_input(path, how).checked() for path in (reference, template))
+    masks = [open_mask(each, how) for each in (mask, template_mask)]
+    aligned = AlignedImage.onto(moving, fixed.geometry, fixed.name)
+    warped, maps = _image_outputs(fixed, aligned, template_frame is not None)
+    names = [name for image in (*warped, *maps.values()) for name in image.names]
+    names += [report.DEFORMATION, report.FIELD]
+    inputs = [*files_of(fixed, moving, *masks), *landmark_files(landmarks)]
+    check_free(folder, [*names, report.NAME], overwrite, inputs)
+    for image in (*warped, *maps.values()):
+        image.check_free(folder, overwrite, inputs)
+
+    landmarks, notes = open_landmarks(landmarks, fixed, moving)
+    try:
+        pair = ImagePair(fixed, moving, options, reference_frame or 0, template_frame or 0, *masks, landmarks)
+        if pair.outside == 1:
+            raise NoOverlapError
+    except NoOverlapError:
+        raise InputError(
+            f"By their headers, {moving.name} lies wholly outside {fixed.name}. "
+            "To register them pixel on pixel, pass --ignore-geometry."
+        ) from None
+    result = deque(progress(pair.iterate()), maxlen=1)[0].result
+
+    warnings = [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
+    warnings += [*_choices(moving, "template", template_frame), *result.warnings]
+    warped_frame = lru_cache(maxsize=1)(lambda frame: pair.warped(result, pair.template_frame + frame))
+    earlier = [name for name in report.listed_files(folder) if not is_input(folder / name, inputs)]
+    with staged(folder, overwrite, last=report.NAME, obsolete=earlier) as staging:
+        for image in warped:
+            warnings += image.write(staging, warped_frame)
+        maps["jacobian"].write(staging, result.deformation.jacobian[None, None].__getitem__)
+        result.deformation.save(staging / report.DEFORMATION)
+        place = placement_in_itk(fixed, aligned)
+        field, notes = export_field(staging / report.FIELD, result.deformation, place, field_accuracy)
+        warnings = list(dict.fromkeys(warnings + notes))
+        content = report.described(result) | {
+            "reference": fixed.described(),
+            "template": template_entry(aligned, options),
+            "resampled": resampling_entry(aligned, options, pair.outside),
+            "field": field,
+            "warnings": warnings,
+            "files": [name for name in names if (staging / name).exists()],
+            "grid": aligned.alignment.reference.to_json(),
+            "history": [asdict(record) for record in result.history],
+        }
+        report.write_report(staging, "register", content)
+    return replace(result, warnings=tuple(warnings))
+
+
+def _image_outputs(
+    reference: InputImage, template: AlignedImage, is_one_frame: bool
+) -> tuple[list[ImageOutput], dict[str, ImageOutput]]:
+    """The warped image in the template's format, with an exact twin if that rounds; and the maps."""
+    header, suffix = template.source.header.on(template.alignment.reference), template.source.image.suffix
+    header = header.single_frame() if is_one_frame else header
+    exact = exact_suffix(suffix)
+    if format_of(reference.image.suffix).medical and not format_of(suffix).medical:
+        exact = exact_suffix(reference.image.suffix)  # the template's format would drop origin and direction
+    suffixes = dict.fromkeys([suffix, exact] if can_hold(suffix, header) else [exact])
+    plain = header.single_channel().single_frame()
+    maps = {"jacobian": real_valued("jacobian", exact, plain)}
+    return [real_valued("warped", each, header) for each in suffixes], maps
+
+
+def _choices(source: InputImage, role: str, frame: int | None) -> Iterator[str]:
+    """What was chosen for the user."""
+    if source.frames > 1 and frame is None:
+        yield f"Frame 0 of {source.name} was registered; --{role}-frame picks another."
+    if source.header.channels > 1 and not source.header.colour and source.how.channel is None:
+        yield f"The mean of the channels of {source.name} was registered; --channel picks one."

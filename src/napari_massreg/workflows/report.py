@@ -1,0 +1,92 @@
+"""The JSON report of a run, which docs/command.md describes."""
+
+import json
+import math
+import re
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..deformation import SUFFIX, Deformation
+from ..errors import InputError
+from ..result import Result
+
+NAME = "report.json"
+DEFORMATION = "deformation" + SUFFIX
+FIELD = "displacement.nii.gz"
+VERSION = 1
+
+_FORMAT = "napari-massreg report"
+
+
+def as_json(command: str, content: dict[str, Any]) -> str:
+    head = {"format": _FORMAT, "version": VERSION, "command": command, "software": version("napari-massreg")}
+    return json.dumps(_finite(head | content), indent=1, allow_nan=False) + "\n"
+
+
+def read_report(path: Path) -> dict[str, Any] | None:
+    """None if there is no report of ours at ``path``."""
+    try:
+        report = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return None
+    if not isinstance(report, dict) or report.get("format") != _FORMAT:
+        return None
+    if report.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {report.get('version')}, and this napari-massreg reads up to "
+            f"version {VERSION}. Upgrade napari-massreg."
+        )
+    return report
+
+
+def write_report(folder: Path, command: str, content: dict[str, Any]) -> None:
+    (folder / NAME).write_text(as_json(command, content), encoding="utf-8")
+
+
+def listed_files(folder: Path) -> list[str]:
+    """The outputs that the report in a folder vouches for."""
+    try:
+        names = (read_report(folder / NAME) or {}).get("files")
+    except InputError:
+        return []
+    is_output = re.compile(r"(warped|jacobian|sum|covered|mass_change|displacement)(\.\w+)*").fullmatch
+    return [name for name in names if is_output(str(name))] if isinstance(names, list) else []
+
+
+def described(result: Result) -> dict[str, Any]:
+    return {
+        "converged": result.converged,
+        "status": result.status.name.lower(),
+        "message": result.status.message,
+        "residual": result.residual,
+        "energy": result.energy,
+        "iterations": len(result.history),
+        "mass_factor": result.mass_factor,
+        "offset": result.offset,
+        "mass_outside": result.mass_outside,
+        **statistics(result.deformation),
+        "options": asdict(result.options),
+    }
+
+
+def statistics(deformation: Deformation) -> dict[str, Any]:
+    lengths, jacobian = np.linalg.norm(deformation.displacement, axis=0), deformation.jacobian
+    return {
+        "folded_cells": int(np.count_nonzero(deformation.folded)),
+        "jacobian": {"min": float(jacobian.min()), "max": float(jacobian.max())},
+        "displacement": {"mean": float(lengths.mean()), "max": float(lengths.max())},
+    }
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,211 @@
+"""A saved deformation, with the grid that it lies on and the run that made it, as far as they are known."""
+
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..deformation import SUFFIX, Deformation
+from ..errors import InputError
+from ..io.alignment import Alignment, align
+from ..io.fields import read_placed_deformation
+from ..io.formats import format_of, open_image, suffix_of
+from ..io.geometry import Geometry, affine_from
+from ..io.itk_images import geometry_in_itk
+from ..options import Options
+from ..series import SeriesResult, open_series
+from ..series.state import MANIFEST, Manifest
+from ..series.store import FRAMES, frame_path
+from . import report
+from .aligned import AlignedImage
+from .inputs import InputImage, ReadOptions, open_input
+
+
+@dataclass(frozen=True, eq=False)
+class RegisteredTemplate:
+    """What a report tells of the template."""
+
+    path: Path
+    shape: tuple[int, ...]
+    matrix: np.ndarray  # from the reference's indices to the template's
+    geometry: Geometry | None  # as its header has it; early reports do not tell
+    how: ReadOptions
+    offset: float | None
+    contrast: str
+
+    def is_at(self, path: Path) -> bool:
+        """Whether this is the file, if need be by its name, after its folder was moved."""
+        if self.path.exists() and path.exists():
+            return self.path.samefile(path)
+        return self.path.name == path.name
+
+
+@dataclass(frozen=True, eq=False)
+class SavedDeformation:
+    path: Path
+    deformation: Deformation
+    grid: Geometry
+    template: RegisteredTemplate | None = None
+    is_field: bool = False  # nothing is known of it but where ITK puts it
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def files(self) -> list[Path]:
+        """All that it is read from."""
+        if suffix_of(self.path) is None:
+            return [self.path]
+        return [*open_input(self.path).files, self.path.with_name(report.DEFORMATION)]
+
+    def open_image(self, path: Path, how: ReadOptions) -> InputImage:
+        """The template itself is read as its run read it, wherever ``how`` is silent."""
+        if self.template is not None and self.template.is_at(path):
+            then = self.template.how
+            nan = then.nan if how.nan is None else how.nan
+            how = replace(how, axes=how.axes or then.axes, nan=nan, values=how.values or then.values)
+        return open_input(path, how)
+
+    def aligned(self, source: InputImage) -> AlignedImage:
+        """An image of the template's frame, beside the deformation's grid."""
+        grid, own = self.grid, source.geometry
+        is_overridden = source.how.spacing or source.how.ignore_geometry
+        if not is_overridden and (matrix := self._through_template(source)) is not None:
+            return AlignedImage(source, Alignment(grid, own, matrix))
+        if not grid.scaled and own.grid != grid.grid:
+            raise InputError(
+                f"{source.name} has shape {own.grid}, and the deformation has {grid.grid}. "
+                "To resample it, name the reference image with --reference."
+            )
+        if self.is_field and not format_of(source.image.suffix).medical:
+            # The field's pixel size is ITK's reading of a file like this, which may not be the true one.
+            if own.grid == grid.grid:
+                return AlignedImage(source, align(own, own, (source.name,) * 2))
+            names = str(self.path), source.name
+            return AlignedImage(source, align(grid, geometry_in_itk(source.image), names))
+        return AlignedImage.onto(source, grid, str(self.path))
+
+    @property
+    def template_grid(self) -> Geometry:
+        """The grid in which the template's points are given."""
+        template, grid = self.template, self.grid
+        if template is None:
+            return grid
+        if template.how.ignore_geometry and template.geometry is not None and template.geometry.placed:
+            return template.geometry.in_unit(grid.unit)
+        kept = [*grid.axes, 3]
+        affine, shape = grid.affine.copy(), np.ones(3, dtype=int)
+        affine[:, kept], shape[grid.axes] = affine[:, kept] @ np.linalg.inv(template.matrix), template.shape
+        return replace(grid, shape=tuple(shape.tolist()), affine=affine)
+
+    def _through_template(self, source: InputImage) -> np.ndarray | None:
+        """The matrix to the image's indices, where the headers alone would not put it with the template."""
+        template, own = self.template, source.geometry
+        if template is None:
+            return None
+        stored, is_alike = template.geometry, own.grid == template.shape
+        if is_alike and (template.is_at(source.image.path) or not own.scaled):
+            return template.matrix
+        if stored is None or not (template.how.spacing or template.how.ignore_geometry):
+            return None
+        if not (own.scaled and stored.scaled):
+            return template.matrix if is_alike else None
+        return align(stored, own, (str(template.path), source.name)).matrix @ template.matrix
+
+
+def template_entry(aligned: AlignedImage, options: Options) -> dict[str, Any]:
+    """What a report must tell of a template, for `RegisteredTemplate` to carry it again."""
+    source = aligned.source
+    entry = source.described() | {"grid": source.stored_geometry.to_json(), "reading": asdict(source.how)}
+    return entry | ({"offset": options.offset} if aligned.is_tinted(options) else {})
+
+
+def resampling_entry(aligned: AlignedImage, options: Options, outside: float) -> dict[str, Any] | None:
+    if aligned.alignment.is_identity:
+        return None
+    values = "concentrations" if aligned.source.has_concentrations(options.contrast) else "amounts"
+    return {"values": values, "mass_outside": outside, "matrix": aligned.alignment.matrix.tolist()}
+
+
+def deformation_in(path: Path) -> Path:
+    if (path / MANIFEST).is_file():
+        raise InputError(f"{path} holds a series. Name one frame, such as {frame_path(path, 1, SUFFIX)}.")
+    return path / report.DEFORMATION if (path / report.DEFORMATION).is_file() else path
+
+
+def open_deformation(path: Path, reference: Path | None = None) -> SavedDeformation:
+    """``path`` is a ``.massreg`` file, an ITK field or a run's folder; ``reference`` gives it a grid."""
+    path = deformation_in(path)
+    exact, grid, template, warnings = _from_report(path)
+    # A field of ours is rounded, and lies where ITK puts the files, so its exact twin is preferred.
+    deformation, in_itk = read_placed_deformation(exact or path)
+    if exact is None or grid is None or grid.grid != deformation.shape:
+        grid, template = in_itk, None
+    if reference is not None:
+        given = open_image(reference).header.geometry
+        if given.grid != deformation.shape:
+            raise InputError(
+                f"{reference} has shape {given.grid}, and the deformation has {deformation.shape}."
+            )
+        is_overridden = template is not None and template.how.spacing
+        grid = grid if is_overridden else given
+    elif grid is None:
+        ndim = len(deformation.shape)
+        grid = Geometry((1,) * (3 - ndim) + deformation.shape, affine_from((1, 1, 1)), ndim == 3)
+        grid = replace(grid.with_spacing(deformation.spacing), scaled=False)
+    assert grid is not None
+    return SavedDeformation(path, deformation, grid, template, grid is in_itk, warnings)
+
+
+def open_saved_series(folder: Path) -> tuple[SeriesResult, Manifest, Geometry | None]:
+    """The frames in a series' folder, how they were registered, and their grid if a report tells it."""
+    result, manifest = open_series(folder), Manifest.read(folder)
+    content = report.read_report(folder / report.NAME) or {}
+    with suppress(LookupError, TypeError, ValueError):
+        if (grid := Geometry.from_json(content["grid"])).grid == manifest.shape[1:]:
+            return result, manifest, grid
+    return result, manifest, None
+
+
+def _from_report(
+    path: Path,
+) -> tuple[Path | None, Geometry | None, RegisteredTemplate | None, tuple[str, ...]]:
+    """From a report beside it: the run's exact file of this map, its grid, its template and warnings."""
+    folder, number = path.absolute().parent, path.name.partition(".")[0]
+    of_series = folder.name == FRAMES and number.isdecimal()
+    report_path = (folder.parent if of_series else folder) / report.NAME
+    content = report.read_report(report_path)
+    unknown = None, None, None, ()
+    if content is None or content.get("command") != ("series" if of_series else "register"):
+        return unknown
+    if not path.exists() or not path.name.endswith((SUFFIX, ".nii.gz")):
+        return unknown
+    try:
+        if of_series:
+            exact, run = path.with_name(number + SUFFIX), content["frames"][int(number)]
+        elif path.name in (report.DEFORMATION, report.FIELD) and path.name in content["files"]:
+            exact, run = path.with_name(report.DEFORMATION), content
+        else:
+            return unknown
+        grid = Geometry.from_json(content["grid"])
+        warnings = [f"{path} comes from a run that did not converge."] * (not run["converged"])
+        warnings += [f"{path} comes from a run with a doubt: {doubt}" for doubt in run.get("doubts", ())]
+        template = _template_of(run, content, len(grid.grid))
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{report_path} is damaged. Move it away, and pass --reference.") from error
+    return exact if exact.is_file() else None, grid, template, tuple(warnings)
+
+
+def _template_of(run: dict[str, Any], content: dict[str, Any], ndim: int) -> RegisteredTemplate | None:
+    if (entry := run.get("template") or content.get("template")) is None:
+        return None
+    matrix = np.array(run["resampled"]["matrix"], float) if run["resampled"] else np.eye(ndim + 1)
+    shape = tuple(map(int, entry["shape"]))
+    if matrix.shape != (ndim + 1, ndim + 1) or len(shape) != ndim or not abs(np.linalg.det(matrix)) > 0:
+        raise ValueError("the template does not fit the grid")
+    offset = entry["offset"] if "offset" in entry else run["offset"]
+    values = Options(offset=offset, contrast=content["options"].get("contrast", "bright"))
+    geometry = Geometry.from_json(entry["grid"]) if "grid" in entry else None
+    how = ReadOptions(**entry.get("reading", {}))
+    path = Path(run.get("path", entry["path"]))
+    return RegisteredTemplate(path, shape, matrix, geometry, how, values.offset, values.contrast)

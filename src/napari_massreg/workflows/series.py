@@ -1,0 +1,237 @@
+"""Register a series of files, and write the results. What a later run finds out of date, it writes again."""
+
+import hashlib
+import json
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..deformation import SUFFIX
+from ..errors import InputError
+from ..options import Options
+from ..series import SeriesResult, SeriesStep
+from ..series.frame import fingerprint
+from ..series.plan import CHAIN_LENGTH
+from ..series.state import MANIFEST
+from ..series.store import FRAMES, frame_path
+from . import report
+from .export import check_accuracy, export_field, placement_in_itk
+from .frame_files import SeparateFrames, open_frame, open_frames
+from .frames import ImageSeries
+from .inputs import InputImage, PathLike, files_of, split_settings
+from .masks import open_mask
+from .outputs import ImageOutput, exact_suffix, real_valued
+from .saved import resampling_entry, template_entry
+from .staging import check_free, is_input, remove_staging, staged
+
+
+def register_series_files(
+    frames: PathLike | Sequence[PathLike],
+    output: PathLike,
+    reference: int | PathLike = 0,
+    *,
+    options: Options | None = None,
+    overwrite: bool = False,
+    mask: Any = None,
+    template_mask: Any = None,
+    landmarks: Any = None,
+    fields: bool = False,
+    field_accuracy: float | None = None,
+    cluster: Any = None,
+    chain_length: int = CHAIN_LENGTH,
+    progress: Callable[[Iterator[SeriesStep]], Iterable[SeriesStep]] = iter,
+    **settings: Any,
+) -> SeriesResult:
+    """Register every frame of a series of files to one reference, and write what ``massreg series`` writes.
+
+    Parameters
+    ----------
+    frames : path or sequence of paths
+        A file that holds the series, a file for each frame, or a folder.
+    output : path
+        The folder for the results. A second call resumes.
+    reference : int or path
+        A frame's number, or an image.
+    options, overwrite, landmarks, cluster, chain_length
+        As in `register_series`.
+    mask, template_mask : path or array, optional
+        The pixels that count, in the reference and in the frames.
+    fields : bool
+        Also write each frame's ITK displacement field.
+    field_accuracy, progress, **settings
+        As in `register_files`.
+
+    Returns
+    -------
+    SeriesResult
+        On the reference's grid, and of the channel that was registered.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import numpy as np
+    >>> from napari_massreg import io
+    >>> t, y, x = np.indices((3, 24, 24))
+    >>> with tempfile.TemporaryDirectory() as name:
+    ...     folder = pathlib.Path(name)
+    ...     np.save(folder / "s.npy", np.exp(-((y - 12) ** 2 + (x - 11 - t) ** 2) / 20))
+    ...     io.register_series_files(folder / "s.npy", folder / "out")
+    SeriesResult(3 of 3 frames converged)
+    """
+    (options, how), folder = split_settings(options, settings), Path(output)
+    check_accuracy(field_accuracy)
+    given = [frames] if isinstance(frames, str | os.PathLike) else frames
+    opened = open_frames([Path(each) for each in given], how)
+    is_image = isinstance(reference, str | os.PathLike)
+    fixed: Any = open_frame(Path(str(reference)), how) if is_image else reference
+    masks = [open_mask(each, how) for each in (mask, template_mask)]
+    series = ImageSeries(fixed, opened, options, 0, *masks, landmarks)
+    if fields:
+        import nibabel  # noqa: F401 (to miss it now, and not after the last frame)
+    outputs = _image_outputs(series)
+    names = [name for image in outputs.values() for name in image.names]
+    earlier = None if overwrite else report.read_report(folder / report.NAME)
+    resumes = (folder / MANIFEST).exists() and (earlier or {}).get("command", "series") == "series"
+    inputs = [*opened.files, *files_of(fixed, *masks)]
+    check_free(folder, [*names, report.NAME], overwrite or resumes, inputs)
+    for image in outputs.values():
+        image.check_free(folder, overwrite or resumes, inputs)
+    check_free(folder, [MANIFEST], True, inputs)
+    if any(path.resolve().parent == (folder / FRAMES).resolve() for path in inputs):
+        raise InputError(
+            f"{folder / FRAMES} holds the input, and is needed for results. Choose another output."
+        )
+    obsolete = [name for name in report.listed_files(folder) if not is_input(folder / name, inputs)]
+
+    steps = series.iterate(output=folder, overwrite=overwrite, cluster=cluster, chain_length=chain_length)
+    result = deque(progress(_without_report(steps, folder) if overwrite else steps), maxlen=1)[0].result
+
+    entries = [_frame_entry(series, opened, result, index) for index in range(series.count)]
+    _update_fields(folder, series, result, entries, earlier, fields, field_accuracy)
+    warnings = [*(opened.names.notes if isinstance(opened, SeparateFrames) else ()), *series.warnings()]
+    for entry in entries:
+        warnings += [f"Frame {entry['index']}: {note}" for note in entry.get("field", {}).get("warnings", ())]
+    content = {
+        "converged": result.converged,
+        "options": asdict(options),
+        "reference": series.reference.described(),
+        "reference_frame": series.index,
+        "template": template_entry(series.aligned_model, options),
+        "warnings": warnings,
+        "files": names,
+        "grid": series.geometry.to_json(),
+        "frames": entries,
+    }
+    is_current = json.loads(report.as_json("series", content)) == earlier
+    if not is_current or not all((folder / name).exists() for name in names):
+        remove_staging(folder)
+        with staged(folder, overwrite or resumes, last=report.NAME, obsolete=obsolete) as staging:
+            _write_images(staging, outputs, series, result)
+            report.write_report(staging, "series", content)
+    result.warnings = tuple(warnings)
+    return result
+
+
+def _without_report(steps: Iterator[SeriesStep], folder: Path) -> Iterator[SeriesStep]:
+    """Once the earlier frames are gone, so is the report that speaks of them."""
+    first = next(steps)
+    (folder / report.NAME).unlink(missing_ok=True)
+    yield first
+    yield from steps
+
+
+def _image_outputs(series: ImageSeries) -> dict[str, ImageOutput]:
+    model, geometry = series.model, series.geometry
+    single = model.header.on(geometry).single_frame()
+    if model.planes_are_frames and not geometry.has_z:  # the stack keeps the shape that it came in
+        shape = (series.count, *geometry.shape[1:])
+        stack = model.header.on(replace(geometry, shape=shape, has_z=True))
+    else:
+        stack = replace(single, axes="t" + single.axes, frames=series.count)
+    headers = {"warped": stack, "jacobian": stack.single_channel(), "sum": single}
+    suffix = exact_suffix(model.image.suffix)
+    return {stem: real_valued(stem, suffix, header) for stem, header in headers.items()}
+
+
+def _write_images(
+    folder: Path, outputs: dict[str, ImageOutput], series: ImageSeries, result: SeriesResult
+) -> None:
+    grid, total = series.geometry.grid, outputs["sum"]
+
+    def jacobian_of(index: int) -> np.ndarray:
+        deformation = result.deformations[index]
+        return (np.zeros(grid) if deformation is None else deformation.jacobian)[None]
+
+    as_planes = outputs["warped"].header.frames != series.count
+    outputs["warped"].write(folder, lambda index: series.warped(index, result), as_planes)
+    outputs["jacobian"].write(folder, jacobian_of, as_planes)
+    summed = np.zeros((total.header.channels, *grid))
+    for frame in result.frames:
+        if frame.converged:
+            summed += series.warped(frame.index, result)
+    total.write(folder, lambda _: summed)
+
+
+def _frame_entry(
+    series: ImageSeries, opened: InputImage | SeparateFrames, result: SeriesResult, index: int
+) -> dict[str, Any]:
+    """A frame's part of the report. Its digest covers all that the outputs take from it."""
+    frame, options = result.frames[index], series.options
+    path = opened.paths(index)[0] if isinstance(opened, SeparateFrames) else opened.image.path
+    entry = asdict(frame) | {"converged": frame.converged, "path": str(path.absolute()), "resampled": None}
+    with suppress(InputError):  # the frame's report tells
+        aligned, number = series.aligned(index)
+        header = aligned.source.header
+        looks = header.axes, header.dtype, header.colour, header.alpha, header.seconds_per_frame
+        stored = header.geometry.to_json()
+        entry["digest"] = _digest(fingerprint(aligned.source.read(number)), looks, stored)
+        if not aligned.alignment.is_identity:
+            entry["resampled"] = resampling_entry(aligned, options, aligned.mass_outside(number, options))
+        if stored != series.model.header.geometry.to_json():
+            entry["template"] = template_entry(aligned, options)
+    return entry
+
+
+def _update_fields(
+    folder: Path,
+    series: ImageSeries,
+    result: SeriesResult,
+    entries: list[dict[str, Any]],
+    earlier: dict[str, Any] | None,
+    are_wanted: bool,
+    accuracy: float | None,
+) -> None:
+    """Write the fields that are wanted, and those of an earlier run that no longer hold."""
+    for index, entry in enumerate(entries):
+        path, then = frame_path(folder, index, ".nii.gz"), _earlier_field(earlier, index)
+        if not (are_wanted or path.exists()) or "digest" not in entry:
+            continue
+        if (deformation := result.deformations[index]) is None:
+            continue
+        asked = accuracy if are_wanted or accuracy else then.get("accuracy")
+        place = placement_in_itk(series.reference, series.aligned(index)[0])
+        saved = hashlib.sha256(frame_path(folder, index, SUFFIX).read_bytes()).hexdigest()
+        digest = _digest(saved, place.reference.to_json(), np.asarray(place.to_template).tolist(), asked)
+        if not path.exists() or then.get("digest") != digest:
+            field, notes = export_field(path, deformation, place, asked)
+            then = (field or {}) | {"accuracy": asked, "digest": digest, "warnings": notes}
+        entry["field"] = then
+
+
+def _earlier_field(earlier: dict[str, Any] | None, index: int) -> dict[str, Any]:
+    try:
+        field = dict((earlier or {})["frames"][index]["field"])
+        check_accuracy(field["accuracy"])
+        return field | {"warnings": list(map(str, field["warnings"]))}
+    except (LookupError, TypeError, ValueError):
+        return {}
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
