@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from napari_massreg.support.atomic import replacing
+from napari_massreg.support.atomic import replacing, replacing_all
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
 
@@ -58,3 +58,28 @@ def test_permissions_and_links_survive(tmp_path):
     assert link.is_symlink()
     assert path.read_text() == "new"
     assert path.stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("failing", range(6))
+@pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
+def test_several_files_move_in_together_or_not_at_all(tmp_path, monkeypatch, error, failing):
+    names, calls, real = ["a.mhd", "a.raw", "b"], iter(range(99)), os.replace
+    for name in names:
+        (tmp_path / name).write_text("old")
+
+    def fail_once(*arguments):
+        if next(calls) == failing:
+            raise error
+        real(*arguments)
+
+    def write_all():
+        with replacing_all(tmp_path, last="a.mhd") as staging:
+            for name in names:
+                (staging / name).write_text("new")
+
+    monkeypatch.setattr(os, "replace", fail_once)
+    with pytest.raises(error):
+        write_all()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(names, "old")
+    write_all()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(names, "new")

@@ -5,6 +5,7 @@ import SimpleITK as sitk
 from scipy.spatial.transform import Rotation
 
 from napari_massreg.deformation import from_faces
+from napari_massreg.io.formats import write_image
 
 
 def blob(shape, shift=0.0):
@@ -89,3 +90,18 @@ def dicom_slices(folder, volume, positions, slopes=None, **attributes):
 
 def along_normal(count, step=2.5):
     return [np.array([10, -20, 30]) + step * k * np.array([-0.6, 0.8, 0]) for k in range(count)]
+
+
+def noise(*shape, dtype=np.uint16):
+    return np.random.default_rng(0).integers(1, 250, shape).astype(dtype)
+
+
+def everything(image):
+    """The pixels as (t, c, *grid)."""
+    return np.stack([image.read(frame) for frame in range(image.header.frames)])
+
+
+def copied(image, path):
+    values = everything(image).reshape(tuple(image.header.sizes.values()))
+    write_image(path, image.header, lambda *position: values[position])
+    return path

@@ -3,7 +3,7 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 
-from files.made import along_normal, assert_same_place, dicom_slices
+from files.made import along_normal, assert_same_place, copied, dicom_slices
 from napari_massreg import InputError
 from napari_massreg.io.formats import open_image, write_image
 
@@ -103,3 +103,129 @@ def test_a_spoilt_folder_is_refused(tmp_path, spoil, cause):
     spoil(dicom_slices(tmp_path, VOLUME, along_normal(6)))
     with pytest.raises(InputError, match=cause):
         open_image(tmp_path).read()
+
+
+def mapping(first=0, last=4095, **attributes):
+    mapped = item(LUTLabel="BQML", **attributes)
+    mapped.add_new("RealWorldValueFirstValueMapped", "US", first)
+    mapped.add_new("RealWorldValueLastValueMapped", "US", last)
+    return mapped
+
+
+def linear(slope, intercept=0.0, **span):
+    return mapping(RealWorldValueSlope=slope, RealWorldValueIntercept=intercept, **span)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "expected"),
+    [
+        ({"RealWorldValueMappingSequence": [linear(0.25, 3)]}, VOLUME / 4 + 3),
+        ({"RealWorldValueMappingSequence": [linear(0.25), linear(7)]}, VOLUME / 4),
+        (
+            {"RealWorldValueMappingSequence": [linear(1, last=999), linear(2, first=1000)]},
+            np.where(VOLUME < 1000, VOLUME, 2 * VOLUME),
+        ),
+        (
+            {"RealWorldValueMappingSequence": [mapping(RealWorldValueLUTData=np.sqrt(range(4096)).tolist())]},
+            np.sqrt(VOLUME),
+        ),
+        ({"SharedFunctionalGroupsSequence": [item(RealWorldValueMappingSequence=[linear(0.5)])]}, VOLUME / 2),
+        (
+            {
+                "PerFrameFunctionalGroupsSequence": [
+                    item(
+                        RealWorldValueMappingSequence=[linear(z + 1.0)],
+                        PlanePositionSequence=[item(ImagePositionPatient=position.tolist())],
+                    )
+                    for z, position in enumerate(along_normal(6))
+                ]
+            },
+            VOLUME * np.arange(1, 7)[:, None, None],
+        ),
+    ],
+)
+def test_a_real_world_value_mapping_is_applied_once(tmp_path, attributes, expected):
+    [path] = dicom_slices(tmp_path / "in", [VOLUME], along_normal(1), SpacingBetweenSlices=2, **attributes)
+    image = open_image(path)
+    np.testing.assert_allclose(image, expected)
+    assert "rescale ignored" in image.notes[-1]
+    copy = open_image(copied(image, tmp_path / "out.dcm").with_suffix(""))
+    np.testing.assert_allclose(copy, expected, atol=expected.max() / 60_000)
+
+
+@pytest.mark.parametrize("slopes", [None, [1, 2, 0.5, 1, 3, 1]])
+@pytest.mark.parametrize(
+    ("kind", "value", "limit"), [("SS", -2000, None), ("US", 63536, None), ("SS", -1990, -2000)]
+)
+def test_declared_padding_is_told_from_measured_values(tmp_path, slopes, kind, value, limit):
+    padded = VOLUME % 5 == 0
+    for path in dicom_slices(tmp_path, np.where(padded, -2000, VOLUME - 900), along_normal(6), slopes):
+        dataset = pydicom.dcmread(path)
+        dataset.add_new("PixelPaddingValue", kind, value)
+        if limit:
+            dataset.add_new("PixelPaddingRangeLimit", kind, limit)
+        dataset.save_as(path)
+    image = open_image(tmp_path)
+    (low, high), values = image.header.padding, np.asarray(image)
+    np.testing.assert_array_equal((values >= low) & (values <= high), padded)
+    assert low == (-6100 if slopes else -2100)
+
+
+REGION = item(PhysicalUnitsXDirection=3, PhysicalUnitsYDirection=3, PhysicalDeltaX=0.03, PhysicalDeltaY=0.02)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "spacing", "unit"),
+    [
+        ({"ImagerPixelSpacing": [0.2, 0.3]}, (0.2, 0.3), "mm"),
+        ({"ImagePlanePixelSpacing": [0.2, 0.3]}, (0.2, 0.3), "mm"),
+        ({"NominalScannedPixelSpacing": [0.2, 0.3]}, (0.2, 0.3), "mm"),
+        ({"SequenceOfUltrasoundRegions": [REGION]}, (0.2, 0.3), "mm"),
+        ({"PixelAspectRatio": [4, 3]}, (4 / 3, 1), None),
+    ],
+)
+def test_pixel_sizes_of_other_modalities(tmp_path, attributes, spacing, unit):
+    [path] = dicom_slices(tmp_path, VOLUME[:1], along_normal(1), PixelSpacing=None, **attributes)
+    geometry = open_image(path).geometry
+    assert (geometry.spacing, geometry.unit) == (pytest.approx(spacing), unit)
+
+
+@pytest.mark.parametrize(
+    ("name", "stamps", "seconds", "note"),
+    [
+        ("TriggerTime", [0, 40, 80], 0.04, ""),
+        ("FrameReferenceTime", [5000, 15000, 25000], 10, ""),
+        ("FrameReferenceTime", [5000, 15000, 65000], None, "unevenly"),
+        ("AcquisitionTime", ["115959.5", "120001", "120002.5"], 1.5, ""),
+        ("EchoTime", [5, 10, 15], None, "echo time"),
+    ],
+)
+def test_the_time_between_frames(tmp_path, name, stamps, seconds, note):
+    for number, stamp in enumerate(stamps):
+        attributes = {name: stamp, "SeriesInstanceUID": "1.2", "InstanceNumber": number, "RepetitionTime": 3}
+        dicom_slices(tmp_path / "in", VOLUME[:2], along_normal(2), **attributes)
+    image = open_image(tmp_path / "in")
+    assert image.header.seconds_per_frame == (seconds and pytest.approx(seconds))
+    assert (note in image.notes[0]) if note else not image.notes
+    if seconds:
+        copy = open_image(copied(image, tmp_path / "out.dcm").with_suffix(""))
+        assert copy.header.seconds_per_frame == pytest.approx(seconds)
+
+
+def test_gated_spect_is_sorted_by_its_vectors(tmp_path):
+    vectors = {"SliceVector": [1, 2, 3, 1, 2, 3], "TimeSlotVector": [2, 2, 2, 1, 1, 1]}
+    [path] = dicom_slices(tmp_path, [VOLUME], along_normal(1), SpacingBetweenSlices=-3, **vectors)
+    image = open_image(path)
+    np.testing.assert_array_equal(image, VOLUME.reshape(2, 3, 7, 8)[::-1, ::-1] - 100)
+    np.testing.assert_allclose(image.geometry.to_world(np.array([2, 0, 0])), along_normal(1)[0])
+
+
+def test_what_itk_decodes_is_mapped_like_the_rest(tmp_path):
+    values = VOLUME.reshape(1, 21, 16).astype(np.uint16)
+    sitk.WriteImage(sitk.GetImageFromArray(values), tmp_path / "a.dcm", True, compressor="JPEG")
+    dataset = pydicom.dcmread(tmp_path / "a.dcm")
+    dataset.update({"RescaleSlope": 2, "RescaleIntercept": -5, "PhotometricInterpretation": "MONOCHROME1"})
+    dataset.save_as(tmp_path / "a.dcm")
+    image = open_image(tmp_path / "a.dcm")
+    np.testing.assert_array_equal(image, 2.0 * values - 5)
+    assert "MONOCHROME1" in image.notes[0]

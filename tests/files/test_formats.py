@@ -11,28 +11,13 @@ import SimpleITK as sitk
 import tifffile
 import zarr
 
-from files.made import assert_same_place, oblique, saved
+from files.made import assert_same_place, copied, everything, noise, oblique, saved
 from napari_massreg import InputError
 from napari_massreg.io.formats import files_of_series, open_image, write_image
 from napari_massreg.io.geometry import affine_from
 from napari_massreg.io.image import header_of
 
 ITK_NAMES = ["a.nii", "a.nii.gz", "a.mha", "a.mhd", "a.nrrd", "a.nhdr"]
-
-
-def noise(*shape, dtype=np.uint16):
-    return np.random.default_rng(0).integers(1, 250, shape).astype(dtype)
-
-
-def everything(image):
-    """The pixels as (t, c, *grid)."""
-    return np.stack([image.read(frame) for frame in range(image.header.frames)])
-
-
-def copied(image, path):
-    values = everything(image).reshape(tuple(image.header.sizes.values()))
-    write_image(path, image.header, lambda *position: values[position])
-    return path
 
 
 def assert_refused(path, cause, capfd):
@@ -132,6 +117,7 @@ def test_a_tiff_stack_that_was_saved_plane_by_plane(tmp_path):
     np.testing.assert_array_equal(everything(open_image(tmp_path / "a.tif", "tyx"))[:, 0], values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["0.4", "0.5"])
 def test_ome_zarr_with_the_reference_library(tmp_path, version):
     formats, writer = (pytest.importorskip(f"ome_zarr.{name}") for name in ("format", "writer"))

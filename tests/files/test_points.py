@@ -3,6 +3,7 @@ import pytest
 
 from napari_massreg import InputError
 from napari_massreg.io.points import read_points
+from napari_massreg.io.spreadsheet import as_text
 
 POINTS = [[1.5, 20], [-3, 1234.25]]
 
@@ -50,6 +51,35 @@ def test_labels_do_not_become_formulas(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "cell", ["-5%", "-inf", "+Inf", "-1.5e-3", "-3 mm/s", "-20 °C", "-$4.50", "--", "-", "a=b"]
+)
+def test_a_signed_quantity_is_no_formula(cell):
+    assert as_text(cell) == cell
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["=5", "-2+3", "-A1", "+cmd|' /C x'!A0", "-1+SUM(A1)", "@SUM(1)", "\t=1", " -inf(1)", "-5%+A1", "＝1"],
+)
+def test_whatever_could_compute_is_kept_as_text(cell):
+    assert as_text(cell) == "'" + cell
+
+
+@pytest.mark.parametrize(
+    ("start", "coordinates"), [("index\n2\n", "pixels"), ("point\n2\n", "physical"), ("2\n", "pixels")]
+)
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_the_point_files_of_elastix(tmp_path, start, coordinates, newline):
+    file = read(tmp_path, (start + "1.5\t20\n\n-3   1234.25 \n").replace("\n", newline))
+    assert file.points.tolist() == POINTS
+    assert (file.table.coordinates, file.table.in_itk) == (coordinates, coordinates == "physical")
+    file.write(tmp_path / "b.txt", file.points + 1)
+    assert (tmp_path / "b.txt").read_bytes() == (start + "2.5 21\n-2 1235.25\n").replace(
+        "\n", newline
+    ).encode()
+
+
+@pytest.mark.parametrize(
     ("text", "coordinates", "unit"),
     [
         ("x,y,z\n1,2,3\n", None, None),
@@ -90,6 +120,10 @@ def test_an_ambiguous_file_needs_a_flag(tmp_path, text, cause, remedy):
         ("x;y\n1,5;2.5\n", "decimal mark"),
         ("x (mm),y (px)\n1,2\n", "different units"),
         ("x,y\n", "no points"),
+        ("x,y\n1,1e999\n", "too large"),
+        ("index\n3\n1 2\n3 4\n", "announces 3 points, and holds 2"),
+        ("point\n2\n1 2\n3\n", "2 numbers"),
+        ("Point\t0\t; InputIndex = [ 1 2 ]\t; InputPoint = [ 1 2 ]\n", "transformix"),
         ("", "no columns"),
         ("PK\x03\x04", "workbook"),
     ],

@@ -3,29 +3,35 @@
 import gzip
 import math
 import os
-from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from .geometry import affine_from
-from .image import Header, Index, Planes, Refusal, header_of
-from .units import UNIT_NAMES, unit_symbol
+from .failures import Refusal
+from .geometry import Geometry, affine_from
+from .image import Contents, Header, Index, Planes, header_of
+from .units import MILLIMETRES
 
 LONGEST_AXIS = 32_767  # of NIfTI-1, which more programs read than NIfTI-2
 
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _REVERSED = [2, 1, 0, 3]
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
-_UNITS = {"m": UNIT_NAMES["m"], "mm": "mm", "µm": "micron", None: "unknown"}
+_LENGTH_BITS, _TIME_BITS = 0x07, 0x38  # of xyzt_units
+_LENGTH_CODES = {"m": 1, "mm": 2, "µm": 3, None: 0}
+_LENGTHS = {code: unit for unit, code in _LENGTH_CODES.items()}
+_SECONDS = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}  # the other codes are for spectra
+_SAME_PLACE = 0.01  # in pixels; a qform's quaternion is in single precision
+_IGNORED = ("toffset", "slice_duration", "cal_max")
 _SCANNER = 1
 
 
-def open_file(path: Path) -> tuple[Header, Callable[[Index], np.ndarray]]:
+def open_file(path: Path) -> Contents:
     import nibabel
 
     image: Any = nibabel.load(path, mmap=False, keep_file_open=path.suffix.lower() == ".gz")
@@ -41,26 +47,36 @@ def open_file(path: Path) -> tuple[Header, Callable[[Index], np.ndarray]]:
     def load(index: Index) -> np.ndarray:
         check_whole()
         values = np.asarray(proxy[index[: len(image.shape)][::-1]]).T
-        return structured_to_unstructured(values) if colours else values
+        return structured_to_unstructured(values)[..., index[-1]] if colours else values
 
-    header = _header(image, shape, axes, dtype)
-    return replace(header, colour=bool(colours), alpha=len(colours or ()) == 4), load
+    header = replace(_header(image, shape, axes, dtype), colour=bool(colours), alpha=len(colours or ()) == 4)
+    files = [Path(holder.filename) for holder in image.file_map.values() if os.path.exists(holder.filename)]
+    return Contents(header, load, files)
 
 
 def _header(image: Any, shape: tuple[int, ...], axes: str, dtype: Any) -> Header:
     fields = image.header
     is_nifti = "sform_code" in fields  # and not Analyze, its ancestor
     code = int(fields["sform_code"] or fields["qform_code"]) if is_nifti else 0
-    length, time = fields.get_xyzt_units() if is_nifti else ("mm", "unknown")
+    units = int(fields["xyzt_units"]) if is_nifti else _LENGTH_CODES["mm"]
     # Without a code the file has no orientation, and ITK's choice is the one that other outputs share.
     affine = (_RAS_TO_LPS @ image.affine)[:, _REVERSED] if code else affine_from(fields.get_zooms()[:3])
     space = f"nifti:{code}" if code else ""
-    header = header_of(
-        shape, axes, dtype, affine, unit=unit_symbol(length), scaled=True, placed=bool(code), space=space
-    )
+    unit = _LENGTHS.get(units & _LENGTH_BITS)
+    header = header_of(shape, axes, dtype, affine, unit=unit, scaled=True, placed=bool(code), space=space)
+    notes = list[str]()
+    qform = _qform(fields, header.geometry, notes) if is_nifti else None
+    seconds = float(fields["pixdim"][4]) * _SECONDS.get(units & _TIME_BITS, 0) if "t" in axes else 0
+    if header.frames > 1 and units & _TIME_BITS not in _SECONDS:
+        notes.append("Its fourth axis is a spectrum, and was read as time.")
+    if not is_nifti:
+        notes.append("It is Analyze, whose orientation and origin were ignored.")
     return replace(
         header,
-        seconds_per_frame=float(fields["pixdim"][4]) * _SECONDS.get(time, 1.0) if "t" in axes else None,
+        geometry=replace(header.geometry, qform=qform),
+        seconds_per_frame=seconds if 0 < seconds < math.inf else None,
+        notes=tuple(notes),
+        ignored=tuple(name for name in _IGNORED if is_nifti and fields[name]),
         details={
             "intent": int(fields["intent_code"]) if is_nifti else 0,
             "intent_name": fields["intent_name"].item().decode("latin-1") if is_nifti else "",
@@ -68,6 +84,24 @@ def _header(image: Any, shape: tuple[int, ...], axes: str, dtype: Any) -> Header
             "description": fields["descrip"].item().decode("latin-1"),
         },
     )
+
+
+def _qform(fields: Any, geometry: Geometry, notes: list[str]) -> tuple[int, np.ndarray] | None:
+    """`Geometry.qform`, if the file has both forms and they differ in place or in meaning."""
+    code = int(fields["qform_code"])
+    if not code or not fields["sform_code"]:
+        return None
+    try:
+        change = (_RAS_TO_LPS @ fields.get_qform())[:, _REVERSED] @ np.linalg.inv(geometry.affine)
+    except Exception:  # nibabel's own type, or ValueError: the quaternion or a pixel size is not valid
+        return None
+    if not np.isfinite(change).all():
+        return None
+    corners = np.array(list(product(*((0, size) for size in geometry.shape), [1]))) @ geometry.affine.T
+    if np.abs(corners @ change.T - corners).max() <= _SAME_PLACE * geometry.steps.min():
+        return None if code == fields["sform_code"] else (code, np.eye(4))
+    notes.append("Its sform and qform differ. The sform was used; ITK and ANTs may use the qform.")
+    return code, change
 
 
 def _check_whole(proxy: Any) -> None:
@@ -82,25 +116,30 @@ def _check_whole(proxy: Any) -> None:
 def write(path: Path, header: Header, planes: Planes) -> None:
     """Plane by plane, since nibabel's own writer wants the whole array in memory."""
     fields = _fields(header)
-    with _compressed(path) if path.suffix.lower() == ".gz" else path.open("wb") as file:
+    with (
+        path.open("wb") as raw,
+        _compressed(raw) if path.suffix.lower() == ".gz" else nullcontext(raw) as file,
+    ):
         fields.write_to(file)
         file.write(bytes(fields.get_data_offset() - file.tell()))
         for channel, frame, plane in np.ndindex(header.channels, header.frames, header.geometry.shape[0]):
             file.write(np.ascontiguousarray(planes(frame, channel, plane), fields.get_data_dtype()).data)
 
 
-def _compressed(path: Path) -> Any:
+def _compressed(file: BinaryIO) -> Any:
     try:
         from isal import igzip  # several times faster, which counts for the field of a volume
     except ImportError:
-        return gzip.open(path, "wb", compresslevel=1)
-    return igzip.open(path, "wb", compresslevel=1)
+        return gzip.open(file, "wb", compresslevel=1)
+    return igzip.open(file, "wb", compresslevel=1)
 
 
 def _fields(header: Header) -> Any:
     import nibabel
 
-    geometry = header.geometry if header.geometry.unit in _UNITS else header.geometry.in_unit("µm")
+    geometry = header.geometry
+    if geometry.unit is not None and geometry.unit not in _LENGTH_CODES:
+        geometry = geometry.in_unit("mm" if MILLIMETRES[geometry.unit] > 1 else "µm")
     ndim = max("xyztc".index(axis) for axis in header.axes) + 1
     shape = [header.sizes[axis] for axis in "xyztc"[:ndim]]
     fields: Any = nibabel.Nifti1Header() if max(shape) <= LONGEST_AXIS else nibabel.Nifti2Header()
@@ -110,9 +149,10 @@ def _fields(header: Header) -> Any:
     fields.set_slope_inter(1, 0)
     affine = _RAS_TO_LPS @ geometry.affine[:, _REVERSED]
     code = int(geometry.space.removeprefix("nifti:")) if geometry.space.startswith("nifti:") else _SCANNER
-    fields.set_qform(affine, code)
+    qform_code, change = geometry.qform or (code, np.eye(4))
+    fields.set_qform(_RAS_TO_LPS @ change @ geometry.affine[:, _REVERSED], qform_code)
     fields.set_sform(affine, code)
-    fields.set_xyzt_units(_UNITS[geometry.unit], "sec" if header.seconds_per_frame else "unknown")
+    fields.set_xyzt_units(_LENGTH_CODES[geometry.unit], "sec" if header.seconds_per_frame else "unknown")
     fields["pixdim"][4] = header.seconds_per_frame or 1
     if "c" in header.axes:
         fields.set_intent("vector")

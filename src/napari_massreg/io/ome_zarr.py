@@ -1,6 +1,5 @@
 """OME-Zarr up to version 0.5, and plain Zarr arrays, through zarr."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .bare_arrays import guessed_header
+from .failures import Refusal
 from .geometry import affine_from
-from .image import AXES, Header, Index, Planes, Refusal, header_of, named_axes
-from .units import MILLIMETRES, UNIT_NAMES, unit_symbol
+from .image import AXES, Contents, Header, Planes, header_of, named_axes
+from .units import UNIT_NAMES, common_unit, in_seconds
 
 _MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
-_SECONDS = {"millisecond": 1e-3, "microsecond": 1e-6, "minute": 60.0, "hour": 3600.0}
 _LONGEST_CHUNK = 1024
 
 
@@ -22,31 +21,40 @@ def is_zarr(folder: Path) -> bool:
     return any((folder / marker).is_file() for marker in _MARKERS)
 
 
-def open_file(path: Path) -> tuple[Header, Callable[[Index], Any]]:
+def open_file(path: Path) -> Contents:
     import zarr
 
     node: Any = zarr.open(path, mode="r")
     if isinstance(node, zarr.Array):
-        return guessed_header(node.shape, node.dtype), node.__getitem__
-    notes: tuple[str, ...] = ()
+        header = replace(guessed_header(node.shape, node.dtype), ignored=("attributes",) * bool(node.attrs))
+        return Contents(header, node.__getitem__)
+    notes = list[str]()
     if "bioformats2raw.layout" in _metadata(node):
-        notes = ("The first of its images was read.",) * ("1" in node)
+        notes += ["The first of its images was read."] * ("1" in node)
         node = node["0"]
     if not _metadata(node).get("multiscales"):
         raise Refusal(
             "it is a Zarr group without an image of its own. Name the folder of one image inside it"
         )
-    multiscale = _metadata(node)["multiscales"][0]
-    array = node[multiscale["datasets"][0]["path"]]
-    details = {"zarr_format": node.metadata.zarr_format, "omero": _metadata(node).get("omero")}
-    return replace(_header(array, multiscale), details=details, notes=notes), array.__getitem__
+    multiscale, *others = _metadata(node)["multiscales"]
+    array, omero = node[multiscale["datasets"][0]["path"]], _metadata(node).get("omero")
+    header = _header(array, multiscale, notes)
+    names = tuple(str(channel.get("label") or "") for channel in (omero or {}).get("channels") or ())
+    header = replace(
+        header,
+        details={"zarr_format": node.metadata.zarr_format, "omero": omero},
+        notes=tuple(notes),
+        ignored=("further multiscales",) * bool(others),
+        channel_names=names if len(names) == header.channels and any(names) else (),
+    )
+    return Contents(header, array.__getitem__)
 
 
 def _metadata(group: Any) -> Any:
     return group.attrs.get("ome", group.attrs)
 
 
-def _header(array: Any, multiscale: dict[str, Any]) -> Header:
+def _header(array: Any, multiscale: dict[str, Any], notes: list[str]) -> Header:
     entries: list[Any] = [
         {"name": axis} if isinstance(axis, str) else axis
         for axis in multiscale.get("axes", AXES[-array.ndim :])
@@ -63,18 +71,21 @@ def _header(array: Any, multiscale: dict[str, Any]) -> Header:
             scale, shift = scale * transformation["scale"], shift * transformation["scale"]
         elif "translation" in transformation:
             shift, placed = shift + transformation["translation"], True
+        elif transformation["type"] in ("scale", "translation"):
+            raise Refusal(
+                f"its {transformation['type']} is kept in a file of its own. Put it in the metadata"
+            )
         elif transformation["type"] != "identity":
             raise Refusal(f"its {transformation['type']} transformation is newer than OME-Zarr 0.5")
     stated = {axis: entry.get("unit") for axis, entry in zip(axes, entries, strict=True)}
-    units = [unit_symbol(stated[axis]) for axis in axes]
-    unit = units[axes.index("x")]
-    factors = [MILLIMETRES[own] / MILLIMETRES[unit] if own and unit else 1.0 for own in units]
+    unit, (along_x, along_y, along_z) = common_unit([stated.get(axis) for axis in "xyz"], notes)
+    factors = [{"x": along_x, "y": along_y, "z": along_z}.get(axis, 1.0) for axis in axes]
     steps, origin = (dict(zip(axes, values * factors, strict=True)) for values in (scale, shift))
     spacing = [steps.get(axis, 1.0) for axis in "xyz"]
     affine = affine_from(spacing, [origin.get(axis, 0.0) for axis in "xyz"])
     scaled = placed or unit is not None or spacing != [1, 1, 1]
     header = header_of(array.shape, axes, array.dtype, affine, unit=unit, scaled=scaled, placed=placed)
-    seconds = float(steps["t"] * _SECONDS.get(stated["t"], 1.0)) if stated.get("t") else None
+    seconds = in_seconds(steps["t"], stated["t"], notes) if "t" in axes else None
     return replace(header, seconds_per_frame=seconds)
 
 
@@ -84,11 +95,13 @@ def _letter(axis: dict[str, Any]) -> str:
 
 
 def write(path: Path, header: Header, planes: Planes) -> None:
+    """zarr encodes into memory. Its own writes run in threads, which would go on after one had failed."""
     import zarr
 
+    files: dict[str, Any] = {}
     zarr_format = header.details.get("zarr_format", 2)  # which version 0.4 uses, and more programs read
     axes = [axis for axis in AXES if axis in header.axes]
-    group: Any = zarr.create_group(path, zarr_format=zarr_format)
+    group: Any = zarr.create_group(zarr.storage.MemoryStore(files), zarr_format=zarr_format)
     shape = [header.sizes[axis] for axis in axes]
     naming: dict[str, Any] = (
         {"dimension_names": axes}
@@ -97,15 +110,32 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     )
     chunks = (*[1] * (len(axes) - 2), *(min(size, _LONGEST_CHUNK) for size in shape[-2:]))
     array = group.create_array("0", shape=shape, dtype=header.dtype, chunks=chunks, **naming)
-    for position in np.ndindex(header.frames, header.channels, header.geometry.shape[0]):
-        array[tuple(position["tcz".index(axis)] for axis in axes[:-2])] = planes(*position)
     multiscale = _multiscale(header, axes)
-    omero = header.details.get("omero")
-    extras = {"omero": omero} if omero and len(omero.get("channels", ())) == header.channels else {}
+    extras = {"omero": omero} if (omero := _omero(header)) else {}
     if zarr_format == 3:
         group.attrs["ome"] = {"version": "0.5", "multiscales": [multiscale]} | extras
     else:
         group.attrs.update({"multiscales": [multiscale | {"version": "0.4"}]} | extras)
+    for position in np.ndindex(header.frames, header.channels, header.geometry.shape[0]):
+        array[tuple(position["tcz".index(axis)] for axis in axes[:-2])] = planes(*position)
+        while files:
+            name, content = files.popitem()
+            (path / name).parent.mkdir(parents=True, exist_ok=True)
+            (path / name).write_bytes(content.to_bytes())
+
+
+def _omero(header: Header) -> dict[str, Any] | None:
+    """The input's display settings, or the least that may hold the channels' names."""
+    omero = header.details.get("omero")
+    if omero and len(omero.get("channels") or ()) == header.channels:
+        return omero
+    top = int(np.iinfo(header.dtype).max) if header.dtype.kind in "iu" else 1
+    look = {"color": "FFFFFF", "window": {"min": 0, "max": top, "start": 0, "end": top}}
+    return (
+        {"channels": [look | {"label": name} for name in header.channel_names]}
+        if header.channel_names
+        else None
+    )
 
 
 def _multiscale(header: Header, axes: list[str]) -> dict[str, Any]:

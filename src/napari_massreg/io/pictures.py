@@ -1,21 +1,23 @@
 """PNG and JPEG, through Pillow. Their dpi is a printing hint, so they have no geometry."""
 
-from collections.abc import Callable
+import io
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .image import Header, Index, Planes, Refusal, header_of
+from .failures import Refusal
+from .image import Contents, Header, Index, Planes, header_of
 
 _ORIENTATION = 0x0112  # the EXIF tag that tells viewers how to turn the picture
 _MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
+_IGNORED = {"dpi": "dpi", "aspect": "pHYs", "gamma": "gAMA", "icc_profile": "ICC profile"}
 _PNG_DEPTH_AND_COLOUR = slice(24, 26)
 _DEEP_PNG_CHANNELS = {b"\x10\x02": 3, b"\x10\x04": 2, b"\x10\x06": 4}
 
 
-def open_file(path: Path) -> tuple[Header, Callable[[Index], np.ndarray]]:
+def open_file(path: Path) -> Contents:
     from PIL import Image, ImageMode
 
     try:
@@ -28,7 +30,9 @@ def open_file(path: Path) -> tuple[Header, Callable[[Index], np.ndarray]]:
         frames = getattr(picture, "n_frames", 1) if is_png else 1
         # Pillow would cut 16-bit colours down to 8 bits.
         deep_channels = _DEEP_PNG_CHANNELS.get(file.read(32)[_PNG_DEPTH_AND_COLOUR]) if is_png else None
-        orientation = None if is_png else picture.getexif().get(_ORIENTATION)
+        info = dict(picture.info)
+        orientation = picture.getexif().get(_ORIENTATION) if "exif" in info else None
+        clear = info.get("transparency") if picture.mode in ("L", "I", "I;16") else None
     channels = deep_channels or len(ImageMode.getmode(mode).bands)
     dtype = np.uint16 if deep_channels or mode == "I" else ImageMode.getmode(mode).typestr
     axes = "t" * (frames > 1) + "yx" + "c" * (channels > 1)
@@ -39,15 +43,28 @@ def open_file(path: Path) -> tuple[Header, Callable[[Index], np.ndarray]]:
             import imagecodecs
 
             return imagecodecs.png_decode(path.read_bytes())[..., :channels][index]
+        numbers = np.arange(frames)[index[0]] if frames > 1 else 0
+        values = []
         with Image.open(path) as picture:
-            if frames > 1 and isinstance(index[0], int):
-                picture.seek(index[0])
-                index = index[1:]
-            return np.asarray(picture.convert(mode)).astype(dtype)[index]
+            for number in np.ravel(numbers).tolist():
+                picture.seek(number)
+                values.append(np.asarray(picture.convert(mode))[index[frames > 1 :]])
+        return np.array(values).reshape(np.shape(numbers) + np.shape(values[0]))
 
-    header = header_of(shape, axes, dtype)
-    details = {"orientation": orientation}
-    return replace(header, colour=channels > 2, alpha=channels in (2, 4), details=details), load
+    ignored = [name for key, name in _IGNORED.items() if key in info]
+    ignored += ["tRNS"] * ("transparency" in info and clear is None)
+    turned = f"Its EXIF orientation ({orientation}) was ignored; the pixels were read as stored."
+    header = replace(
+        header_of(shape, axes, dtype),
+        colour=channels > 2,
+        alpha=channels in (2, 4),
+        seconds_per_frame=(info.get("duration", 0) / 1000 or None) if frames > 1 else None,
+        details={"orientation": orientation},
+        notes=(turned,) * (orientation not in (None, 0, 1)),
+        ignored=tuple(ignored),
+        padding=None if clear is None else (float(clear), float(clear)),
+    )
+    return Contents(header, load)
 
 
 def can_hold(header: Header) -> bool:
@@ -76,5 +93,8 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     exif = Image.Exif()
     if header.details.get("orientation"):
         exif[_ORIENTATION] = header.details["orientation"]
-    settings: dict[str, Any] = {} if is_png else {"quality": 95, "subsampling": 0, "exif": exif}
-    Image.fromarray(values if channels > 1 else values[..., 0]).save(path, **settings)
+    settings: dict[str, Any] = {} if is_png else {"quality": 95, "subsampling": 0}
+    encoded = io.BytesIO()  # given a file, Pillow does not notice a write that comes up short
+    picture = Image.fromarray(values if channels > 1 else values[..., 0])
+    picture.save(encoded, "PNG" if is_png else "JPEG", exif=exif if len(exif) else b"", **settings)
+    path.write_bytes(encoded.getvalue())

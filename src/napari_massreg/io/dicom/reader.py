@@ -1,81 +1,36 @@
 """Sort the slices of a DICOM series by place and time."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import threading
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..failures import Refusal
 from ..geometry import affine_from
-from ..image import Header, Index, Refusal, header_of
-from ..itk_images import quiet
+from ..image import Contents, Header, Index, header_of
+from .slices import Slice, read_dataset
+from .timing import frame_interval
+from .values import ValueMap, stored_pixels
 
 _SAME_PLACE = 1e-3  # in millimetres
 _UNEVEN = 0.05  # of the distance between slices; positions are often stored to a few digits
-_TIME_ORDER = ("TemporalPositionIdentifier", "TriggerTime", "FrameReferenceTime", "InstanceNumber")
 _CONVERT = "Convert it to NIfTI first, for example with dcm2niix"
-
-
-@dataclass(frozen=True)
-class _Slice:
-    path: Path
-    dataset: Any
-    frame: int
-
-    def get(self, name: str, group: str = "", default: Any = None) -> Any:
-        """An attribute, wherever classic, enhanced and nuclear-medicine files keep it."""
-        dataset = self.dataset
-        groups = [
-            *dataset.get("PerFrameFunctionalGroupsSequence", [])[self.frame : self.frame + 1],
-            *dataset.get("SharedFunctionalGroupsSequence", []),
-        ]
-        owners = [item for owner in groups for item in (owner.get(group, []) if group else [])]
-        for owner in (*owners, dataset, *dataset.get("DetectorInformationSequence", [])):
-            if owner.get(name) not in (None, ""):
-                return owner.get(name)
-        return default
-
-    @property
-    def pixel_size(self) -> Any:
-        """The distance between rows, then between columns."""
-        return self.get("PixelSpacing", "PixelMeasuresSequence", self.get("ImagerPixelSpacing"))
-
-    @property
-    def direction(self) -> np.ndarray:
-        cosines = self.get("ImageOrientationPatient", "PlaneOrientationSequence", (1, 0, 0, 0, 1, 0))
-        across, down = np.array(cosines, float).reshape(2, 3)
-        direction = np.column_stack([across, down, np.cross(across, down)])
-        return direction / np.linalg.norm(direction, axis=0)
-
-    @property
-    def stated_position(self) -> Any:
-        return self.get("ImagePositionPatient", "PlanePositionSequence")
-
-    @property
-    def position(self) -> np.ndarray:
-        position, depth = np.array(self.stated_position or (0, 0, 0), float), 0.0
-        if "GridFrameOffsetVector" in self.dataset:
-            offsets = np.ravel(self.dataset.GridFrameOffsetVector).astype(float)
-            depth = offsets[self.frame] - offsets[0]
-        elif "PerFrameFunctionalGroupsSequence" not in self.dataset and "FrameTime" not in self.dataset:
-            number = (
-                np.ravel(self.dataset.SliceVector)[self.frame] - 1 if self.get("SliceVector") else self.frame
-            )
-            depth = number * float(self.get("SpacingBetweenSlices", default=0))
-        return position + depth * self.direction[:, 2]
-
-    @property
-    def time_order(self) -> tuple[float, ...]:
-        enhanced = self.get("TemporalPositionIndex", "FrameContentSequence", 0)
-        return (enhanced, *(float(self.get(name, default=0)) for name in _TIME_ORDER), self.frame)
-
-    @property
-    def rescale(self) -> tuple[float, float]:
-        group = "PixelValueTransformationSequence"
-        slope = self.get("RescaleSlope", group, self.get("DoseGridScaling", default=1))
-        return float(slope), float(self.get("RescaleIntercept", group, 0))
+_MOST_FRAMES = 1_000_000
+_IGNORED = (
+    "Units",
+    "RescaleType",
+    "DecayFactor",
+    "PixelIntensityRelationship",
+    "WindowCenter",
+    "VOILUTSequence",
+    "PresentationLUTShape",
+    "ShutterShape",
+    "EstimatedRadiographicMagnificationFactor",
+    "RTImagePosition",
+)
 
 
 def is_dicom(path: Path) -> bool:
@@ -86,45 +41,38 @@ def is_dicom(path: Path) -> bool:
         return file.read(132)[128:] == b"DICM" or path.suffix.lower() == ".dcm"
 
 
-def open_file(path: Path) -> tuple[Header, Callable[[Index], np.ndarray]]:
+def open_file(path: Path) -> Contents:
     stack = _sorted(_slices(path))
     header = _header(stack)
+    padding = _padding(stack) if not header.colour else None
     stack = stack.reshape([header.sizes[axis] for axis in "tz" if axis in header.axes])
-    whole_file = lru_cache(maxsize=1)(_dataset)
+    whole_file, lock = lru_cache(maxsize=1)(read_dataset), threading.Lock()
 
     def load(index: Index) -> np.ndarray:
         chosen = np.asarray(stack[index[: stack.ndim]])
-        values = np.stack([_pixels(part, whole_file(part.path)) for part in chosen.flat])
-        values = values.reshape(*chosen.shape, *values.shape[1:]).astype(header.dtype)
-        return values[..., *index[stack.ndim :]]
+        with lock:
+            values = np.stack(
+                [_values(part, whole_file(part.path), padding).astype(header.dtype) for part in chosen.flat]
+            )
+        return values.reshape(*chosen.shape, *values.shape[1:])[..., *index[stack.ndim :]]
 
-    return header, load
+    return Contents(replace(header, padding=padding), load, sorted({part.path for part in stack.flat}))
 
 
 def _visible_files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
 
 
-def _dataset(path: Path, stop_before_pixels: bool = False) -> Any:
-    import pydicom
-
-    dataset = pydicom.dcmread(path, stop_before_pixels=stop_before_pixels, force=True)
-    if "TransferSyntaxUID" not in dataset.file_meta:  # old archives write no preamble
-        implicit, little_endian = dataset.original_encoding
-        explicit = pydicom.uid.ExplicitVRLittleEndian if little_endian else pydicom.uid.ExplicitVRBigEndian
-        dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian if implicit else explicit
-    return dataset
-
-
-def _slices(path: Path) -> list[_Slice]:
-    slices: list[_Slice] = []
+def _slices(path: Path) -> list[Slice]:
+    slices: list[Slice] = []
     for file in filter(is_dicom, _visible_files(path)) if path.is_dir() else [path]:
-        dataset = _dataset(file, stop_before_pixels=True)
+        dataset = read_dataset(file, stop_before_pixels=True)
         kind = dataset.file_meta.get("MediaStorageSOPClassUID")
         if "Rows" in dataset and "Columns" in dataset:
-            slices += [
-                _Slice(file, dataset, frame) for frame in range(int(dataset.get("NumberOfFrames") or 1))
-            ]
+            frames = int(dataset.get("NumberOfFrames") or 1)
+            if frames > min(file.stat().st_size, _MOST_FRAMES):
+                raise Refusal(f"{file.name} claims {frames:,} frames; it may be truncated")
+            slices += [Slice(file, dataset, frame) for frame in range(frames)]
         elif not kind or "Image Storage" in kind.name:  # not a report or an index, which a folder may hold
             raise Refusal(f"{file.name} holds no DICOM image; it may be truncated")
     if not slices:
@@ -141,7 +89,7 @@ def _slices(path: Path) -> list[_Slice]:
     return slices
 
 
-def _sorted(slices: list[_Slice]) -> np.ndarray:
+def _sorted(slices: list[Slice]) -> np.ndarray:
     """The slices as a table of (time, place)."""
     normal = slices[0].direction[:, 2]
     depths = np.array([part.position @ normal for part in slices])
@@ -149,13 +97,14 @@ def _sorted(slices: list[_Slice]) -> np.ndarray:
     places = np.split(order, np.flatnonzero(np.diff(depths[order]) > _SAME_PLACE) + 1)
     if len({len(place) for place in places}) > 1:
         raise Refusal("some positions have more slices than others. Check for a missing or a repeated file")
-    columns = [sorted((slices[n] for n in place), key=lambda part: part.time_order) for place in places]
+    columns = [sorted((slices[n] for n in place), key=lambda part: part.order) for place in places]
     return np.array(columns, dtype=object).T
 
 
 def _header(stack: np.ndarray) -> Header:
     first, (frames, depth) = stack[0, 0], stack.shape
-    size = np.array(first.pixel_size or (1, 1), float)
+    aspect = np.array(first.get("PixelAspectRatio", default=(1, 1)), float)
+    size = first.pixel_size or (aspect / aspect[1] if aspect.all() else (1, 1))
     thickness = float(first.get("SliceThickness", "PixelMeasuresSequence", 1))
     thickness = abs(float(first.get("SpacingBetweenSlices", "PixelMeasuresSequence", 0))) or thickness or 1.0
     affine = affine_from((size[1], size[0], thickness), first.position, first.direction)
@@ -167,45 +116,46 @@ def _header(stack: np.ndarray) -> Header:
     colour = first.get("SamplesPerPixel") == 3 or first.get("PhotometricInterpretation") == "PALETTE COLOR"
     axes = "t" * (frames > 1) + "zyx" + "c" * colour
     sizes = {"t": frames, "z": depth, "y": first.get("Rows"), "x": first.get("Columns"), "c": 3}
-    rescales = np.array([part.rescale for part in stack.flat])
-    is_whole = (rescales % 1 == 0).all() and first.get("BitsAllocated", default=16) <= 16
     header = header_of(
         [sizes[axis] for axis in axes],
         axes,
-        np.int32 if is_whole and np.abs(rescales).max() < 2**14 else np.float64,
+        np.int32 if all(ValueMap(part).is_whole for part in stack.flat) else np.float64,
         affine,
         unit="mm" if first.pixel_size else None,
         scaled=bool(first.pixel_size),
         placed=bool(first.stated_position),
         space=f"dicom:{first.get('FrameOfReferenceUID', default='')}",
     )
-    milliseconds = first.get("FrameTime", default=first.get("RepetitionTime", default=0))
-    seconds = float(milliseconds) / 1000 or None
-    return replace(header, colour=colour, seconds_per_frame=seconds, details={"dicom": first.dataset})
+    notes = ValueMap(first).notes
+    seconds = frame_interval(list(stack[:, 0]), notes)
+    if first.get("PhotometricInterpretation") == "MONOCHROME1":
+        notes.append("It is MONOCHROME1, shown with low values as white. Its values were not inverted.")
+    if not first.pixel_size and first.get("SequenceOfUltrasoundRegions"):
+        notes.append("Its ultrasound regions state no common pixel size. --spacing sets it.")
+    return replace(
+        header,
+        colour=colour,
+        seconds_per_frame=seconds,
+        details={"dicom": first.dataset},
+        notes=tuple(notes),
+        ignored=tuple(name for name in _IGNORED if first.get(name) is not None),
+    )
 
 
-def _pixels(part: _Slice, dataset: Any) -> np.ndarray:
-    from pydicom.pixels import apply_color_lut, apply_modality_lut, pixel_array
+def _padding(stack: np.ndarray) -> tuple[float, float] | None:
+    """Where each slice has its own rescale, the range farthest from 0, which no measured value reaches."""
+    maps = [value_map for value_map in map(ValueMap, stack.flat) if value_map.stored_padding]
+    ranges = [np.sort(value_map(np.array(value_map.stored_padding))).tolist() for value_map in maps]
+    return tuple(max(ranges, key=lambda ends: min(map(abs, ends)))) if ranges else None
 
-    try:
-        values = pixel_array(dataset, index=part.frame)
-    except (RuntimeError, NotImplementedError):
-        if not dataset.file_meta.TransferSyntaxUID.is_compressed:
-            raise
-        return _decoded_by_itk(part)
-    except (ValueError, AttributeError) as error:
-        raise Refusal(f"the pixels of {part.path.name} are truncated or damaged") from error
+
+def _values(part: Slice, dataset: Any, padding: tuple[float, float] | None) -> np.ndarray:
+    from pydicom.pixels import apply_color_lut
+
+    stored, value_map = stored_pixels(part, dataset), ValueMap(part)
     if dataset.PhotometricInterpretation == "PALETTE COLOR":
-        return apply_color_lut(values, dataset)[..., :3]
-    if dataset.get("ModalityLUTSequence"):
-        return apply_modality_lut(values, dataset)
-    slope, intercept = part.rescale
-    return values * slope + intercept
-
-
-def _decoded_by_itk(part: _Slice) -> np.ndarray:
-    """ITK brings decoders, such as lossless JPEG, that pydicom leaves to plugins. It rescales too."""
-    import SimpleITK as sitk
-
-    with quiet():
-        return sitk.GetArrayFromImage(sitk.ReadImage(str(part.path), imageIO="GDCMImageIO"))[part.frame]
+        return apply_color_lut(stored, dataset)[..., :3]
+    values = value_map(stored)
+    if padding and (ends := value_map.stored_padding):
+        return np.where((stored >= ends[0]) & (stored <= ends[1]), np.clip(values, *padding), values)
+    return values

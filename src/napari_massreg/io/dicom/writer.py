@@ -1,13 +1,17 @@
 """Write an image as a new, derived DICOM series of the same patient and study."""
 
+import io
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...errors import InputError
 from ..geometry import Geometry
 from ..image import Header, Planes
+from .slices import NM_VECTORS, Slice
+from .values import ValueMap
 
 _CLASSIC_CLASSES = {  # of the modalities whose slices carry a position
     "CT": "1.2.840.10008.5.1.4.1.1.2",
@@ -17,16 +21,27 @@ _CLASSIC_CLASSES = {  # of the modalities whose slices carry a position
 _SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
 _PIXEL_GROUPS = (0x0028, 0x5200, 0x6000, 0x7FE0)  # pixel description, functional groups, overlay, pixels
 _STILL_TRUE = ("WindowCenter", "WindowWidth", "RescaleType", "CorrectedImage", "LossyImageCompression")
-_OF_THE_OLD_GRID = (
+_OF_THE_OLD_PIXELS = (
+    *NM_VECTORS,
+    "AngularViewVector",
     "DetectorInformationSequence",
     "DimensionIndexSequence",
     "DoseGridScaling",
     "FrameTime",
+    "FrameTimeVector",
     "GridFrameOffsetVector",
     "IconImageSequence",
     "ImagerPixelSpacing",
+    "ImagePlanePixelSpacing",
+    "NominalScannedPixelSpacing",
+    "PhaseInformationSequence",
+    "RealWorldValueMappingSequence",
+    "SequenceOfUltrasoundRegions",
     "SliceLocation",
+    "SliceLocationVector",
     "SliceVector",
+    "TemporalResolution",
+    "TimeSliceVector",
 )
 _LARGEST = 32_767
 
@@ -42,6 +57,8 @@ def write(path: Path, header: Header, planes: Planes) -> None:
 
     depth, source = header.geometry.shape[0], header.details["dicom"]
     dataset = _series(source, header.geometry)
+    if header.frames > 1 and header.seconds_per_frame:
+        dataset.TemporalResolution = _decimals([1000 * header.seconds_per_frame])[0]
     folder = path.with_suffix("") if header.frames * depth > 1 else None
     if folder:
         folder.mkdir()
@@ -55,7 +72,9 @@ def write(path: Path, header: Header, planes: Planes) -> None:
             if header.frames > 1:
                 dataset.TemporalPositionIdentifier = frame + 1
             dataset.add_new("PixelData", "OB" if values.itemsize == 1 else "OW", values.tobytes())
-            dataset.save_as(folder / f"{number:05d}.dcm" if folder else path, enforce_file_format=True)
+            encoded = io.BytesIO()  # pydicom would put a traceback into the message of a failed write
+            dataset.save_as(encoded, enforce_file_format=True)
+            (folder / f"{number:05d}.dcm" if folder else path).write_bytes(encoded.getvalue())
 
 
 def _series(source: Any, geometry: Geometry) -> Any:
@@ -64,11 +83,14 @@ def _series(source: Any, geometry: Geometry) -> Any:
 
     dataset = Dataset()
     for tag in source.keys():  # noqa: SIM118 (iterating the dataset would parse private elements too)
-        if tag.is_private or not tag.element or (element := source[tag]).keyword in _OF_THE_OLD_GRID:
+        if tag.is_private or not tag.element or (element := source[tag]).keyword in _OF_THE_OLD_PIXELS:
             continue
         if tag.group not in _PIXEL_GROUPS or element.keyword in _STILL_TRUE:
             dataset.add(deepcopy(element))
     dataset.remove_private_tags()
+    if ValueMap(Slice(Path(), source, 0)).mappings:  # the values are no longer those that these describe
+        for keyword in ("WindowCenter", "WindowWidth", "RescaleType"):
+            dataset.pop(keyword, None)
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     dataset.SOPClassUID = _CLASSIC_CLASSES.get(source.get("Modality"), _SECONDARY_CAPTURE)
@@ -90,6 +112,8 @@ def _series(source: Any, geometry: Geometry) -> Any:
 
 def _greys(dataset: Any, volume: np.ndarray) -> np.ndarray:
     """Whole numbers that fit are stored as they are, and others in the finest steps that 16 bits allow."""
+    if not np.isfinite(volume).all():
+        raise InputError("DICOM cannot hold NaN or infinity. Write NIfTI instead.")
     low, high = float(volume.min()), float(volume.max())
     if (volume % 1 == 0).all() and high - low <= 2 * _LARGEST:
         slope, intercept = 1.0, 0.0 if max(high, -low) <= _LARGEST else low + _LARGEST

@@ -1,0 +1,97 @@
+"""Write plain TIFF, ImageJ's or OME's: the input's kind, or OME if that cannot hold the header."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..image import Header, Planes
+
+_CLASSIC_BYTES = 2**32 - 2**25
+_IMAGEJ_UNITS = {"µm": "um", "Å": r"\u00C5", "in": "inch", None: "pixel"}  # its description is ASCII
+_RATIONALS = (1e-3, 1e6)  # resolutions that a ratio of two 32-bit integers holds to 6 digits or more
+
+
+def write(path: Path, header: Header, planes: Planes) -> None:
+    import tifffile
+
+    flavour = _flavour(path, header)
+    order = "tzyxc" if header.colour else "tzcyx" if flavour == "imagej" else header.axes
+    order = order if header.colour or order.endswith("yx") else "tzcyx"
+    axes = "".join(axis for axis in order if axis in header.axes)
+    shape = [header.sizes[axis] for axis in axes]
+    outer = axes[: axes.index("y")]
+
+    def page(position: tuple[int, ...]) -> bytes:
+        """As bytes: tifffile writes arrays through NumPy, which can miss a write that comes up short."""
+        t, c, z = (dict(zip(outer, position, strict=True)).get(axis, 0) for axis in "tcz")
+        channels = range(header.channels) if header.colour else [c]
+        return np.stack([planes(t, c, z) for c in channels], -1).astype(header.dtype).tobytes()
+
+    tags, metadata = _calibration(header, flavour)
+    grey = "miniswhite" if header.details.get("inverted") and header.channels == 1 else "minisblack"
+    with path.open("wb") as file:
+        tifffile.imwrite(
+            file,
+            (page(position) for position in np.ndindex(*shape[: len(outer)])),
+            shape=shape,
+            dtype=header.dtype,
+            ome=flavour == "ome",
+            imagej=flavour == "imagej",
+            bigtiff=flavour != "imagej" and math.prod(shape) * header.dtype.itemsize > _CLASSIC_BYTES,
+            photometric="rgb" if header.colour else grey,
+            metadata={"axes": axes.upper().replace("C", "S" if header.colour else "C")} | metadata,
+            **tags,
+        )
+
+
+def holds_origin(path: Path, header: Header) -> bool:
+    return _flavour(path, header) == "imagej"
+
+
+def _flavour(path: Path, header: Header) -> str:
+    flavour, geometry = header.details.get("tiff", "plain"), header.geometry
+    if ".ome." in path.name.lower():
+        return "ome"
+    if flavour == "imagej":
+        holds = header.dtype.char in ("B" if header.colour else "BHhf") and _has_resolution(geometry.steps)
+        return "imagej" if holds else "ome"
+    is_cubic = not geometry.has_z or math.isclose(geometry.steps[0], geometry.steps[2], rel_tol=1e-5)
+    has_more = header.channel_names or (header.seconds_per_frame and "t" in header.axes)
+    fits = is_cubic and geometry.unit in (None, "mm") and _has_resolution(geometry.in_unit("cm").steps)
+    return flavour if fits and not has_more else "ome"
+
+
+def _has_resolution(steps: np.ndarray) -> bool:
+    return all(_RATIONALS[0] <= 1 / step <= _RATIONALS[1] for step in steps[1:])
+
+
+def _calibration(header: Header, flavour: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The TIFF tags and the description's entries that hold pixel size, frame interval and names."""
+    geometry, tags, metadata = header.geometry, dict[str, Any](), dict[str, Any]()
+    steps = dict(zip("zyx", geometry.steps.tolist(), strict=True))
+    if header.seconds_per_frame and "t" in header.axes:
+        metadata["finterval" if flavour == "imagej" else "TimeIncrement"] = header.seconds_per_frame
+    if header.channel_names and not header.colour:
+        names = ["".join(filter(str.isprintable, name)) for name in header.channel_names]
+        if flavour == "imagej":
+            metadata["Labels"] = names * header.frames * geometry.shape[0]
+        else:
+            metadata["Channel"] = {"Name": names}
+    if not geometry.scaled:
+        return tags, metadata
+    if flavour == "ome":
+        for axis in "zyx"[not geometry.has_z :]:
+            metadata[f"PhysicalSize{axis.upper()}"] = steps[axis]
+            metadata[f"PhysicalSize{axis.upper()}Unit"] = geometry.unit or "pixel"
+    elif flavour == "imagej":
+        tags = {"resolution": (1 / steps["x"], 1 / steps["y"])}
+        metadata |= {"unit": _IMAGEJ_UNITS.get(geometry.unit, geometry.unit), "spacing": steps["z"]}
+        if geometry.placed:
+            origin = zip("xyz", geometry.origin.tolist(), strict=True)
+            metadata |= {f"{axis}origin": -position / steps[axis] for axis, position in origin}
+    else:
+        _, y, x = geometry.in_unit("cm").steps
+        tags = {"resolution": (1 / x, 1 / y), "resolutionunit": "centimeter" if geometry.unit else "none"}
+    return tags, metadata
