@@ -9,23 +9,20 @@ from dataclasses import dataclass
 
 import data
 
-from napari_massreg import Options
+from napari_massreg import iterate
+from napari_massreg.model.boundary import SLIDING
 from napari_massreg.model.grid import Grid
-from napari_massreg.run import Run
-from napari_massreg.solver.multilevel import fastest_solver
-from napari_massreg.solver.paper import AlgebraicMultigridSolver, BlockTriangularSolver, above_coarsest
-from napari_massreg.solver.paper.multigrid import Multigrid
+from napari_massreg.solver.linear.paper.multigrid import Multigrid
 from napari_massreg.solver.transfer import average_image
 
 SMALL_PAIRS = ("EPI", "rat lung")
 ALPHAS = (1.0, 1e-2, 1e-4)
 MOST_PIXELS = 256**2  # the paper's solver takes minutes on more
-KKT, PYAMG = above_coarsest(BlockTriangularSolver), above_coarsest(AlgebraicMultigridSolver)
 
 MULTIGRID_GRIDS = [
     *(Grid((n, n), (1.0, 1.0)) for n in (32, 64, 128, 256, 512, 33, 129, 513)),
     *(Grid((n, n), (2.0, 1.0)) for n in (32, 128, 512)),
-    Grid((233, 197), (1.0, 1.0), sliding=True),
+    Grid((233, 197), (1.0, 1.0), SLIDING),
     Grid((17, 33, 31), (2.0, 1.0, 1.0)),
 ]
 
@@ -44,9 +41,9 @@ def load(name, full):
     return *(average_image(image, native, grid) for image in images), grid.spacing
 
 
-def measure(pair, alpha, make_solver):
+def measure(pair, alpha, linear_solver):
     start = time.perf_counter()
-    steps = list(Run(*pair, Options(alpha=alpha), make_solver=make_solver))
+    steps = list(iterate(*pair, alpha=alpha, linear_solver=linear_solver))
     result = steps[-1].result
     seconds = time.perf_counter() - start
     finest = [step.linear_iterations for step in steps if step.level == 0]
@@ -70,10 +67,10 @@ def compare(pairs, alphas, solvers):
     for name, pair in pairs.items():
         for alpha in alphas:
             # The best of three leaves compilation out; the others compile nothing of their own.
-            default = min((measure(pair, alpha, fastest_solver) for _ in range(3)), key=lambda m: m.seconds)
+            default = min((measure(pair, alpha, "fast") for _ in range(3)), key=lambda m: m.seconds)
             cells = [f"{default.seconds:.2f} s", default.iterations]
-            for make_solver in solvers.values():
-                other = measure(pair, alpha, make_solver)
+            for linear_solver in solvers.values():
+                other = measure(pair, alpha, linear_solver)
                 ratio, excess = other.seconds / default.seconds, other.energy / default.energy - 1
                 cells += [f"{ratio:.1f} ×", other.iterations, f"{excess:+.2%}"]
             print_row("{}, {}×{}".format(name, *pair[0].shape), f"{alpha:g}", *cells)
@@ -85,7 +82,7 @@ def multigrid_factors():
         print_row(
             "×".join(map(str, grid.shape)),
             ":".join(f"{h:g}" for h in grid.spacing),
-            "sliding" if grid.sliding else "fixed",
+            grid.boundary.name,
             *(f"{Multigrid(grid, lam).convergence_factor():.2f}" for lam in (0, 1, 1e4)),
         )
 
@@ -103,9 +100,9 @@ def main():
     pairs = {name: load(name, arguments.full) for name in data.ORDINARY}
     print("Iterations are the finest level's: linear ones in SQP steps.")
     print("Times and energies are relative to the default's.")
-    compare(pairs, [0.0], {"Paper": KKT})
+    compare(pairs, [0.0], {"Paper": "paper"})
     regularised = pairs if arguments.full else {name: pairs[name] for name in SMALL_PAIRS}
-    compare(regularised, ALPHAS, {"Paper": KKT, "pyamg": PYAMG})
+    compare(regularised, ALPHAS, {"Paper": "paper", "pyamg": "amg"})
 
 
 if __name__ == "__main__":

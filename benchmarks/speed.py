@@ -15,17 +15,17 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from unittest import mock
+from dataclasses import replace
 
 import data
 import numpy as np
 import peers
 from motions import scene
 
-from napari_massreg import Deformation, register
+from napari_massreg import Deformation, Options, register
 from napari_massreg.registration import warm_up
-from napari_massreg.run import exact as run
-from napari_massreg.solver import sqp
+from napari_massreg.run import Run
+from napari_massreg.solver.settings import DEFAULTS
 
 
 def in_new_process(function, *args):
@@ -134,11 +134,9 @@ def energies():
     for name in data.ORDINARY | data.HARD:
         pair = data.pair(name)
         # The long run goes on until a step moves the energy 200 times less than the default allows.
-        with (
-            mock.patch.object(run, "_SETTLED", run._SETTLED / 200),
-            mock.patch.object(sqp, "_SLOW_SHRINK", 1.05),
-        ):
-            long = register(*pair, tolerance=1e-8, max_iterations=300)
+        patient = replace(DEFAULTS, stationarity=DEFAULTS.stationarity / 200, slow_shrink=1.05)
+        *_, last = Run(*pair, Options(tolerance=1e-8, max_iterations=300), settings=patient)
+        long = last.result
         energy = register(*pair).energy
         note = "" if long.converged else ", not converged"
         row(

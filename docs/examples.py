@@ -12,18 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
-from napari_massreg import Options, Result, register, samples
-from napari_massreg.run import Run
-from napari_massreg.solver.multilevel import fastest_solver
-from napari_massreg.solver.paper import AlgebraicMultigridSolver, BlockTriangularSolver, above_coarsest
+from napari_massreg import Options, Result, iterate, register, samples
 
 TAILORED = Options(floor=0, smoothing=0, tolerance=1e-8)
 BRAIN = Options(smoothing=1, floor=0.03, mu=1, lam=0, levels=3, tolerance=1e-3)
-SOLVERS = {
-    "ours": fastest_solver,
-    "paper's KKT": above_coarsest(BlockTriangularSolver),
-    "pyamg": above_coarsest(AlgebraicMultigridSolver),
-}
+SOLVERS = {"ours": "fast", "paper's KKT": "paper", "pyamg": "amg"}
 
 
 @dataclass(frozen=True)
@@ -51,8 +44,8 @@ def displacement_error(result, exact):
 def solve(pair, options, exact=None):
     spacing = (1 / len(pair[0]),) * 2
     runs = {
-        name: list(Run(*pair, spacing, options, make_solver=make_solver))
-        for name, make_solver in SOLVERS.items()
+        name: list(iterate(*pair, spacing, options=options, linear_solver=linear_solver))
+        for name, linear_solver in SOLVERS.items()
         if options.alpha or name != "pyamg"
     }
     steps = runs["ours"]

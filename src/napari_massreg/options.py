@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .model.elasticity import Material
+from .model.material import Material
 
 _STIFFEST = 1e8  # λ/μ; beyond it, single precision loses μ altogether
 

@@ -10,19 +10,20 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from napari_massreg.model import stencil
+from napari_massreg.model.boundary import BOUNDARIES, SLIDING
 from napari_massreg.model.grid import Grid
 
 GRIDS = [
     Grid((6, 6), (1.0, 1.0)),
     Grid((7, 13), (2.0, 0.7)),
-    Grid((11, 5), (0.5, 1.0), sliding=True),
+    Grid((11, 5), (0.5, 1.0), SLIDING),
     Grid((5, 4, 3), (1.0, 0.6, 2.0)),
-    Grid((3, 5, 4), (1.5, 1.0, 1.0), sliding=True),
+    Grid((3, 5, 4), (1.5, 1.0, 1.0), SLIDING),
 ]
 
 
 def label(grid):
-    return "x".join(map(str, grid.shape)) + ("-sliding" if grid.sliding else "")
+    return "x".join(map(str, grid.shape)) + ("-sliding" if grid.boundary.slides else "")
 
 
 on_each_grid = pytest.mark.parametrize("grid", GRIDS, ids=label)
@@ -34,7 +35,9 @@ seeds = st.integers(0, 2**16)
 def grids(draw):
     ndim = draw(st.sampled_from([2, 3]))
     shape = draw(st.tuples(*[st.integers(2, 12 if ndim == 2 else 5)] * ndim))
-    return Grid(shape, draw(st.tuples(*[st.floats(0.4, 2.5)] * ndim)), draw(st.booleans()))
+    return Grid(
+        shape, draw(st.tuples(*[st.floats(0.4, 2.5)] * ndim)), draw(st.sampled_from([*BOUNDARIES.values()]))
+    )
 
 
 def assert_close(actual, expected, share):
@@ -83,7 +86,7 @@ def with_ghosts(grid, u, k):
     """Component k on all of its faces, and one layer beyond the walls of the other axes."""
     values = grid.faces(u, k)
     for axis in set(range(grid.ndim)) - {k}:
-        ghosts = [(1 if grid.sliding else -1) * values.take([end], axis) for end in (0, -1)]
+        ghosts = [(1 if grid.boundary.slides else -1) * values.take([end], axis) for end in (0, -1)]
         values = np.concatenate([ghosts[0], values, ghosts[1]], axis)
     return values
 

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 from model import oracles
 from model.oracles import assert_close, grids, on_each_grid, quickly, random_displacement, seeds
-from napari_massreg.model.elasticity import Elasticity, Material
+from napari_massreg.model.cells import DeformedCells
 from napari_massreg.model.grid import Grid
+from napari_massreg.model.material import Material, StiffnessMatrix
 
 with_and_without_curvature = pytest.mark.parametrize("material", [Material(), Material(3.0, 1.7)], ids=str)
 materials = st.builds(Material, st.floats(0, 100), st.sampled_from([0.0, 0.5, 4.0]))
@@ -14,7 +15,7 @@ materials = st.builds(Material, st.floats(0, 100), st.sampled_from([0.0, 0.5, 4.
 
 def force(grid, material, u, dtype=np.float64):
     out = grid.zeros(grid.ndim, dtype=dtype)
-    Elasticity(grid, material, dtype).apply(u.astype(dtype), out)
+    StiffnessMatrix(grid, material, dtype).apply(u.astype(dtype), out)
     return out
 
 
@@ -29,10 +30,11 @@ def test_force_is_the_gradient_of_the_curl_div_energy(grid, material, seed):
 
 
 @on_each_grid
-def test_strain_energy_leaves_the_curvature_out(grid):
-    u = random_displacement(grid)
-    expected = oracles.elastic_energy(grid, Material(2.0), u)
-    assert Elasticity(grid, Material(2.0, 5.0)).strain_energy(u) == pytest.approx(expected, rel=1e-12)
+def test_the_terms_add_up_to_the_matrix(grid):
+    u, material = random_displacement(grid), Material(2.0, 5.0)
+    elastic, curvature = (term.at(DeformedCells(grid, u)) for term in material.terms(grid))
+    assert elastic.value == pytest.approx(oracles.elastic_energy(grid, Material(2.0), u), rel=1e-12)
+    assert_close(elastic.gradient + curvature.gradient, force(grid, material, u), 1e-13)
 
 
 @on_each_grid
@@ -41,7 +43,7 @@ def test_operator_is_symmetric_positive_definite_and_within_its_bound(grid, mate
     matrix = oracles.dense(grid, lambda u: force(grid, material, u)[grid.is_unknown])
     assert_close(matrix, matrix.T, 1e-13)
     assert np.linalg.eigvalsh(matrix)[0] > 1e-3
-    bound = np.broadcast_to(Elasticity(grid, material).row_sum_bound(), grid.is_unknown.shape)
+    bound = np.broadcast_to(StiffnessMatrix(grid, material).row_sum_bound(), grid.is_unknown.shape)
     assert np.all(abs(matrix).sum(axis=1) <= bound[grid.is_unknown] * (1 + 1e-12))
 
 

@@ -4,6 +4,7 @@ from hypothesis import given
 
 from model import oracles
 from model.oracles import grids, on_each_grid, quickly, random_displacement
+from napari_massreg.model.boundary import SLIDING
 from napari_massreg.model.grid import Grid
 
 
@@ -65,7 +66,7 @@ def test_centres_interpolate_the_faces(grid):
     ],
 )
 def test_coarsening_halves_the_finest_axes_of_the_same_box(shape, spacing, expected):
-    coarse = Grid(shape, spacing, sliding=True).coarsened(4)
+    coarse = Grid(shape, spacing, SLIDING).coarsened(4)
     assert coarse.shape == expected
-    assert coarse.sliding
+    assert coarse.boundary.slides
     np.testing.assert_allclose(np.multiply(coarse.shape, coarse.spacing), np.multiply(shape, spacing))

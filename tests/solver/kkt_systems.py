@@ -5,9 +5,9 @@ from scipy import ndimage
 
 from model import oracles
 from napari_massreg.model.constraint import MassConstraint
-from napari_massreg.model.elasticity import Elasticity
 from napari_massreg.model.folds import FoldPenalty
-from napari_massreg.solver.subproblem import Subproblem
+from napari_massreg.model.material import StiffnessMatrix
+from napari_massreg.solver.linear.system import KKTSystem
 
 
 def linearised(grid, material, epsilon=1e-3, *, uniform=False, feasibility=False):
@@ -15,19 +15,18 @@ def linearised(grid, material, epsilon=1e-3, *, uniform=False, feasibility=False
     images = np.random.default_rng(3).random((2, *grid.shape))
     constraint = MassConstraint(grid, *(ndimage.gaussian_filter(image, 1) for image in images))
     u = oracles.random_displacement(grid, 0.6)
-    match = constraint.evaluate(u)
-    _, thin = FoldPenalty(grid, u, match.volume, match.smallest, grid.from_cells(1.0)).linearised()
-    return Subproblem(
+    value = constraint.evaluate(u)
+    thin = FoldPenalty(0.3, grid.from_cells(1.0)).at(value.cells).jacobian
+    return KKTSystem(
         grid=grid,
         material=material,
-        jacobian=constraint.jacobian(match),
-        share=constraint.share,
-        thin_simplices=thin,
+        jacobian=constraint.jacobian(value),
+        weights=constraint.weights,
+        penalty_jacobian=thin,
         damping=np.maximum(oracles.random_cells(grid, -8, 2, seed=5), 0),
-        stabilisation=epsilon
-        * (np.ones(grid.size) if uniform else oracles.random_cells(grid, 0.2, 1, seed=6)),
+        epsilon=epsilon * (np.ones(grid.size) if uniform else oracles.random_cells(grid, 0.2, 1, seed=6)),
         force=oracles.random_displacement(grid, 0.0 if feasibility else 1.0, seed=7),
-        mismatch=match.mismatch,
+        residual=value.residual,
     )
 
 
@@ -41,7 +40,7 @@ def dense_jacobian(system):
 
 
 def dense_elasticity(grid, material):
-    elasticity = Elasticity(grid, material)
+    elasticity = StiffnessMatrix(grid, material)
 
     def force(u):
         out = np.zeros_like(u)
@@ -53,7 +52,7 @@ def dense_elasticity(grid, material):
 
 def dense_local_terms(system):
     grid = system.grid
-    thin = dense_rows(grid, system.thin_simplices.rows, system.thin_simplices.cells)
+    thin = dense_rows(grid, system.penalty_jacobian.rows, system.penalty_jacobian.cells)
     damped = oracles.dense(grid, lambda u: grid.cells(np.sqrt(system.damping) * grid.at_centres(u)))
     return thin.T @ thin + damped.T @ damped
 
@@ -61,10 +60,10 @@ def dense_local_terms(system):
 def dense_kkt(system):
     """The matrix and the right-hand side."""
     grid, is_cell = system.grid, system.grid.is_cell
-    projected = (np.eye(grid.cell_count) - system.share[is_cell, None]) @ dense_jacobian(system)
+    projected = (np.eye(grid.cell_count) - system.weights[is_cell, None]) @ dense_jacobian(system)
     hessian = dense_elasticity(grid, system.material) + dense_local_terms(system)
-    matrix = np.block([[hessian, projected.T], [projected, -np.diag(system.stabilisation[is_cell])]])
-    return matrix, np.concatenate([system.force[grid.is_unknown], -system.mismatch[is_cell]])
+    matrix = np.block([[hessian, projected.T], [projected, -np.diag(system.epsilon[is_cell])]])
+    return matrix, np.concatenate([system.force[grid.is_unknown], -system.residual[is_cell]])
 
 
 def as_vector(grid, direction):

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from model import oracles
 from model.oracles import assert_close, grids, quickly, random_cells, random_displacement
+from napari_massreg.model.boundary import FIXED, SLIDING
 from napari_massreg.model.grid import Grid
 from napari_massreg.solver import transfer
 
@@ -31,14 +32,14 @@ def test_displacement_is_interpolated_linearly_and_rescaled(pair):
 
 
 @pytest.mark.parametrize("order", [2, 4])
-@pytest.mark.parametrize("sliding", [False, True])
-def test_prolongation_has_its_order_up_to_the_walls(order, sliding):
+@pytest.mark.parametrize("boundary", [FIXED, SLIDING], ids=str)
+def test_prolongation_has_its_order_up_to_the_walls(order, boundary):
     def field(y, x):
-        return np.sin(np.pi * y) * (np.cos if sliding else np.sin)(np.pi * x)
+        return np.sin(np.pi * y) * (np.cos if boundary.slides else np.sin)(np.pi * x)
 
     errors = []
     for n in (16, 32, 64):
-        coarse, fine = (Grid(shape, (1.0, 1.0), sliding) for shape in [(n, n), (2 * n, 2 * n - 1)])
+        coarse, fine = (Grid(shape, (1.0, 1.0), boundary) for shape in [(n, n), (2 * n, 2 * n - 1)])
         resized = transfer.resize_displacement(oracles.sampled(coarse, field), coarse, fine, order)
         errors.append(abs(resized - oracles.sampled(fine, field)).max() / (2 * n))
     assert oracles.orders(errors) == pytest.approx(order, abs=0.1)

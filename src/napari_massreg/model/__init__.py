@@ -1,1 +1,4 @@
-"""The discrete problem: staggered grid, elastic energy, spline image, cell volumes and the constraint."""
+"""The discrete problem (P_h) of Wlazło, Feßler, Pinnau, Siedow and Tse, arXiv:1609.04043.
+
+Equation numbers here and in `solver` are that paper's.
+"""

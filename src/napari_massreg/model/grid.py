@@ -1,4 +1,4 @@
-"""The staggered (MAC) grid and the flat, padded layout of its fields.
+"""The staggered (MAC) grid, eq. (23), and the flat, padded layout of its fields.
 
 Every scalar field is a flat array over the cells plus one ring of padding, so a neighbour is a fixed offset
 and kernels are single loops in any dimension. A displacement has shape ``(d, size)``, in index units:
@@ -13,12 +13,14 @@ from itertools import product
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .boundary import FIXED, Boundary
+
 
 @dataclass(frozen=True)
 class Grid:
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
-    sliding: bool = False
+    boundary: Boundary = FIXED
 
     @cached_property
     def ndim(self) -> int:
@@ -48,11 +50,6 @@ class Grid:
     def span(self) -> tuple[int, int]:
         """The flat range from the first cell to the last; all neighbours of its entries exist."""
         return sum(self.strides), self.size - sum(self.strides)
-
-    @property
-    def mirror(self) -> float:
-        """A tangential component's value beyond a wall, as a multiple of its value inside."""
-        return 1.0 if self.sliding else -1.0
 
     def zeros(self, *leading: int, dtype: DTypeLike = np.float64) -> np.ndarray:
         return np.zeros((*leading, self.size), dtype)
@@ -84,6 +81,11 @@ class Grid:
         return self.from_cells(True, bool)
 
     @cached_property
+    def padding(self) -> np.ndarray:
+        """The flat indices of the entries that are no cells."""
+        return np.flatnonzero(~self.is_cell)
+
+    @cached_property
     def is_unknown(self) -> np.ndarray:
         mask = self.zeros(self.ndim, dtype=bool)
         for axis in range(self.ndim):
@@ -92,11 +94,11 @@ class Grid:
 
     def with_mirrored_padding(self, u: np.ndarray) -> np.ndarray:
         """A copy of a displacement whose padding holds the boundary condition's ghost values."""
-        mirrored = u.copy()
+        mirrored, mirror = u.copy(), self.boundary.mirror
         for component, axis in product(range(self.ndim), repeat=2):
             if axis != component:
-                layers = np.moveaxis(mirrored[component].reshape(self.padded), axis, 0)
-                layers[0], layers[-1] = self.mirror * layers[1], self.mirror * layers[-2]
+                layers = mirrored[component].reshape(self.padded).swapaxes(0, axis)
+                layers[0], layers[-1] = mirror * layers[1], mirror * layers[-2]
         return mirrored
 
     def at_centres(self, u: np.ndarray) -> np.ndarray:
@@ -110,7 +112,7 @@ class Grid:
     def resized(self, shape: tuple[int, ...]) -> "Grid":
         """The same box, cut into another number of cells."""
         spacing = tuple(h * n / m for h, n, m in zip(self.spacing, self.shape, shape, strict=True))
-        return Grid(shape, spacing, self.sliding)
+        return Grid(shape, spacing, self.boundary)
 
     def coarsened(self, least: int) -> "Grid":
         """Halve the finest axes, so that cells tend to cubes; no axis drops below ``least`` cells."""

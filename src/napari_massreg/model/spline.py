@@ -1,4 +1,4 @@
-"""The template as a cubic B-spline, mirrored at the walls."""
+"""The template as a cubic B-spline, eq. (26), mirrored at the walls."""
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +9,7 @@ from .grid import Grid
 _MARGIN = 2
 
 
-def _coefficients(image: np.ndarray) -> np.ndarray:
+def spline_coefficients(image: np.ndarray) -> np.ndarray:
     # Whole reflections hide the start-up error of SciPy's recursive filter on short axes.
     margin = [n * (12 // n + 1) if n < 12 else 0 for n in image.shape]
     padded = np.pad(image, [(m, m) for m in margin], mode="symmetric")
@@ -22,7 +22,7 @@ def without_undershoot(density: np.ndarray) -> np.ndarray:
 
     A spline is no lower than its lowest coefficient. Low ones are raised at their neighbours' expense.
     """
-    coefficients = _coefficients(density)
+    coefficients = spline_coefficients(density)
     least = 0.5 * density.min()
     if coefficients.min() >= least:
         return density
@@ -38,10 +38,10 @@ def without_undershoot(density: np.ndarray) -> np.ndarray:
 class SplineImage:
     def __init__(self, grid: Grid, image: np.ndarray) -> None:
         self._grid = grid
-        self._coefficients = np.pad(_coefficients(image), _MARGIN, mode="symmetric")
+        self._coefficients = np.pad(spline_coefficients(image), _MARGIN, mode="symmetric")
 
     def at_displaced_centres(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The value and the gradient at φ of each cell's centre."""
+        """The value and the gradient at φ of each cell's centre, eq. (27) and (28)."""
         grid = self._grid
         value, gradient = grid.zeros(), grid.zeros(grid.ndim, dtype=np.float32)
         sample = _sample_2d if grid.ndim == 2 else _sample_3d
@@ -54,7 +54,7 @@ Weights = tuple[float, float, float, float]
 
 
 @vector_kernel
-def _basis(position: float, padded_length: int) -> tuple[int, Weights, Weights]:
+def cubic_basis(position: float, padded_length: int) -> tuple[int, Weights, Weights]:
     """The first coefficient that a position draws on, and the four weights for the value and the slope."""
     x = min(max(position, -0.5), padded_length - 2 * _MARGIN - 0.5) + (_MARGIN - 1)
     first = int(x)
@@ -79,8 +79,8 @@ def _sample_2d(
     for y in range(start, stop):
         for x in range(columns - 2 * _MARGIN):
             i = (y + 1) * strides[0] + x + 1
-            y0, wy, sy = _basis(y + (u[0, i] + u[0, i + strides[0]]) / 2, rows)
-            x0, wx, sx = _basis(x + (u[1, i] + u[1, i + 1]) / 2, columns)
+            y0, wy, sy = cubic_basis(y + (u[0, i] + u[0, i + strides[0]]) / 2, rows)
+            x0, wx, sx = cubic_basis(x + (u[1, i] + u[1, i + 1]) / 2, columns)
             total = along_y = along_x = 0.0
             for a in range(4):
                 line = slope = 0.0
@@ -109,9 +109,9 @@ def _sample_3d(
         for y in range(rows - 2 * _MARGIN):
             for x in range(columns - 2 * _MARGIN):
                 i = (z + 1) * strides[0] + (y + 1) * strides[1] + x + 1
-                z0, wz, sz = _basis(z + (u[0, i] + u[0, i + strides[0]]) / 2, planes)
-                y0, wy, sy = _basis(y + (u[1, i] + u[1, i + strides[1]]) / 2, rows)
-                x0, wx, sx = _basis(x + (u[2, i] + u[2, i + 1]) / 2, columns)
+                z0, wz, sz = cubic_basis(z + (u[0, i] + u[0, i + strides[0]]) / 2, planes)
+                y0, wy, sy = cubic_basis(y + (u[1, i] + u[1, i + strides[1]]) / 2, rows)
+                x0, wx, sx = cubic_basis(x + (u[2, i] + u[2, i + 1]) / 2, columns)
                 total = along_z = along_y = along_x = 0.0
                 for a in range(4):
                     for b in range(4):

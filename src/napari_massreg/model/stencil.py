@@ -4,6 +4,7 @@ A cell depends on 2·3^(d-1) values of each component: those on its own two face
 its neighbours across the other axes. Rows are stored as ``(d, entries, rows)``, in single precision.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
 
@@ -58,7 +59,7 @@ def eliminate_ghosts(grid: Grid, rows: np.ndarray, cells: np.ndarray | None = No
                 widths = [2 if other == component else 3 for other in range(ndim)]
                 weights = np.moveaxis(rows[component].reshape(*widths, *extent), axis, 0)
                 if axis != component:
-                    weights[1][..., *beside_wall] += grid.mirror * weights[outer][..., *beside_wall]
+                    weights[1][..., *beside_wall] += grid.boundary.mirror * weights[outer][..., *beside_wall]
                 weights[outer][..., *beside_wall] = 0
 
 
@@ -88,12 +89,23 @@ class CellOperator:
 
 
 class SparseRows:
-    """A matrix with stencil rows for a list of cells, which may repeat."""
+    """A matrix with stencil rows for a list of cells, which ascend and may repeat."""
 
     def __init__(self, grid: Grid, rows: np.ndarray, cells: np.ndarray) -> None:
-        self.rows, self.cells = rows, cells
+        self.grid, self.rows, self.cells = grid, rows, cells
         self.offsets = (flat_offsets(grid) + grid.size * np.arange(grid.ndim)[:, None]).ravel()
         self.weights = np.ascontiguousarray(rows.reshape(len(self.offsets), -1).T)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["SparseRows"]) -> "SparseRows":
+        """All the rows of one or more matrices, in the order of their cells."""
+        if len(parts) == 1:
+            return parts[0]
+        cells = np.concatenate([part.cells for part in parts])
+        order = np.argsort(cells, kind="stable")
+        return cls(
+            parts[0].grid, np.concatenate([part.rows for part in parts], axis=2)[..., order], cells[order]
+        )
 
     def apply(self, u: np.ndarray, out: np.ndarray) -> None:
         _apply_sparse(self.cells, self.offsets, self.weights, u.ravel(), out)

@@ -13,7 +13,7 @@ from scipy import ndimage
 from ..model.grid import Grid
 from ..options import Options, material_of
 from ..solver import multilevel
-from ..solver.sqp import Goal
+from ..solver.sqp import StoppingCriteria
 from .densities import as_densities
 from .noise import noise_level
 from .pair import Masses
@@ -62,7 +62,9 @@ def _misfit(options: Options, masses: Masses, grid: Grid, alpha_mu: float) -> fl
     peak = max(reference.max(), template.max())
     reference, template = reference / peak, template / peak
     material = material_of(options)
-    goal = Goal(tolerance=1.0, settled=0.02, regularisation=alpha_mu / 2, max_iterations=20)
-    last = deque(multilevel.solve(grids, (reference, template), material, True, goal), maxlen=1)[0]
-    mismatch = grids[0].cells(last.iteration.point.match.mismatch)
+    criteria = StoppingCriteria(
+        tolerance=1.0, stationarity=0.02, regularisation=alpha_mu / 2, max_iterations=20
+    )
+    last = deque(multilevel.solve(grids, (reference, template), material, True, criteria), maxlen=1)[0]
+    mismatch = grids[0].cells(last.iteration.iterate.constraint.residual)
     return float(np.sqrt(np.average(mismatch**2, weights=np.maximum(reference, 0))))

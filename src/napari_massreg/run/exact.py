@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..deformation import Deformation, from_faces
+from ..model.boundary import BOUNDARIES, FIXED
 from ..model.grid import Grid
 from ..options import Options, material_of
 from ..prepare import motion, prealign
@@ -14,24 +15,24 @@ from ..prepare.densities import as_densities
 from ..prepare.pair import Masses
 from ..result import Record, Result, Status
 from ..solver import multilevel
-from ..solver.multilevel import Stage
-from ..solver.sqp import Goal, State
+from ..solver.linear import check_linear_solver, solver_factory
+from ..solver.linear.system import SolverFactory
+from ..solver.multilevel import LevelIteration
+from ..solver.settings import DEFAULTS, SolverSettings
+from ..solver.sqp import StartingPoint, StoppingCriteria
 from ..solver.transfer import resize_displacement
 from .restart import resumed
 from .update import Solution, Update
 
-_MAX_ITERATIONS = 100
-_SETTLED, _STATIONARY = 0.003, 0.001  # shares of the energy, for the exact and the regularised problem
-_RESTART_SOFTNESS = 0.06
 _MOST_REGULARISATION = 1e30  # nothing moves long before it, and single precision ends soon after
 
 
 @dataclass(frozen=True)
-class _Iterate:
+class _Snapshot:
     """What a result is built from; far smaller than the solver's own state."""
 
     record: Record
-    state: State
+    state: StartingPoint
     mass_factor: float
     must_unfold: bool
 
@@ -43,15 +44,19 @@ class SqpRun:
         spacing: tuple[float, ...],
         options: Options,
         initial: Result | Deformation | None,
-        make_solver: multilevel.SolverFactory | None = None,
+        make_solver: SolverFactory | None = None,
+        settings: SolverSettings = DEFAULTS,
     ) -> None:
-        self._masses, self._options = masses, options
-        self._initial, self._make_solver = initial, make_solver or multilevel.fastest_solver
-        self._grid = Grid(masses.reference.shape, spacing, options.boundary == "sliding")
+        # A value that is still None will be chosen above 0.
+        name = options.linear_solver
+        check_linear_solver(name, len(spacing), exact=options.alpha == 0, curvature=options.curvature != 0)
+        self._masses, self._options, self._settings = masses, options, settings
+        self._initial, self._make_solver = initial, make_solver or solver_factory(name, settings)
+        self._grid = Grid(masses.reference.shape, spacing, BOUNDARIES.get(options.boundary or "", FIXED))
         self._affine: np.ndarray | None = None
 
-    def _prepare(self) -> Iterator[Stage]:
-        grid, masses, options = self._grid, self._masses, self._options
+    def _prepare(self) -> Iterator[LevelIteration]:
+        grid, masses, options, settings = self._grid, self._masses, self._options, self._settings
         if options.prealign:
             self._affine = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
             masses = replace(masses, template=prealign.moved_image(masses.template, self._affine))
@@ -60,56 +65,61 @@ class SqpRun:
         positive = options.preset == "exact" or not options.alpha
         self._densities = as_densities(masses, options.smoothing or 0.0, options.floor or 0.0, positive)
         material = material_of(options)
-        self._grids, start = multilevel.pyramid(grid, options.levels), None
+        self._grids, start = multilevel.pyramid(grid, options.levels, settings), None
         if self._initial is not None:
-            self._grids, start = resumed(self._initial, self._grids, self._densities, material, self._affine)
+            self._grids, start = resumed(
+                self._initial, self._grids, self._densities, material, self._affine, settings
+            )
         self._initial = None  # or a chain of restarts would keep every result alive
-        self._goal = Goal(
+        self._criteria = StoppingCriteria(
             options.tolerance,
-            _STATIONARY if options.alpha else _SETTLED,
+            settings.regularised_stationarity if options.alpha else settings.stationarity,
             min((options.alpha or 0.0) * options.mu / 2, _MOST_REGULARISATION),
-            options.max_iterations or _MAX_ITERATIONS,
+            options.max_iterations or settings.max_iterations,
         )
         return multilevel.solve(
             self._grids,
             self._densities,
             material,
             options.prevent_folds,
-            self._goal,
+            self._criteria,
             start,
             self._make_solver,
+            settings,
         )
 
     def __iter__(self) -> Iterator[Update]:
-        best: _Iterate | None = None
+        best: _Snapshot | None = None
         for stage in self._prepare():
-            latest = self._iterate(stage)
+            latest = self._snapshot(stage)
             best = self._better(best or latest, latest, stage)
             status = self._status(stage, best.must_unfold)
             shown = latest if status is Status.UNFINISHED else best
             yield Update(latest.record, status, self._progress(stage), partial(self._solution, shown))
 
-    def _iterate(self, stage: Stage) -> _Iterate:
+    def _snapshot(self, stage: LevelIteration) -> _Snapshot:
         last, record = stage.iteration, self._record(stage)
-        state = State(last.point.match.u, last.multiplier, _RESTART_SOFTNESS)
+        state = StartingPoint(last.iterate.u, last.multiplier, self._settings.restart_epsilon)
         must_unfold = self._options.prevent_folds and record.folded_cells > 0
-        return _Iterate(record, state, last.point.match.mass_factor, must_unfold)
+        return _Snapshot(record, state, last.iterate.constraint.mass_factor, must_unfold)
 
-    def _better(self, best: _Iterate, latest: _Iterate, stage: Stage) -> _Iterate:
+    def _better(self, best: _Snapshot, latest: _Snapshot, stage: LevelIteration) -> _Snapshot:
         """A finer level wins, then freedom from folds, then the match; with α, the later step does."""
 
-        def rank(each: _Iterate) -> tuple[int, bool, float]:
+        def rank(each: _Snapshot) -> tuple[int, bool, float]:
             return (
                 each.record.level,
                 each.must_unfold,
-                0 if self._goal.regularisation else each.record.residual,
+                0 if self._criteria.regularisation else each.record.residual,
             )
 
         return latest if stage.iteration.converged or rank(latest) <= rank(best) else best
 
-    def _status(self, stage: Stage, best_is_folded: bool) -> Status:
+    def _status(self, stage: LevelIteration, best_is_folded: bool) -> Status:
         last = stage.iteration
-        if stage.level or not (last.converged or last.stalled or stage.number == self._goal.max_iterations):
+        if stage.level or not (
+            last.converged or last.stalled or stage.number == self._criteria.max_iterations
+        ):
             return Status.UNFINISHED
         if last.converged:
             return Status.CONVERGED
@@ -117,37 +127,34 @@ class SqpRun:
             return Status.FOLDED if best_is_folded else Status.STALLED
         return Status.MAX_ITERATIONS
 
-    def _progress(self, stage: Stage) -> float:
+    def _progress(self, stage: LevelIteration) -> float:
         work = np.sqrt([grid.cell_count for grid in self._grids])
         done = work[stage.level + 1 :].sum() + work[stage.level] * stage.number / (stage.number + 3)
         return float(done / work.sum())
 
-    def _record(self, stage: Stage) -> Record:
+    def _record(self, stage: LevelIteration) -> Record:
         last, problem = stage.iteration, stage.problem
-        point = last.point
-        energy = point.energy
-        if problem.material.curvature:
-            energy = problem.elasticity.strain_energy(point.match.u)
+        iterate = last.iterate
         return Record(
             level=stage.level,
             iteration=stage.number,
             shape=problem.grid.shape,
-            residual=point.residual,
-            energy=self._options.mu * problem.grid.cell_volume * energy,
+            residual=iterate.residual,
+            energy=self._options.mu * problem.grid.cell_volume * iterate.elastic_energy,
             linear_iterations=last.linear_iterations,
             step_length=last.step_length,
-            folded_cells=point.folded_cells,
+            folded_cells=iterate.folded_cells,
         )
 
-    def _solution(self, iterate: _Iterate) -> Solution:
-        record, state, grid = iterate.record, iterate.state, self._grid
+    def _solution(self, snapshot: _Snapshot) -> Solution:
+        record, state, grid = snapshot.record, snapshot.state, self._grid
         u = resize_displacement(state.u, self._grids[record.level], grid) if record.level else state.u
         faces = [grid.faces(u, axis) for axis in range(grid.ndim)]
         return Solution(
-            from_faces(faces, grid.spacing, sliding=grid.sliding, affine=self._affine),
+            from_faces(faces, grid.spacing, sliding=grid.boundary.slides, affine=self._affine),
             record,
             self._options,
             self._densities,
-            iterate.mass_factor,
+            snapshot.mass_factor,
             state=None if record.level else state,
         )

@@ -4,15 +4,13 @@ import numpy as np
 
 from ..deformation import Deformation, affine_of, elastic_displacement
 from ..model.constraint import MassConstraint
-from ..model.elasticity import Material
 from ..model.grid import Grid
+from ..model.material import Material
 from ..options import material_of
 from ..result import Result
-from ..solver import multilevel
-from ..solver.sqp import State
-
-_SIMILAR_STIFFNESS = 3.5
-_ALREADY_MATCHED = 0.1  # the share of the mismatch that a start may leave and still skip the coarse levels
+from ..solver.settings import SolverSettings
+from ..solver.sqp import StartingPoint
+from ..solver.transfer import resize_displacement
 
 
 def resumed(
@@ -21,7 +19,8 @@ def resumed(
     densities: tuple[np.ndarray, np.ndarray],
     material: Material,
     affine: np.ndarray | None,
-) -> tuple[list[Grid], State | None]:
+    settings: SolverSettings,
+) -> tuple[list[Grid], StartingPoint | None]:
     """The grids to solve on, and the start on the coarsest of them.
 
     A solution for other images, such as a neighbouring frame, or for a very different material is right
@@ -33,15 +32,19 @@ def resumed(
     state = initial._state if isinstance(initial, Result) else None
     if isinstance(initial, Result) and state and all(map(np.allclose, initial.densities, densities)):
         change = material.stiffness(grid) / material_of(initial.options).stiffness(grid)
-        if max(change, 1 / change) <= _SIMILAR_STIFFNESS:
+        if max(change, 1 / change) <= settings.similar_stiffness:
             return [grid], state
-        return grids, multilevel.without_multiplier(state.u, grid, grids[-1])
+        return grids, _without_multiplier(state.u, grid, grids[-1], settings)
     u = state.u if state else _on_faces(grid, elastic_displacement(deformation))
     constraint = MassConstraint(grid, *densities)
-    left, whole = (np.linalg.norm(constraint.evaluate(each).mismatch) for each in (u, np.zeros_like(u)))
-    if left <= _ALREADY_MATCHED * whole:
+    left, whole = (np.linalg.norm(constraint.evaluate(each).residual) for each in (u, np.zeros_like(u)))
+    if left <= settings.already_matched * whole:
         grids = [grid]
-    return grids, multilevel.without_multiplier(u, grid, grids[-1])
+    return grids, _without_multiplier(u, grid, grids[-1], settings)
+
+
+def _without_multiplier(u: np.ndarray, source: Grid, target: Grid, settings: SolverSettings) -> StartingPoint:
+    return StartingPoint(resize_displacement(u, source, target), target.zeros(), settings.first_epsilon)
 
 
 def _on_faces(grid: Grid, at_centres: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from ..errors import InputError
 from ..options import Options, needs_alpha
 from ..prepare.pair import prepared_pair
 from ..result import Record, Result, Status, Step
-from ..solver.multilevel import SolverFactory
+from ..solver.linear.system import SolverFactory
+from ..solver.settings import DEFAULTS, SolverSettings
 from ..support.compiled import serial_blas
 from .delivery import delivered
 from .exact import SqpRun
@@ -31,6 +32,7 @@ class Run:
         make_solver: SolverFactory | None = None,
         masks: tuple[Any, Any] = (None, None),
         landmarks: Any = None,
+        settings: SolverSettings = DEFAULTS,
     ) -> None:
         self._pair, masses = prepared_pair(
             reference,
@@ -43,7 +45,7 @@ class Run:
         )
         if self._pair.landmarks and options.alpha == 0:
             raise InputError(needs_alpha("landmarks"))
-        self._updates: Iterable[Update] = SqpRun(masses, spacing, options, initial, make_solver)
+        self._updates: Iterable[Update] = SqpRun(masses, spacing, options, initial, make_solver, settings)
 
     def __iter__(self) -> Iterator[Step]:
         history: tuple[Record, ...] = ()

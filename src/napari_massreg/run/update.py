@@ -8,7 +8,7 @@ import numpy as np
 from ..deformation import Deformation
 from ..options import Options
 from ..result import Record, Status
-from ..solver.sqp import State
+from ..solver.sqp import StartingPoint
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Solution:
     options: Options  # with the values that were chosen from the images
     densities: tuple[np.ndarray, np.ndarray]
     mass_factor: float
-    state: State | None = None  # for a warm restart of the SQP
+    state: StartingPoint | None = None  # for a warm restart of the SQP
 
 
 @dataclass(frozen=True)

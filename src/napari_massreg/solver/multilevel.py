@@ -1,33 +1,27 @@
-"""Solve from coarse to fine, carrying the displacement and the multiplier upwards."""
+"""Solve from coarse to fine, prolonging the displacement and the multiplier: the paper's Algorithm 2."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
-from ..model.elasticity import Material
 from ..model.grid import Grid
+from ..model.material import Material
 from ..model.spline import without_undershoot
-from .direct import DirectSolver, factorisation_flops
-from .matrix_free import MatrixFreeSolver
+from .linear import fastest_solver
+from .linear.coarse_schur import CoarseSchurCorrection
+from .linear.matrix_free import MatrixFreeSolver
+from .linear.system import SolverFactory
 from .problem import Problem
-from .seepage import Seepage
-from .sqp import Goal, Iteration, Sqp, State
-from .subproblem import LinearSolver
+from .settings import DEFAULTS, SolverSettings
+from .sqp import Iteration, Sqp, StartingPoint, StoppingCriteria
 from .transfer import average_image, interpolate_cells, resize_displacement
-
-SolverFactory = Callable[[Grid, Material], LinearSolver]
-
-_COARSEST_CELLS = 10  # along an axis, unless the user asks for more levels
-_DIRECT_FLOPS = 1.5e8
-_COARSE_SMOOTHING = 0.8
-_COARSE_TOLERANCE, _COARSE_SETTLED, _COARSE_ITERATIONS = 0.1, 0.01, 30
-_SOFTNESS = 0.15  # at the start of each level
 
 
 @dataclass(frozen=True)
-class Stage:
+class LevelIteration:
     """One iteration, and where in the pyramid it took place."""
 
     level: int
@@ -36,23 +30,13 @@ class Stage:
     iteration: Iteration
 
 
-def fastest_solver(grid: Grid, material: Material) -> LinearSolver:
-    # A large λ slows the iterative solver alone.
-    direct = factorisation_flops(grid) <= _DIRECT_FLOPS * min(1 + material.lam / 10, 6)
-    return DirectSolver(grid, material) if direct else MatrixFreeSolver(grid, material)
-
-
-def pyramid(grid: Grid, levels: int | None) -> list[Grid]:
+def pyramid(grid: Grid, levels: int | None, settings: SolverSettings = DEFAULTS) -> list[Grid]:
     """The grids from the finest down; fewer than ``levels`` if the image is too small."""
     grids = [grid]
-    for least in (_COARSEST_CELLS, 4) if levels else (_COARSEST_CELLS,):
+    for least in (settings.coarsest_cells, 4) if levels else (settings.coarsest_cells,):
         while len(grids) != levels and (coarser := grids[-1].coarsened(least)).shape != grids[-1].shape:
             grids.append(coarser)
     return grids
-
-
-def without_multiplier(u: np.ndarray, source: Grid, target: Grid) -> State:
-    return State(resize_displacement(u, source, target), target.zeros(), _SOFTNESS)
 
 
 def solve(
@@ -60,38 +44,45 @@ def solve(
     densities: tuple[np.ndarray, np.ndarray],
     material: Material,
     prevent_folds: bool,
-    goal: Goal,
-    start: State | None = None,
-    make_solver: SolverFactory = fastest_solver,
-) -> Iterator[Stage]:
+    criteria: StoppingCriteria,
+    start: StartingPoint | None = None,
+    make_solver: SolverFactory | None = None,
+    settings: SolverSettings = DEFAULTS,
+) -> Iterator[LevelIteration]:
     """Yield every iteration. ``start`` lives on the coarsest of ``grids``."""
-    state = start or State(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), _SOFTNESS)
+    make_solver = make_solver or partial(fastest_solver, settings=settings)
+    start = start or StartingPoint(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), settings.first_epsilon)
     for level, grid in reversed(list(enumerate(grids))):
         reference, template = (
-            (coarse_image(image, grids[0], grid) for image in densities) if level else densities
+            (coarse_image(image, grids[0], grid, settings) for image in densities) if level else densities
         )
-        problem = Problem(grid, reference, template, material, prevent_folds)
-        own_goal = _rough(goal, reference, densities[0]) if level else goal
+        problem = Problem(grid, reference, template, material, prevent_folds, settings)
+        own_criteria = _coarse_criteria(criteria, reference, densities[0], settings) if level else criteria
         solver = make_solver(grid, material)
-        has_slow_modes = isinstance(solver, MatrixFreeSolver) and not goal.regularisation
-        seepage = Seepage(grid, reference, material) if has_slow_modes else None
-        for number, last in enumerate(Sqp(problem, solver, own_goal, state, seepage), 1):
-            yield Stage(level, number, problem, last)
+        has_slow_modes = isinstance(solver, MatrixFreeSolver) and not criteria.regularisation
+        coarse_schur = CoarseSchurCorrection(grid, reference, material, settings) if has_slow_modes else None
+        for number, last in enumerate(Sqp(problem, solver, own_criteria, start, coarse_schur), 1):
+            yield LevelIteration(level, number, problem, last)
         if level:
-            u = resize_displacement(last.point.match.u, grid, grids[level - 1], material.interpolation_order)
-            state = State(u, interpolate_cells(last.multiplier, grid, grids[level - 1]), _SOFTNESS)
+            finer = grids[level - 1]
+            u = resize_displacement(last.iterate.u, grid, finer, material.interpolation_order)
+            start = StartingPoint(u, interpolate_cells(last.multiplier, grid, finer), settings.first_epsilon)
 
 
-def _rough(goal: Goal, coarse: np.ndarray, fine: np.ndarray) -> Goal:
-    """A coarse level's goal. Averaging fades small spots, so the regularisation must fade with them."""
-    return Goal(
-        tolerance=max(goal.tolerance, _COARSE_TOLERANCE),
-        settled=_COARSE_SETTLED,
-        regularisation=goal.regularisation * float(np.square(coarse).mean() / np.square(fine).mean()),
-        max_iterations=min(goal.max_iterations, _COARSE_ITERATIONS),
+def _coarse_criteria(
+    criteria: StoppingCriteria, coarse: np.ndarray, fine: np.ndarray, settings: SolverSettings
+) -> StoppingCriteria:
+    """Averaging fades small spots, so the regularisation must fade with them."""
+    return StoppingCriteria(
+        tolerance=max(criteria.tolerance, settings.coarse_tolerance),
+        stationarity=settings.coarse_stationarity,
+        regularisation=criteria.regularisation * float(np.square(coarse).mean() / np.square(fine).mean()),
+        max_iterations=min(criteria.max_iterations, settings.coarse_iterations),
     )
 
 
-def coarse_image(image: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-    coarse = ndimage.gaussian_filter(average_image(image, source, target), _COARSE_SMOOTHING)
+def coarse_image(
+    image: np.ndarray, source: Grid, target: Grid, settings: SolverSettings = DEFAULTS
+) -> np.ndarray:
+    coarse = ndimage.gaussian_filter(average_image(image, source, target), settings.coarse_smoothing)
     return without_undershoot(coarse) if coarse.min() > 0 else coarse

@@ -1,8 +1,11 @@
-"""Inexact SQP on one grid.
+"""Inexact SQP on one grid: the paper's Algorithm 1.
 
-The exact and the regularised problem are both c(u) = ε₀·q at least energy, where q is the multiplier and
-ε₀ is 0 or αμ/2. A descent step is a Gauss-Newton step on the augmented Lagrangian S + ‖c + εp‖² / 2(ε₀ + ε),
-in which p trails q and ε shrinks. Once the energy has settled, feasibility steps close the gap c − ε₀·q.
+    minimise S(u)   subject to   c(u) = ε₀·p
+
+Here p is the multiplier. With ε₀ = 0 this is the exact problem (P_h), and with ε₀ = αμ/2 the regularised one,
+eq. (1). A descent step is a Gauss-Newton step on the augmented Lagrangian S + ‖c + ε·p̄‖² / 2(ε₀ + ε),
+eq. (16) with σ = 1/ε, in which the estimate p̄ trails p and ε shrinks. Once the energy is stationary,
+feasibility steps remove what is left of c − ε₀·p.
 """
 
 from collections.abc import Iterator
@@ -10,44 +13,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model.stencil import CellOperator, SparseRows
-from .problem import Point, Problem
-from .search import LineSearch
-from .seepage import PENALTY_WEIGHT, Seepage
-from .subproblem import Direction, LinearSolver, Subproblem
-
-# ε is `softness` times each cell's own scale; at 1, constraint and elasticity are about equally stiff.
-_QUICK_SHRINK, _SLOW_SHRINK = 2.5, 1.2
-_SLOW_BELOW, _LEAST_SOFTNESS, _FEASIBILITY_SOFTNESS = 4e-3, 1e-6, 1e-8
-_HIGH_PRESSURE = 6.0  # in units of μ; beyond it, a soft constraint lets a cell blow up like a cavity
-_TRUSTED_LENGTH = 0.2
-_DESCENT_FORCING = 0.2
-_DESCENT_ACCURACY = 0.3  # of the energy that may still be in flux
-_FEASIBILITY_FORCING = (0.03, 0.3)
-_NEGLIGIBLE_ENERGY = 1e-14  # for each cell
-_MOST_FAILURES = 4
+from ..model.stencil import CellOperator
+from .line_search import LineSearch
+from .linear.coarse_schur import CoarseSchurCorrection
+from .linear.system import Direction, KKTSystem, LinearSolver
+from .problem import Iterate, Problem
 
 
 @dataclass(frozen=True)
-class Goal:
-    tolerance: float  # on the gap c − ε₀·q
-    settled: float  # the share of the energy that may still be in flux
+class StoppingCriteria:
+    tolerance: float  # on c − ε₀·p
+    stationarity: float  # the share of the energy that may still be in flux
     regularisation: float  # ε₀
     max_iterations: int
 
 
 @dataclass(frozen=True)
-class State:
+class StartingPoint:
     """What one solve hands to the next."""
 
     u: np.ndarray
     multiplier: np.ndarray
-    softness: float
+    epsilon_scale: float
 
 
 @dataclass(frozen=True)
 class Iteration:
-    point: Point
+    iterate: Iterate
     multiplier: np.ndarray
     linear_iterations: int
     step_length: float
@@ -57,161 +49,170 @@ class Iteration:
 
 class Sqp:
     def __init__(
-        self, problem: Problem, solver: LinearSolver, goal: Goal, start: State, seepage: Seepage | None = None
+        self,
+        problem: Problem,
+        solver: LinearSolver,
+        criteria: StoppingCriteria,
+        start: StartingPoint,
+        coarse_schur: CoarseSchurCorrection | None = None,
     ) -> None:
-        self._problem, self._solver, self._goal, self._grid = problem, solver, goal, problem.grid
-        self._search, self._seepage = LineSearch(problem), seepage
-        self._point = problem.refit_penalty(problem.at(start.u))
-        self._multiplier = self._trailing = start.multiplier
-        self._softness = start.softness
+        self._problem, self._solver, self._criteria = problem, solver, criteria
+        self._grid, self._settings = problem.grid, problem.settings
+        self._line_search, self._coarse_schur = LineSearch(problem), coarse_schur
+        self._iterate = problem.refit_fold_penalty(problem.at(start.u))
+        self._multiplier = self._multiplier_estimate = start.multiplier
+        self._epsilon_scale = start.epsilon_scale
         self._rows: np.ndarray | None = None
-        self._settled = False
+        self._stationary = False
 
     def __iter__(self) -> Iterator[Iteration]:
         failures = 0
-        for _ in range(self._goal.max_iterations):
-            restoring = self._settled and not self._must_unfold()
-            linear_iterations, length = self._restore() if restoring else self._descend()
-            gap = float(abs(self._gap()).max())
-            converged = self._settled and gap <= self._goal.tolerance and not self._must_unfold()
+        for _ in range(self._criteria.max_iterations):
+            linear_iterations, length = (
+                self._feasibility_step() if self._may_finish() else self._descent_step()
+            )
+            feasible = float(abs(self._constraint_residual()).max()) <= self._criteria.tolerance
+            converged = feasible and self._may_finish()
             failures = 0 if length else failures + 1
-            stalled = failures >= _MOST_FAILURES and not converged
-            yield Iteration(self._point, self._multiplier, linear_iterations, length, converged, stalled)
+            stalled = failures >= self._settings.most_failures and not converged
+            yield Iteration(self._iterate, self._multiplier, linear_iterations, length, converged, stalled)
             if converged or stalled:
                 return
 
-    def _must_unfold(self) -> bool:
-        return self._problem.prevent_folds and self._point.folded_cells > 0
+    def _may_finish(self) -> bool:
+        return self._stationary and not (self._problem.prevent_folds and self._iterate.folded_cells)
 
-    def _gap(self) -> np.ndarray:
-        return self._point.match.mismatch - self._goal.regularisation * self._multiplier
+    def _constraint_residual(self) -> np.ndarray:
+        return self._iterate.constraint.residual - self._criteria.regularisation * self._multiplier
 
-    def _descend(self) -> tuple[int, float]:
-        start, jacobian = self._point, self._jacobian()
-        shortfall, thin = start.penalty.linearised()
-        epsilon = self._softness * self._scale(jacobian)
-        compliance, shift = epsilon + self._goal.regularisation, epsilon * self._trailing
+    def _descent_step(self) -> tuple[int, float]:
+        start, jacobian, settings = self._iterate, self._jacobian(), self._settings
+        stabilisation = self._epsilon_scale * self._unit_epsilon(jacobian)
+        epsilon = stabilisation + self._criteria.regularisation
+        shift = stabilisation * self._multiplier_estimate
 
-        def merit(point: Point) -> float:
-            mismatch, shifted = point.match.mismatch, point.match.mismatch + shift
-            penalty = np.vdot(shifted, shifted / compliance) + np.vdot(mismatch, self._far_pressure(mismatch))
-            return point.energy + point.penalty.value + float(penalty) / 2
+        def merit(iterate: Iterate) -> float:  # eq. (16)
+            c, shifted = iterate.constraint.residual, iterate.constraint.residual + shift
+            penalty = np.vdot(shifted, shifted / epsilon) + np.vdot(c, self._coarse_penalty_gradient(c))
+            return iterate.objective + float(penalty) / 2
 
-        pull = self._grid.zeros(self._grid.ndim, dtype=np.float32)
-        thin.add_transposed(shortfall.astype(np.float32), pull)
-        gradient, far = start.elastic_force + pull, self._far_pressure(start.match.mismatch)
-        jacobian.add_transposed(self._projected(self._multiplier + far).astype(np.float32), pull)
-        mismatch = start.match.mismatch + shift - compliance * self._multiplier
-        system = self._system(jacobian, thin, compliance, -(start.elastic_force + pull), mismatch)
-        accuracy = _DESCENT_ACCURACY * self._goal.settled * start.energy or np.inf
-        direction, change = self._solve(replace(system, energy_accuracy=accuracy), _DESCENT_FORCING)
+        # Steps 1 and 2: set up and solve eq. (14).
+        c, gradient = start.constraint.residual, start.objective_gradient()
+        coarse, constraint_force = self._coarse_penalty_gradient(c), np.zeros(gradient.shape, np.float32)
+        jacobian.add_transposed(
+            self._projected(self._multiplier + coarse).astype(np.float32), constraint_force
+        )
+        residual = c + shift - epsilon * self._multiplier
+        system = self._system(jacobian, epsilon, -(gradient + constraint_force), residual)
+        accuracy = settings.descent_accuracy * self._criteria.stationarity * start.energy or np.inf
+        direction, change = self._solve(replace(system, energy_accuracy=accuracy), settings.descent_forcing)
 
-        pressure = (start.match.mismatch + shift) / compliance + far
-        slope = float(np.vdot(gradient, direction.u) + np.vdot(pressure, change))
-        # A fold on the way is left to the penalty: refusing it would let one cell jam the whole image.
-        self._point, length = self._search.along(start, direction.u, change, merit, slope, forbid_folds=False)
+        # Step 3. A fold on the way is left to the penalty: refusing it would let one cell jam the image.
+        slope = float(np.vdot(gradient, direction.u) + np.vdot((c + shift) / epsilon + coarse, change))
+        self._iterate, length = self._line_search.along(
+            start, direction.u, change, merit, slope, forbid_folds=False
+        )
+        # Step 4.
         if length:
-            update = direction.multiplier + far + self._far_pressure(change)
+            update = direction.multiplier + coarse + self._coarse_penalty_gradient(change)
             self._multiplier = self._multiplier + length * update
-        self._take_stock(start, length, slope)
-        self._point = self._problem.refit_penalty(self._point, stuck=self._settled)
+        self._update_penalty(direction.u, length, slope)
+        self._iterate = self._problem.refit_fold_penalty(self._iterate, stuck=self._stationary)
         return direction.iterations, length
 
-    def _take_stock(self, start: Point, length: float, slope: float) -> None:
-        """Judge whether the energy has settled, and update p and ε."""
-        end = self._point
-        allowed = self._goal.settled * end.energy + _NEGLIGIBLE_ENERGY * self._grid.cell_count
-        if length < _TRUSTED_LENGTH:
-            self._settled = abs(slope) <= 0.1 * allowed
+    def _update_penalty(self, step: np.ndarray, length: float, slope: float) -> None:
+        """Judge whether the energy is stationary, and update p̄ and ε."""
+        negligible = self._settings.negligible_energy * self._grid.cell_count
+        allowed = self._criteria.stationarity * self._iterate.energy + negligible
+        if length < self._settings.trusted_step:
+            self._stationary = abs(slope) <= 0.1 * allowed
             return
-        moved = (
-            0.5 * np.vdot(end.match.u - start.match.u, end.elastic_force - start.elastic_force) / length**2
-        )
-        owed = abs(np.vdot(self._multiplier, self._gap()))  # what closing the gap will cost
-        self._settled = bool(moved + owed / 2 <= allowed)
-        self._trailing = self._multiplier
+        step_energy = self._iterate.energy_of(step)
+        feasibility_cost = abs(np.vdot(self._multiplier, self._constraint_residual()))
+        self._stationary = bool(step_energy + feasibility_cost / 2 <= allowed)
+        self._multiplier_estimate = self._multiplier
         # A soft constraint allows long steps and cheap solves, so it stays soft while it keeps up.
-        if length == 1 and (owed >= moved or moved <= allowed):
-            self._tighten()
+        if length == 1 and (feasibility_cost >= step_energy or step_energy <= allowed):
+            self._shrink_epsilon()
 
-    def _tighten(self) -> None:
-        quick = max(self._softness / _QUICK_SHRINK, _SLOW_BELOW)
-        self._softness = max(min(quick, self._softness / _SLOW_SHRINK), _LEAST_SOFTNESS)
+    def _shrink_epsilon(self) -> None:
+        scale, settings = self._epsilon_scale, self._settings
+        quick = max(scale / settings.quick_shrink, settings.slow_below)
+        self._epsilon_scale = max(min(quick, scale / settings.slow_shrink), settings.least_epsilon)
 
-    def _restore(self) -> tuple[int, float]:
-        start, gap, regularisation = self._point, self._gap(), self._goal.regularisation
-        jacobian = self._jacobian()
-        compliance = _FEASIBILITY_SOFTNESS * self._scale(jacobian) + regularisation
-        system = self._system(
-            jacobian, start.penalty.linearised()[1], compliance, np.zeros_like(start.match.u), gap
-        )
+    def _feasibility_step(self) -> tuple[int, float]:
+        """Eq. (14) without its force: the least change that removes the linearised residual."""
+        start, residual, settings = self._iterate, self._constraint_residual(), self._settings
+        jacobian, regularisation = self._jacobian(), self._criteria.regularisation
+        epsilon = settings.feasibility_epsilon * self._unit_epsilon(jacobian) + regularisation
+        system = self._system(jacobian, epsilon, np.zeros_like(start.u), residual)
         # Aim at the tolerance, but no further than one linearisation is likely to hold.
-        forcing = float(np.clip(self._goal.tolerance / abs(gap).max(), *_FEASIBILITY_FORCING))
+        forcing = float(
+            np.clip(self._criteria.tolerance / abs(residual).max(), *settings.feasibility_forcing)
+        )
         direction, change = self._solve(replace(system, feasibility=True), forcing)
         target = regularisation * (self._multiplier + direction.multiplier)
 
-        def merit(point: Point) -> float:
-            return float(np.square(point.match.mismatch - target).sum())
+        def merit(iterate: Iterate) -> float:
+            return float(np.square(iterate.constraint.residual - target).sum())
 
-        slope = 2 * float(np.vdot(start.match.mismatch - target, change))
-        self._point, length = self._search.along(
-            start, direction.u, change, merit, slope, self._problem.prevent_folds
+        slope = 2 * float(np.vdot(start.constraint.residual - target, change))
+        self._iterate, length = self._line_search.along(
+            start, direction.u, change, merit, slope, forbid_folds=self._problem.prevent_folds
         )
         if regularisation and length:
             self._multiplier = self._multiplier + length * direction.multiplier
-        self._settled = length >= _TRUSTED_LENGTH and np.linalg.norm(self._gap()) < 0.9 * np.linalg.norm(gap)
-        if not self._settled:
-            self._tighten()
-            self._point = self._problem.refit_penalty(self._point)
+        left = np.linalg.norm(self._constraint_residual()) / np.linalg.norm(residual)
+        self._stationary = bool(length >= settings.trusted_step and left < settings.least_progress)
+        if not self._stationary:
+            self._shrink_epsilon()
+            self._iterate = self._problem.refit_fold_penalty(self._iterate)
         return direction.iterations, length
 
-    def _far_pressure(self, mismatch: np.ndarray) -> np.ndarray:
-        pressure = self._grid.zeros(dtype=np.float32)
-        if self._seepage:
-            self._seepage.add(mismatch.astype(np.float32), PENALTY_WEIGHT, pressure)
-        return pressure
+    def _coarse_penalty_gradient(self, residual: np.ndarray) -> np.ndarray:
+        """The derivative by c of the merit function's extra penalty on smooth residuals."""
+        gradient = self._grid.zeros(dtype=np.float32)
+        if self._coarse_schur:
+            self._coarse_schur.add_penalty_gradient(residual.astype(np.float32), gradient)
+        return gradient
 
     def _jacobian(self) -> CellOperator:
-        jacobian = self._problem.constraint.jacobian(self._point.match, self._rows)
+        jacobian = self._problem.constraint.jacobian(self._iterate.constraint, self._rows)
         self._rows = jacobian.rows
         return jacobian
 
-    def _scale(self, jacobian: CellOperator) -> np.ndarray:
-        """A compliance that treats dark and bright cells alike, and is lower where strain is severe."""
-        match, stiffness = self._point.match, self._problem.material.stiffness(self._grid)
-        volume = np.maximum(abs(match.volume), 0.03)
-        pressure = abs(self._projected(self._multiplier) * match.template) / stiffness
-        severity = np.maximum(volume, 1 / np.sqrt(volume)) * np.maximum(pressure / _HIGH_PRESSURE, 1)
+    def _unit_epsilon(self, jacobian: CellOperator) -> np.ndarray:
+        """An ε that treats dark and bright cells alike, and is lower where strain is severe."""
+        value, stiffness = self._iterate.constraint, self._problem.material.stiffness(self._grid)
+        volume = np.maximum(abs(value.cells.volume), 0.03)
+        pressure = abs(self._projected(self._multiplier) * value.template) / stiffness
+        severity = np.maximum(volume, 1 / np.sqrt(volume))
+        severity *= np.maximum(pressure / self._settings.high_pressure, 1)
         return (jacobian.squared_norms() / (4 * severity) + 1e-8) / stiffness
 
     def _projected(self, multiplier: np.ndarray) -> np.ndarray:
-        return multiplier - np.vdot(self._problem.constraint.share, multiplier)
+        """Πᵀp."""
+        return multiplier - np.vdot(self._problem.constraint.weights, multiplier)
 
     def _system(
-        self,
-        jacobian: CellOperator,
-        thin: SparseRows,
-        compliance: np.ndarray,
-        force: np.ndarray,
-        mismatch: np.ndarray,
-    ) -> Subproblem:
-        material, share = self._problem.material, self._problem.constraint.share
-        damping = self._search.damping * np.float32(material.stiffness(self._grid))
-        return Subproblem(
-            self._grid,
-            material,
-            jacobian,
-            share,
-            thin,
-            damping,
-            compliance,
-            force,
-            mismatch,
-            seepage=self._seepage,
+        self, jacobian: CellOperator, epsilon: np.ndarray, force: np.ndarray, residual: np.ndarray
+    ) -> KKTSystem:
+        material = self._problem.material
+        return KKTSystem(
+            grid=self._grid,
+            material=material,
+            jacobian=jacobian,
+            weights=self._problem.constraint.weights,
+            penalty_jacobian=self._iterate.penalty_jacobian(),
+            damping=self._line_search.damping * np.float32(material.stiffness(self._grid)),
+            epsilon=epsilon,
+            force=force,
+            residual=residual,
+            coarse_schur=self._coarse_schur,
         )
 
-    def _solve(self, system: Subproblem, forcing: float) -> tuple[Direction, np.ndarray]:
+    def _solve(self, system: KKTSystem, forcing: float) -> tuple[Direction, np.ndarray]:
         """The step, and the change of c that it predicts."""
         direction, change = self._solver.solve(system, forcing), self._grid.zeros(dtype=np.float32)
         system.jacobian.apply(direction.u.astype(np.float32), change)
-        return direction, change - system.share * change.sum(dtype=float)
+        return direction, change - system.weights * change.sum(dtype=float)

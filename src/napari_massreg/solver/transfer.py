@@ -46,7 +46,8 @@ def averaging(fine: int, coarse: int) -> sparse.csr_array:
 def prolongation_factors(coarse: Grid, fine: Grid, component: int, order: int = 2) -> list[sparse.csr_array]:
     """One matrix per axis, which together carry a displacement component into the fine grid's index units."""
     return [
-        interpolation(m, n, axis == component, fine.mirror, order) * (n / m if axis == component else 1)
+        interpolation(m, n, axis == component, fine.boundary.mirror, order)
+        * (n / m if axis == component else 1)
         for axis, (m, n) in enumerate(zip(coarse.shape, fine.shape, strict=True))
     ]
 

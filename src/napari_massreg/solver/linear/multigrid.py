@@ -9,24 +9,21 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..model.elasticity import Elasticity, Material
-from ..model.grid import Grid
-from ..support.compiled import parallel_for, vector_kernel
-from .moments import Gathering, GramOperator
-from .transfer import TensorProduct, prolongation_factors
+from ...model.boundary import Boundary
+from ...model.grid import Grid
+from ...model.material import Material, StiffnessMatrix
+from ...support.compiled import parallel_for, vector_kernel
+from ..settings import DEFAULTS, SolverSettings
+from ..transfer import TensorProduct, prolongation_factors
+from .aggregation import Aggregation, GramOperator
 
 Operator = Callable[[np.ndarray, np.ndarray], None]
 
-_DIRECT_UNKNOWNS = 60
-_COSTLY_LEVELS = 2  # the grids below these are cheap enough for more sweeps
-_SWEEPS, _COARSE_SWEEPS, _SWEEPS_WITH_CURVATURE = 1, 3, 2
-_SMOOTHED_FROM = 0.25  # the share of the largest eigenvalue above which one sweep damps the error
 
-
-class _Level:
+class _MultigridLevel:
     def __init__(self, grid: Grid, material: Material) -> None:
         self.grid = grid
-        self.elasticity = Elasticity(grid, material, np.float32)
+        self.elasticity = StiffnessMatrix(grid, material, np.float32)
         self.rhs, self.solution, self.product, self.step_size = grid.zeros(4, grid.ndim, dtype=np.float32)
         self.apply: Operator = self.elasticity.apply
 
@@ -48,38 +45,43 @@ class _Level:
 
 @lru_cache(maxsize=32)
 def _transfers(
-    coarse_shape: tuple[int, ...], fine_shape: tuple[int, ...], sliding: bool, order: int
+    coarse_shape: tuple[int, ...], fine_shape: tuple[int, ...], boundary: Boundary, order: int
 ) -> tuple[list[TensorProduct], list[TensorProduct]]:
     """Each component's prolongation and restriction, which the pyramid's levels share."""
-    coarse, fine = (Grid(shape, (1.0,) * len(shape), sliding) for shape in (coarse_shape, fine_shape))
+    coarse, fine = (Grid(shape, (1.0,) * len(shape), boundary) for shape in (coarse_shape, fine_shape))
     factors = [prolongation_factors(coarse, fine, k, order) for k in range(fine.ndim)]
     mean = coarse.cell_count / fine.cell_count
     restrict = [TensorProduct([mean * each[0].T, *(factor.T for factor in each[1:])]) for each in factors]
     return [TensorProduct(each) for each in factors], restrict
 
 
-class PenaltyCycle:
+class MultigridPreconditioner:
     """Holds the grids and work arrays; `update` gives it an iteration's operator."""
 
-    def __init__(self, grid: Grid, material: Material) -> None:
-        self.stiffness = material.stiffness(grid)
-        self._levels = [_Level(grid, material)]
-        self.gatherings: list[Gathering] = []
+    def __init__(self, grid: Grid, material: Material, settings: SolverSettings = DEFAULTS) -> None:
+        self.stiffness, self.settings = material.stiffness(grid), settings
+        self._levels = [_MultigridLevel(grid, material)]
+        self.aggregations: list[Aggregation] = []
         self._prolong: list[list[TensorProduct]] = []
         self._restrict: list[list[TensorProduct]] = []
-        while not self.gatherings or grid.is_unknown.sum() > _DIRECT_UNKNOWNS:
+        while not self.aggregations or grid.is_unknown.sum() > settings.coarsest_unknowns:
             fine, grid = grid, grid.coarsened(least=2)
-            self._levels.append(_Level(grid, material))
-            self.gatherings.append(Gathering(fine, grid))
-            prolong, restrict = _transfers(grid.shape, fine.shape, grid.sliding, material.interpolation_order)
+            self._levels.append(_MultigridLevel(grid, material))
+            self.aggregations.append(Aggregation(fine, grid))
+            prolong, restrict = _transfers(
+                grid.shape, fine.shape, grid.boundary, material.interpolation_order
+            )
             self._prolong.append(prolong)
             self._restrict.append(restrict)
-        sweeps = _SWEEPS_WITH_CURVATURE if material.curvature else _SWEEPS, _COARSE_SWEEPS
-        self._weights, self._coarse_weights = map(_chebyshev_weights, sweeps)
+        sweeps = (
+            settings.sweeps_with_curvature if material.curvature else settings.sweeps,
+            settings.coarse_sweeps,
+        )
+        self._weights, self._coarse_weights = (_chebyshev_weights(n, settings.smoothed_from) for n in sweeps)
         self._inverse = np.empty((0, 0))
 
     @property
-    def elasticity(self) -> Elasticity:
+    def elasticity(self) -> StiffnessMatrix:
         return self._levels[0].elasticity
 
     def update(self, row_sums: np.ndarray, gram: np.ndarray) -> None:
@@ -87,7 +89,7 @@ class PenaltyCycle:
         self._levels[0].bound(row_sums)
         for depth, level in enumerate(self._levels[1:]):
             if depth:
-                gram = self.gatherings[depth].coarsened(gram)
+                gram = self.aggregations[depth].coarsened(gram)
             gram *= level.grid.cell_count / self._levels[depth].grid.cell_count
             level.use_gram(gram)
         self._invert_coarsest()
@@ -110,7 +112,7 @@ class PenaltyCycle:
             np.dot(self._inverse, rhs.ravel(), out=out.ravel())
             return
         level, coarse = self._levels[depth : depth + 2]
-        weights = self._coarse_weights if depth >= _COSTLY_LEVELS else self._weights
+        weights = self._coarse_weights if depth >= self.settings.costly_levels else self._weights
         flat = level.step_size.ravel(), rhs.ravel(), level.product.ravel(), out.ravel()
         for sweep, weight in enumerate(weights):
             parallel_for(_relax, 0, out.size, 0.4, *flat, weight, sweep == 0)
@@ -127,8 +129,8 @@ class PenaltyCycle:
             parallel_for(_relax, 0, out.size, 0.4, *flat, weight, False)
 
 
-def _chebyshev_weights(degree: int) -> np.ndarray:
-    lowest = _SMOOTHED_FROM / degree
+def _chebyshev_weights(degree: int, smoothed_from: float) -> np.ndarray:
+    lowest = smoothed_from / degree
     roots = (1 + lowest + (1 - lowest) * np.cos(np.pi * (np.arange(degree) + 0.5) / degree)) / 2
     return (1 / roots).astype(np.float32)
 

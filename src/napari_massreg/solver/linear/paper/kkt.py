@@ -1,11 +1,11 @@
-"""GMRES on the KKT system, with the block-triangular preconditioner [A 0; B −S]."""
+"""GMRES on the KKT system, with the block-triangular preconditioner [A 0; B −S], eq. (18)."""
 
 import numpy as np
 
-from ...model.elasticity import Material
-from ...model.grid import Grid
+from ....model.grid import Grid
+from ....model.material import Material
 from .. import assembly
-from ..subproblem import Direction, Subproblem
+from ..system import Direction, KKTSystem
 from .krylov import gmres
 from .matrices import ProjectedJacobian, padded_direction
 from .multigrid import Multigrid
@@ -23,10 +23,10 @@ class BlockTriangularSolver:
         self._multigrid = Multigrid(grid, material.lam)
         self._commutator = Commutator(grid, material)
 
-    def solve(self, system: Subproblem, forcing: float) -> Direction:
+    def solve(self, system: KKTSystem, forcing: float) -> Direction:
         grid, multigrid = system.grid, self._multigrid
         jacobian, local = ProjectedJacobian(system), assembly.local_terms(system)
-        epsilon, mismatch = system.stabilisation[grid.is_cell], system.mismatch[grid.is_cell]
+        epsilon, c = system.epsilon[grid.is_cell], system.residual[grid.is_cell]
         schur = SchurInverse(self._commutator, jacobian, epsilon)
         u, p = slice(local.shape[0]), slice(-grid.cell_count, None)
         elastic = slice(p.start)
@@ -41,10 +41,10 @@ class BlockTriangularSolver:
             return np.concatenate([moved, schur.apply(jacobian.apply(moved[u]) - residual[p])])
 
         no_cells = np.zeros(grid.cell_count)
-        rhs = np.concatenate([system.force[grid.is_unknown], no_cells, -mismatch])
+        rhs = np.concatenate([system.force[grid.is_unknown], no_cells, -c])
         start = np.concatenate([multigrid.cycle(rhs[elastic]), no_cells])
         # The goal is relative to c alone: relative to the force too, it lets steps ignore the constraint.
-        goal = forcing * float(np.linalg.norm(mismatch) or np.linalg.norm(rhs))
+        goal = forcing * float(np.linalg.norm(c) or np.linalg.norm(rhs))
         correction, iterations = gmres(kkt, precondition, rhs - kkt(start), goal)
         solution = start + correction
         return padded_direction(grid, solution[u], solution[p], iterations)

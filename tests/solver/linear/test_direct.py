@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 
 from model.oracles import assert_close, grids, on_each_grid, quickly
-from napari_massreg.model.elasticity import Material
-from napari_massreg.solver.direct import DirectSolver
+from napari_massreg.model.material import Material
+from napari_massreg.solver.linear.direct import DirectSolver
 from solver.kkt_systems import as_vector, dense_kkt, linearised
 
 

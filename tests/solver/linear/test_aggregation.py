@@ -4,7 +4,7 @@ import pytest
 from model import oracles
 from model.oracles import assert_close, on_each_grid, random_displacement
 from napari_massreg.model import stencil
-from napari_massreg.solver.moments import Gathering, GramOperator
+from napari_massreg.solver.linear.aggregation import Aggregation, GramOperator
 
 
 def doubled(grid, less=0):
@@ -54,30 +54,30 @@ def test_rows_are_gathered_by_their_response_to_affine_motion(grid, listed):
     cells = np.flatnonzero(fine.is_cell)
     cells = np.random.default_rng(2).choice(cells, 50) if listed else cells
     rows, weight = random_rows(fine, len(cells) if listed else fine.size)
-    gathering, used = Gathering(fine, grid), slice(None) if listed else cells
-    gram = gathering.zeros()
-    gathering.add_rows(gram, rows, weight, cells if listed else None)
+    aggregation, used = Aggregation(fine, grid), slice(None) if listed else cells
+    gram = aggregation.zeros()
+    aggregation.add_rows(gram, rows, weight, cells if listed else None)
     assert_close(gram, plain_gram(fine, grid, rows[..., used], weight[used], cells), 1e-5)
 
 
 @on_each_grid
-def test_coarsening_a_gram_field_equals_gathering_in_one_go(grid):
+def test_coarsening_a_gram_field_equals_aggregation_in_one_go(grid):
     middle = doubled(grid)
     fine = doubled(middle)
     rows, weight = random_rows(fine, fine.size)
     grams = []
-    for gathering in (Gathering(fine, middle), Gathering(fine, grid)):
-        grams.append(gathering.zeros())
-        gathering.add_rows(grams[-1], rows, weight, None)
-    assert_close(Gathering(middle, grid).coarsened(grams[0]), grams[1], 1e-5)
+    for aggregation in (Aggregation(fine, middle), Aggregation(fine, grid)):
+        grams.append(aggregation.zeros())
+        aggregation.add_rows(grams[-1], rows, weight, None)
+    assert_close(Aggregation(middle, grid).coarsened(grams[0]), grams[1], 1e-5)
 
 
 @on_each_grid
 def test_damping_weighs_a_translation_in_the_fine_grids_units(grid):
     fine = doubled(grid, less=1)
-    damping, gathering = np.maximum(oracles.random_cells(fine), 0), Gathering(fine, grid)
-    gram = gathering.zeros()
-    gathering.add_damping(gram, damping)
+    damping, aggregation = np.maximum(oracles.random_cells(fine), 0), Aggregation(fine, grid)
+    gram = aggregation.zeros()
+    aggregation.add_damping(gram, damping)
     on_values = gram.sum(axis=0)[:: grid.ndim + 1, :: grid.ndim + 1]
     assert_close(on_values, damping.sum() * np.diag(np.divide(fine.shape, grid.shape) ** 2), 1e-5)
 

@@ -1,7 +1,7 @@
 """The KKT solver that registrations use: matrix-free, in single precision, with short recurrences.
 
-The fold penalty's rows join the constraint's as rows R of compliance ε and 1. One multigrid cycle for
-H = W + RᵀE⁻¹R, with a diagonal E a little above that compliance, preconditions both kinds of step:
+The penalties' rows, with ε = 1, join the constraint's as rows R. One multigrid cycle for
+H = W + RᵀE⁻¹R, with a diagonal E a little above ε, preconditions both kinds of step:
 
 - A descent step has a moderate ε, so δp is eliminated and conjugate gradients solve W + Rᵀε⁻¹R.
 - A feasibility step has ε near 0. The substitution δp = y + E⁻¹R·δu turns the first block into roughly H, and
@@ -12,96 +12,97 @@ import math
 
 import numpy as np
 
-from ..model.elasticity import Material
-from ..model.grid import Grid
-from ..support.compiled import vector_kernel
-from .cycle import PenaltyCycle
+from ...model.grid import Grid
+from ...model.material import Material
+from ...support.compiled import vector_kernel
+from ..settings import DEFAULTS, SolverSettings
 from .krylov import conjugate_gradients, saddle_conjugate_gradients
-from .seepage import PENALTY_WEIGHT
-from .subproblem import Direction, Subproblem
-
-_PENALTY_STIFFNESS = (
-    48.0  # of a row in H, where A's largest eigenvalue is about 16; more defeats the smoother
-)
-_MOST_ITERATIONS = 300
+from .multigrid import MultigridPreconditioner
+from .system import Direction, KKTSystem
 
 
 class MatrixFreeSolver:
-    def __init__(self, grid: Grid, material: Material) -> None:
-        self._cycle = PenaltyCycle(grid, material)
-        self._limit = int(_MOST_ITERATIONS * min(math.sqrt(1 + material.lam / 10), 10))
+    def __init__(self, grid: Grid, material: Material, settings: SolverSettings = DEFAULTS) -> None:
+        self._cycle = MultigridPreconditioner(grid, material, settings)
+        self._limit = int(settings.most_linear_iterations * min(math.sqrt(1 + material.lam / 10), 10))
 
-    def solve(self, system: Subproblem, forcing: float) -> Direction:
+    def solve(self, system: KKTSystem, forcing: float) -> Direction:
         grid = system.grid
-        # The system is linear: scaling it to order 1 keeps a tiny mismatch clear of underflow.
-        scale = max(float(abs(system.mismatch).max()), float(abs(system.force).max()))
+        # The system is linear: scaling it to order 1 keeps a tiny residual clear of underflow.
+        scale = max(float(abs(system.residual).max()), float(abs(system.force).max()))
         if scale == 0:
             return Direction(grid.zeros(grid.ndim), grid.zeros(), 0)
-        operator = (_Saddle if system.feasibility else _Condensed)(system, self._cycle)
-        force, wanted = (system.force / scale).astype(np.float32), np.zeros_like(operator.penalty)
-        wanted[: grid.size] = system.mismatch / -scale
+        operator = (_SaddleSystem if system.feasibility else _CondensedSystem)(system, self._cycle)
+        force, constraint_rhs = (system.force / scale).astype(np.float32), np.zeros_like(operator.penalty)
+        constraint_rhs[: grid.size] = system.residual / -scale
         u, multiplier, iterations = operator.solve(
-            force, wanted, forcing, system.energy_accuracy / scale**2, self._limit
+            force, constraint_rhs, forcing, system.energy_accuracy / scale**2, self._limit
         )
         return Direction(scale * u.astype(float), scale * multiplier[: grid.size].astype(float), iterations)
 
 
-class _Rows:
+class _PenalisedSystem:
     """W and R of one system, with the cycle set up for them."""
 
-    def __init__(self, system: Subproblem, cycle: PenaltyCycle) -> None:
-        grid, thin = system.grid, system.thin_simplices
+    def __init__(self, system: KKTSystem, cycle: MultigridPreconditioner) -> None:
+        grid, penalties = system.grid, system.penalty_jacobian
         self._system, self._cycle, self._size = system, cycle, grid.size
         self._shape, self._strides = (grid.ndim, grid.size), np.array(grid.strides)
-        self._share, self._inside = system.share.astype(np.float32), grid.is_cell.astype(np.float32)
+        self._weights, self._inside = system.weights.astype(np.float32), grid.is_cell.astype(np.float32)
         self._damped = np.flatnonzero(system.damping)
         self._damping = system.damping[self._damped].astype(np.float32)
-        self.compliance = np.concatenate(
-            [grid.is_cell * system.stabilisation, np.ones(len(thin.cells))], dtype=np.float32
+        self.epsilon = np.concatenate(
+            [grid.is_cell * system.epsilon, np.ones(len(penalties.cells))], dtype=np.float32
         )
-        rows_in_cell = np.bincount(thin.cells)[thin.cells]
+        rows_in_cell = np.bincount(penalties.cells)[penalties.cells]
         norms = np.concatenate(
-            [system.jacobian.squared_norms(), thin.squared_norms() * rows_in_cell], dtype=np.float32
+            [system.jacobian.squared_norms(), penalties.squared_norms() * rows_in_cell], dtype=np.float32
         )
-        self.penalty = self._inverse(self.compliance + norms / (_PENALTY_STIFFNESS * cycle.stiffness))  # E⁻¹
+        self.penalty = self._inverse(
+            self.epsilon + norms / (cycle.settings.penalty_stiffness * cycle.stiffness)
+        )  # E⁻¹
         self._rows = np.zeros_like(self.penalty)
         self._update_cycle()
 
-    def _inverse(self, compliance: np.ndarray) -> np.ndarray:
-        return np.divide(1, compliance, out=np.zeros_like(compliance), where=self.compliance > 0)
+    def _inverse(self, epsilon: np.ndarray) -> np.ndarray:
+        return np.divide(1, epsilon, out=np.zeros_like(epsilon), where=self.epsilon > 0)
 
     def _update_cycle(self) -> None:
-        system, gathering, thin = self._system, self._cycle.gatherings[0], self._system.thin_simplices
-        of_cells, of_simplices = self.penalty[: self._size], self.penalty[self._size :]
-        row_sums, gram = np.zeros(self._shape, np.float32), gathering.zeros()
+        system, aggregation, penalties = (
+            self._system,
+            self._cycle.aggregations[0],
+            self._system.penalty_jacobian,
+        )
+        of_cells, of_penalties = self.penalty[: self._size], self.penalty[self._size :]
+        row_sums, gram = np.zeros(self._shape, np.float32), aggregation.zeros()
         system.jacobian.add_row_sum_bound(of_cells, row_sums)
-        gathering.add_rows(gram, system.jacobian.rows, of_cells, None)
-        thin.add_row_sum_bound(of_simplices, row_sums)
-        gathering.add_rows(gram, thin.rows, of_simplices, thin.cells)
+        aggregation.add_rows(gram, system.jacobian.rows, of_cells, None)
+        penalties.add_row_sum_bound(of_penalties, row_sums)
+        aggregation.add_rows(gram, penalties.rows, of_penalties, penalties.cells)
         if len(self._damped):
             _add_damping(self._damped, self._damping, self._strides, np.ones_like(row_sums), row_sums)
-            gathering.add_damping(gram, system.damping)
+            aggregation.add_damping(gram, system.damping)
         self._cycle.update(row_sums, gram)
 
     def _to_rows(self, u: np.ndarray) -> None:
         self._system.jacobian.apply(u, self._rows)
-        self._system.thin_simplices.apply(u, self._rows[self._size :])
+        self._system.penalty_jacobian.apply(u, self._rows[self._size :])
 
     def _project(self, rows: np.ndarray) -> None:
-        _remove_total(rows, self._inside, self._share)
+        _remove_total(rows, self._inside, self._weights)
 
     def _project_back(self, rows: np.ndarray) -> None:
-        _remove_total(rows, self._share, self._inside)
+        _remove_total(rows, self._weights, self._inside)
 
-    def _add_pull(self, rows: np.ndarray, out: np.ndarray) -> None:
+    def _add_transposed(self, rows: np.ndarray, out: np.ndarray) -> None:
         self._system.jacobian.add_transposed(rows, out)
-        self._system.thin_simplices.add_transposed(rows[self._size :], out)
+        self._system.penalty_jacobian.add_transposed(rows[self._size :], out)
 
     def _forces(self, u: np.ndarray, out: np.ndarray) -> None:
         """out = (A + damping)·u + Rᵀ·rows."""
         self._cycle.elasticity.apply(u, out)
         _add_damping(self._damped, self._damping, self._strides, u, out)
-        self._add_pull(self._rows, out)
+        self._add_transposed(self._rows, out)
 
     def _apply_penalised(self, u: np.ndarray, out: np.ndarray) -> None:
         self._to_rows(u)
@@ -118,55 +119,55 @@ class _Rows:
         return self._rows
 
 
-class _Condensed(_Rows):
+class _CondensedSystem(_PenalisedSystem):
     def solve(
-        self, force: np.ndarray, wanted: np.ndarray, forcing: float, accuracy: float, limit: int
+        self, force: np.ndarray, constraint_rhs: np.ndarray, forcing: float, accuracy: float, limit: int
     ) -> tuple[np.ndarray, np.ndarray, int]:
-        weight, change = self._inverse(self.compliance), np.zeros_like(wanted)
+        weight, change = self._inverse(self.epsilon), np.zeros_like(constraint_rhs)
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             u = x.reshape(self._shape)
             change[:] = self._change(u)
             self._rows *= weight
-            if self._system.seepage:
-                self._system.seepage.add(change, PENALTY_WEIGHT, self._rows)
+            if self._system.coarse_schur:
+                self._system.coarse_schur.add_penalty_gradient(change, self._rows)
             self._project_back(self._rows)
             self._forces(u, out.reshape(self._shape))
 
-        pull = weight * wanted
-        self._project_back(pull)
-        self._add_pull(pull, force)
+        pressure = weight * constraint_rhs
+        self._project_back(pressure)
+        self._add_transposed(pressure, force)
         solution, iterations = conjugate_gradients(
-            apply, self._invert_penalised, force.ravel(), forcing, accuracy, limit
+            apply, self._invert_penalised, force.ravel(), forcing, accuracy, limit, self._cycle.settings
         )
         u = solution.reshape(self._shape)
-        return u, weight * (self._change(u) - wanted), iterations
+        return u, weight * (self._change(u) - constraint_rhs), iterations
 
 
-class _Saddle(_Rows):
+class _SaddleSystem(_PenalisedSystem):
     """The unknowns δu and y share one flat vector."""
 
     def solve(
-        self, force: np.ndarray, wanted: np.ndarray, forcing: float, accuracy: float, limit: int
+        self, force: np.ndarray, constraint_rhs: np.ndarray, forcing: float, accuracy: float, limit: int
     ) -> tuple[np.ndarray, np.ndarray, int]:
         split, negated = force.size, -self.penalty
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             u = x[:split].reshape(self._shape)
-            _couple(self._change(u), self.penalty, self.compliance, x[split:], out[split:])
+            _couple(self._change(u), self.penalty, self.epsilon, x[split:], out[split:])
             self._project_back(self._rows)
             self._forces(u, out[:split].reshape(self._shape))
 
         def precondition(residual: np.ndarray, out: np.ndarray) -> None:
             self._invert_penalised(residual[:split], out[:split])
             np.multiply(residual[split:], negated, out=out[split:])
-            if self._system.seepage:
-                self._system.seepage.add(residual[split:], -1, out[split:])
+            if self._system.coarse_schur:
+                self._system.coarse_schur.add(residual[split:], -1, out[split:])
 
-        pull = self.penalty * wanted
-        self._project_back(pull)
-        self._add_pull(pull, force)
-        rhs = np.concatenate([force.ravel(), wanted])
+        pressure = self.penalty * constraint_rhs
+        self._project_back(pressure)
+        self._add_transposed(pressure, force)
+        rhs = np.concatenate([force.ravel(), constraint_rhs])
         solution, iterations = saddle_conjugate_gradients(apply, precondition, rhs, split, forcing, limit)
         u = solution[:split].reshape(self._shape)
         return u, solution[split:] + self.penalty * self._change(u), iterations
@@ -183,12 +184,12 @@ def _remove_total(rows: np.ndarray, weight: np.ndarray, pattern: np.ndarray) -> 
 
 @vector_kernel
 def _couple(
-    rows: np.ndarray, penalty: np.ndarray, compliance: np.ndarray, y: np.ndarray, out: np.ndarray
+    rows: np.ndarray, penalty: np.ndarray, epsilon: np.ndarray, y: np.ndarray, out: np.ndarray
 ) -> None:
     """From rows = R·δu, write the second block of the product, and leave in ``rows`` what Rᵀ must act on."""
     for i in range(len(rows)):
         multiplier = y[i] + penalty[i] * rows[i]
-        out[i] = rows[i] - compliance[i] * multiplier
+        out[i] = rows[i] - epsilon[i] * multiplier
         rows[i] = multiplier + penalty[i] * out[i]
 
 

@@ -1,11 +1,11 @@
-"""The assembled operators that the paper's solvers share."""
+"""The assembled operators that the paper's solvers weights."""
 
 import numpy as np
 from scipy import sparse
 
-from ...model.grid import Grid
+from ....model.grid import Grid
 from .. import assembly
-from ..subproblem import Direction, Subproblem
+from ..system import Direction, KKTSystem
 
 
 def cell_laplacian(grid: Grid) -> sparse.csr_array:
@@ -23,18 +23,18 @@ def with_short_indices(matrix: sparse.sparray) -> sparse.csr_array:
 
 
 class ProjectedJacobian:
-    """ΠB, with Π = I − share·1ᵀ left unassembled because it is dense."""
+    """ΠB, with Π = I − weights·1ᵀ left unassembled because it is dense."""
 
-    def __init__(self, system: Subproblem) -> None:
+    def __init__(self, system: KKTSystem) -> None:
         self.unprojected = assembly.jacobian(system.jacobian)
-        self.share = system.share[system.grid.is_cell]
+        self.weights = system.weights[system.grid.is_cell]
 
     def apply(self, u: np.ndarray) -> np.ndarray:
         change = self.unprojected @ u
-        return change - self.share * change.sum()
+        return change - self.weights * change.sum()
 
     def transposed(self, p: np.ndarray) -> np.ndarray:
-        return self.unprojected.T @ (p - self.share @ p)
+        return self.unprojected.T @ (p - self.weights @ p)
 
 
 def padded_direction(grid: Grid, u: np.ndarray, multiplier: np.ndarray, iterations: int) -> Direction:

@@ -11,9 +11,9 @@ from functools import cache
 
 import numpy as np
 
-from ..model import stencil
-from ..model.grid import Grid
-from ..support.compiled import parallel_for, vector_kernel
+from ...model import stencil
+from ...model.grid import Grid
+from ...support.compiled import parallel_for, vector_kernel
 
 _BLOCK = 512
 
@@ -40,7 +40,7 @@ def _feature_terms(ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
     return feature.astype(int), component.astype(int), entry.astype(int), weight.astype(np.float32)
 
 
-class Gathering:
+class Aggregation:
     """Which coarse cell holds each fine cell's centre, and where in it."""
 
     def __init__(self, fine: Grid, coarse: Grid) -> None:
@@ -81,7 +81,7 @@ class Gathering:
         )
         bounds = np.searchsorted(cells, first_cells)
 
-        def share(start: int, stop: int) -> None:
+        def add_planes(start: int, stop: int) -> None:
             add(
                 int(bounds[start]),
                 int(bounds[stop]),
@@ -93,7 +93,7 @@ class Gathering:
                 gram,
             )
 
-        parallel_for(share, 0, planes, gram[0].size * len(cells) / planes)
+        parallel_for(add_planes, 0, planes, gram[0].size * len(cells) / planes)
 
     def add_damping(self, gram: np.ndarray, damping: np.ndarray) -> None:
         """Add Σ damping · |u|², with u at the cell centres in the fine grid's index units."""
@@ -131,8 +131,10 @@ class GramOperator:
             for layer, side in ((1, -0.5), (-2, 0.5)):
                 beside_wall = gram[(slice(None),) * (2 + axis) + (layer,)]
                 for k in set(range(grid.ndim)) - {axis}:
-                    beside_wall[k * width] += side * grid.mirror * beside_wall[k * width + 1 + axis]
-                    beside_wall[:, k * width] += side * grid.mirror * beside_wall[:, k * width + 1 + axis]
+                    beside_wall[k * width] += side * grid.boundary.mirror * beside_wall[k * width + 1 + axis]
+                    beside_wall[:, k * width] += (
+                        side * grid.boundary.mirror * beside_wall[:, k * width + 1 + axis]
+                    )
         return by_cell
 
     def add_product(self, u: np.ndarray, out: np.ndarray) -> None:

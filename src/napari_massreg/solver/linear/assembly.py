@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from ..model import stencil
-from ..model.elasticity import Material, laplacian_couplings, laplacian_diagonal
-from ..model.grid import Grid
-from .subproblem import Subproblem
-from .transfer import kronecker
+from ...model import stencil
+from ...model.elasticity import laplacian_couplings, laplacian_diagonal
+from ...model.grid import Grid
+from ...model.material import Material
+from ..transfer import kronecker
+from .system import KKTSystem
 
 
 def _from_faces(grid: Grid, component: int, lower: float, upper: float) -> sparse.csr_array:
@@ -66,11 +67,11 @@ def jacobian(operator: stencil.CellOperator) -> sparse.csr_array:
     return _stencil_matrix(grid, stencil.SparseRows(grid, operator.rows[..., cells], cells))
 
 
-def local_terms(system: Subproblem) -> sparse.csr_array:
-    """W − A: the fold penalty's Hessian and the damping."""
+def local_terms(system: KKTSystem) -> sparse.csr_array:
+    """W − A: the penalties' Hessian and the damping."""
     grid = system.grid
-    thin = _stencil_matrix(grid, system.thin_simplices)
-    terms = thin.T @ thin
+    penalties = _stencil_matrix(grid, system.penalty_jacobian)
+    terms = penalties.T @ penalties
     if system.damping.any():
         centre, damping = centring(grid), np.tile(system.damping[grid.is_cell], grid.ndim).astype(float)
         terms += centre.T @ sparse.diags_array(damping) @ centre

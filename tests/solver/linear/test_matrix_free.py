@@ -5,15 +5,15 @@ import pytest
 
 from model.oracles import assert_close, on_each_grid
 from napari_massreg.model.constraint import MassConstraint
-from napari_massreg.model.elasticity import Elasticity, Material
 from napari_massreg.model.folds import FoldPenalty
 from napari_massreg.model.grid import Grid
-from napari_massreg.solver.cycle import PenaltyCycle
-from napari_massreg.solver.direct import DirectSolver
-from napari_massreg.solver.krylov import conjugate_gradients
-from napari_massreg.solver.matrix_free import MatrixFreeSolver
-from napari_massreg.solver.seepage import Seepage
-from napari_massreg.solver.subproblem import Subproblem
+from napari_massreg.model.material import Material, StiffnessMatrix
+from napari_massreg.solver.linear.coarse_schur import CoarseSchurCorrection
+from napari_massreg.solver.linear.direct import DirectSolver
+from napari_massreg.solver.linear.krylov import conjugate_gradients
+from napari_massreg.solver.linear.matrix_free import MatrixFreeSolver
+from napari_massreg.solver.linear.multigrid import MultigridPreconditioner
+from napari_massreg.solver.linear.system import KKTSystem
 from pairs import texture
 from solver.kkt_systems import linearised
 
@@ -31,9 +31,9 @@ def test_step_agrees_with_the_direct_solve(grid, material, feasibility):
 
 
 def bare_cycle(grid, material):
-    cycle = PenaltyCycle(grid, material)
-    cycle.update(grid.zeros(grid.ndim, dtype=np.float32), cycle.gatherings[0].zeros())
-    apply = Elasticity(grid, material, np.float32).apply
+    cycle = MultigridPreconditioner(grid, material)
+    cycle.update(grid.zeros(grid.ndim, dtype=np.float32), cycle.aggregations[0].zeros())
+    apply = StiffnessMatrix(grid, material, np.float32).apply
 
     def flat(operator):
         return lambda x, out: operator(x.reshape(grid.ndim, -1), out.reshape(grid.ndim, -1))
@@ -65,28 +65,31 @@ def test_cycle_needs_few_iterations_on_any_grid(shape, material):
     assert conjugate_gradients(*bare_cycle(grid, material), random_force(grid, 0), 1e-3, np.inf, 99)[1] <= 14
 
 
-def test_seepage_predicts_the_pressure_that_moves_mass_across_a_texture():
+def test_coarse_schur_predicts_the_pressure_that_moves_mass_across_a_texture():
     grid, material = Grid((384, 384), (1.0, 1.0)), Material()
     image = 0.1 + texture(grid.shape)
     constraint = MassConstraint(grid, image, image)
-    match = constraint.evaluate(grid.zeros(2))
-    thin = FoldPenalty(grid, match.u, match.volume, match.smallest, grid.zeros()).linearised()[1]
+    value = constraint.evaluate(grid.zeros(2))
+    thin = FoldPenalty(0.3, grid.zeros()).at(value.cells).jacobian
     tilt = grid.from_cells(np.linspace(-1, 1, 384))
-    system = Subproblem(
+    system = KKTSystem(
         grid,
         material,
-        constraint.jacobian(match),
-        constraint.share,
+        constraint.jacobian(value),
+        constraint.weights,
         thin,
         grid.zeros(),
         np.full(grid.size, 1e-8),
-        match.u,
+        grid.zeros(2),
         tilt,
         feasibility=True,
     )
-    seepage, predicted = Seepage(grid, image, material), grid.zeros(dtype=np.float32)
-    seepage.add(tilt.astype(np.float32), 1, predicted)
-    needed = MatrixFreeSolver(grid, material).solve(replace(system, seepage=seepage), 0.01).multiplier @ tilt
+    coarse_schur, predicted = CoarseSchurCorrection(grid, image, material), grid.zeros(dtype=np.float32)
+    coarse_schur.add(tilt.astype(np.float32), 1, predicted)
+    needed = (
+        MatrixFreeSolver(grid, material).solve(replace(system, coarse_schur=coarse_schur), 0.01).multiplier
+        @ tilt
+    )
     without_texture = 2 * tilt @ tilt / image.mean() ** 2
     assert needed > 20 * without_texture
     assert 0.5 < predicted @ tilt / needed < 2

@@ -1,12 +1,12 @@
-"""The regularised problem's step: GMRES on W + (ΠB)ᵀ(ΠB)/ε, with algebraic multigrid."""
+"""The regularised problem's step, for eq. (1): GMRES on W + (ΠB)ᵀ(ΠB)/ε, with algebraic multigrid."""
 
 import numpy as np
 import pyamg
 
-from ...model.elasticity import Material
-from ...model.grid import Grid
+from ....model.grid import Grid
+from ....model.material import Material
 from .. import assembly
-from ..subproblem import Direction, Subproblem
+from ..system import Direction, KKTSystem
 from .krylov import gmres
 from .matrices import ProjectedJacobian, padded_direction, with_short_indices
 
@@ -21,9 +21,9 @@ class AlgebraicMultigridSolver:
         self._elasticity = assembly.elasticity(grid, material)
         self._translations = np.repeat(np.eye(grid.ndim), grid.is_unknown.sum(axis=1), axis=0)
 
-    def solve(self, system: Subproblem, forcing: float) -> Direction:
+    def solve(self, system: KKTSystem, forcing: float) -> Direction:
         grid, jacobian = system.grid, ProjectedJacobian(system)
-        weight, mismatch = 1 / system.stabilisation[grid.is_cell], system.mismatch[grid.is_cell]
+        weight, c = 1 / system.epsilon[grid.is_cell], system.residual[grid.is_cell]
         stiffness = self._elasticity + assembly.local_terms(system)
         # Π changes the matrix by rank two only, so the hierarchy is built without it.
         penalty = jacobian.unprojected.T @ jacobian.unprojected.multiply(weight[:, None])
@@ -33,11 +33,11 @@ class AlgebraicMultigridSolver:
             smooth=("jacobi", {"weighting": "local"}),
             max_coarse=100,
         )
-        rhs = system.force[grid.is_unknown] - jacobian.transposed(weight * mismatch)
+        rhs = system.force[grid.is_unknown] - jacobian.transposed(weight * c)
         step, iterations = gmres(
             lambda u: stiffness @ u + jacobian.transposed(weight * jacobian.apply(u)),
             hierarchy.aspreconditioner().matvec,
             rhs,
             _TIGHTENING * forcing * float(np.linalg.norm(rhs)),
         )
-        return padded_direction(grid, step, weight * (mismatch + jacobian.apply(step)), iterations)
+        return padded_direction(grid, step, weight * (c + jacobian.apply(step)), iterations)

@@ -1,6 +1,6 @@
 """The least-squares commutator: an approximate inverse of S = ε + ΠB·A⁻¹·(ΠB)ᵀ.
 
-For ε = 0 and Π = I, the paper takes S⁻¹ ≈ (BBᵀ)⁻¹·BABᵀ·(BBᵀ)⁻¹. The stabilisation fits that pattern as more
+For ε = 0 and Π = I, eq. (22) takes S⁻¹ ≈ (BBᵀ)⁻¹·BABᵀ·(BBᵀ)⁻¹. The stabilisation fits that pattern as more
 columns of B: on gradients A acts as N = −(2 + λ)·Δ, and ε = √ε·N^½·N⁻¹·N^½·√ε. So BBᵀ gains √ε·N·√ε and
 BABᵀ gains √ε·N²·√ε, which leaves the formula exact wherever B commutes with A.
 """
@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ...model.elasticity import Material
-from ...model.grid import Grid
+from ....model.grid import Grid
+from ....model.material import Material
 from .. import assembly
 from .matrices import ProjectedJacobian, cell_laplacian
 
@@ -28,7 +28,7 @@ class Commutator:
 
 class SchurInverse:
     def __init__(self, commutator: Commutator, jacobian: ProjectedJacobian, epsilon: np.ndarray) -> None:
-        self._elasticity, self._share = commutator.elasticity, jacobian.share
+        self._elasticity, self._weights = commutator.elasticity, jacobian.weights
         self._epsilon = epsilon
         root = sparse.diags_array(np.sqrt(epsilon))
         self._forces = (commutator.inverse_metric @ jacobian.unprojected.T).tocsr()
@@ -38,7 +38,7 @@ class SchurInverse:
         self._factors = splu(
             gram.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
-        self._solved_share = self._factors.solve(self._share)
+        self._solved_weights = self._factors.solve(self._weights)
 
     def apply(self, residual: np.ndarray) -> np.ndarray:
         # Πᵀ·1 = 0 makes S·1 = ε, so the constant is solved for exactly and the commutator gets the rest.
@@ -52,6 +52,6 @@ class SchurInverse:
         return y + (constant - self._epsilon @ y / total)
 
     def _solve_gram(self, rhs: np.ndarray) -> np.ndarray:
-        """Invert Π·Gram·Πᵀ: find the y with share·y = 0 that fits up to a multiple of share."""
+        """Invert Π·Gram·Πᵀ: find the y with weights·y = 0 that fits up to a multiple of weights."""
         y = self._factors.solve(rhs)
-        return y - self._solved_share * (self._share @ y / (self._share @ self._solved_share))
+        return y - self._solved_weights * (self._weights @ y / (self._weights @ self._solved_weights))

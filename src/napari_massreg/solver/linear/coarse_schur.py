@@ -1,4 +1,4 @@
-"""The cost of carrying mass a long way through a textured image.
+"""The Schur complement on smooth multipliers: the cost of carrying mass far through a textured image.
 
 Sliding texture past the reference's must be paid for by local strain, so texture drags on smooth motion as a
 porous medium drags on a fluid. The Schur complement then acts on a smooth multiplier as Darcy's operator
@@ -11,39 +11,44 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..model.elasticity import Material
-from ..model.grid import Grid
-from .transfer import TensorProduct, average_image, interpolation, kronecker
+from ...model.grid import Grid
+from ...model.material import Material
+from ..settings import DEFAULTS, SolverSettings
+from ..transfer import TensorProduct, average_image, interpolation, kronecker
 
-PENALTY_WEIGHT = (
-    5.0  # in the merit function; an update of the multiplier then leaves a sixth of a smooth error
-)
-_COARSENINGS = 3
-_LEAST_DRAG, _LEAK = 1e-7, 1e-7
+_LEAST_DRAG, _LEAK = 1e-7, 1e-7  # keep the matrix regular where there is no texture
 
 
-class Seepage:
+class CoarseSchurCorrection:
     """The inverse of Darcy's operator on a coarse grid, for single-precision fields of the fine one."""
 
-    def __init__(self, grid: Grid, density: np.ndarray, material: Material) -> None:
-        self._coarse = coarse = reduce(lambda each, _: each.coarsened(least=2), range(_COARSENINGS), grid)
+    def __init__(
+        self, grid: Grid, density: np.ndarray, material: Material, settings: SolverSettings = DEFAULTS
+    ) -> None:
+        self._weight, halvings = settings.schur_weight, range(settings.schur_coarsenings)
+        self._coarse = coarse = reduce(lambda each, _: each.coarsened(least=2), halvings, grid)
         factors = [interpolation(m, n, False, 1.0) for m, n in zip(coarse.shape, grid.shape, strict=True)]
         self._prolong, self._restrict = TensorProduct(factors), TensorProduct([each.T for each in factors])
         slopes = np.square(np.gradient(density))
-        give = (density**2 + slopes.sum(axis=0) / 8 + 1e-8) / (2 * material.stiffness(grid))
+        compliance = (density**2 + slopes.sum(axis=0) / 8 + 1e-8) / (2 * material.stiffness(grid))
         carried = average_image(density, grid, coarse) ** 2 + 1e-8
-        matrix = sparse.diags_array(_LEAK * average_image(give, grid, coarse).ravel())
+        matrix = sparse.diags_array(_LEAK * average_image(compliance, grid, coarse).ravel())
         for axis, slope in enumerate(slopes):
-            resistance = (average_image(slope / give, grid, coarse) + _LEAST_DRAG).ravel() / carried.ravel()
+            resistance = (
+                average_image(slope / compliance, grid, coarse) + _LEAST_DRAG
+            ).ravel() / carried.ravel()
             difference = _differences(coarse.shape, axis)
             conductance = 2 * (coarse.shape[axis] / grid.shape[axis]) ** 2 / (abs(difference) @ resistance)
             matrix = matrix + difference.T @ sparse.diags_array(conductance) @ difference
         matrix = (matrix * (grid.cell_count / coarse.cell_count)).tocsc()
         self._factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
-    def add(self, mismatch: np.ndarray, weight: float, out: np.ndarray) -> None:
+    def add_penalty_gradient(self, residual: np.ndarray, out: np.ndarray) -> None:
+        self.add(residual, self._weight, out)
+
+    def add(self, residual: np.ndarray, weight: float, out: np.ndarray) -> None:
         field = self._coarse.zeros(dtype=np.float32)
-        self._restrict.add(mismatch, field)
+        self._restrict.add(residual, field)
         cells = self._coarse.cells(field)
         # Rounding leaves a total, which the nearly singular operator would blow up.
         pressure = self._factor.solve(cells.ravel() - cells.mean(dtype=float))

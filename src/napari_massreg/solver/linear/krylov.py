@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from ..support.compiled import parallel_for, vector_kernel
-from .cycle import Operator
+from ...support.compiled import parallel_for, vector_kernel
+from ..settings import DEFAULTS, SolverSettings
+from .multigrid import Operator
 
-_GAIN_PER_NORM = 5.0  # the cycle takes the softest modes for about ten times as stiff as they are
-_TELLING_ITERATIONS = 8
 _DEEPEST = 0.01  # of the forcing term; single precision ends not far below
 
 
@@ -22,7 +21,13 @@ def _combine(old: float, out: np.ndarray, new: float, x: np.ndarray) -> None:
 
 
 def conjugate_gradients(
-    apply: Operator, precondition: Operator, residual: np.ndarray, forcing: float, accuracy: float, limit: int
+    apply: Operator,
+    precondition: Operator,
+    residual: np.ndarray,
+    forcing: float,
+    accuracy: float,
+    limit: int,
+    settings: SolverSettings = DEFAULTS,
 ) -> tuple[np.ndarray, int]:
     """Minimise a convex quadratic; every iterate is a direction of descent.
 
@@ -36,8 +41,10 @@ def conjugate_gradients(
         norm = _dot(residual, work)
         if iteration == 0:
             goal = forcing**2 * norm
-        left = _GAIN_PER_NORM * norm
-        if iteration >= _TELLING_ITERATIONS:  # what the last third gained stands for what is still to come
+        left = settings.gain_per_norm * norm
+        if (
+            iteration >= settings.telling_iterations
+        ):  # what the last third gained stands for what is still to come
             left = min(left, sum(gains[2 * iteration // 3 :]))
         if not norm > _DEEPEST**2 * goal or (norm <= goal and left <= accuracy) or iteration == limit:
             break

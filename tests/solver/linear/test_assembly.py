@@ -3,8 +3,8 @@ import pytest
 
 from model import oracles
 from model.oracles import assert_close, on_each_grid
-from napari_massreg.model.elasticity import Material
-from napari_massreg.solver import assembly
+from napari_massreg.model.material import Material
+from napari_massreg.solver.linear import assembly
 from solver.kkt_systems import dense_elasticity, dense_jacobian, dense_local_terms, linearised
 
 
@@ -25,7 +25,7 @@ def test_elasticity_is_the_matrix_of_the_kernel(grid, material):
 @on_each_grid
 def test_jacobian_and_local_terms_are_the_matrices_of_their_rows(grid):
     system = linearised(grid, Material())
-    assert len(system.thin_simplices.cells)
+    assert len(system.penalty_jacobian.cells)
     assert system.damping.any()
     assert_close(assembly.jacobian(system.jacobian).toarray(), dense_jacobian(system), 1e-14)
     assert_close(assembly.local_terms(system).toarray(), dense_local_terms(system), 1e-13)

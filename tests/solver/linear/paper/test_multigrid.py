@@ -3,10 +3,11 @@ import pytest
 from scipy.sparse.linalg import spsolve
 
 from model.oracles import assert_close, label, on_each_grid
-from napari_massreg.model.elasticity import Material
+from napari_massreg.model.boundary import FIXED, SLIDING
 from napari_massreg.model.grid import Grid
-from napari_massreg.solver import assembly
-from napari_massreg.solver.paper.multigrid import Multigrid
+from napari_massreg.model.material import Material
+from napari_massreg.solver.linear import assembly
+from napari_massreg.solver.linear.paper.multigrid import Multigrid
 
 for_each_lambda = pytest.mark.parametrize("lam", [0.0, 1.0, 1e4])
 
@@ -40,17 +41,17 @@ def test_convergence_factor_is_below_0_3(n, lam):
         Grid((65, 65), (1.0, 1.0)),
         Grid((61, 93), (1.0, 1.0)),
         Grid((65, 65), (2.0, 1.0)),
-        Grid((69, 57), (1.0, 2.0), sliding=True),
+        Grid((69, 57), (1.0, 2.0), SLIDING),
     ],
     ids=lambda grid: f"{label(grid)}-{grid.spacing}",
 )
 def test_rate_does_not_grow_with_odd_or_anisotropic_grids(grid, growth):
     # Smaller grids have too few levels to show the rate that all larger ones share.
-    larger = Grid(tuple(growth * (n - 1) + 1 for n in grid.shape), grid.spacing, grid.sliding)
+    larger = Grid(tuple(growth * (n - 1) + 1 for n in grid.shape), grid.spacing, grid.boundary)
     small, large = (Multigrid(each, 1e4).convergence_factor() for each in (grid, larger))
     assert large < min(0.2, small + 0.04)
 
 
-@pytest.mark.parametrize("sliding", [False, True])
-def test_convergence_factor_in_3d(sliding):
-    assert Multigrid(Grid((9, 17, 15), (2.0, 1.0, 1.0), sliding), 1e4).convergence_factor() < 0.3
+@pytest.mark.parametrize("boundary", [FIXED, SLIDING], ids=lambda each: each.name)
+def test_convergence_factor_in_3d(boundary):
+    assert Multigrid(Grid((9, 17, 15), (2.0, 1.0, 1.0), boundary), 1e4).convergence_factor() < 0.3

@@ -5,7 +5,7 @@ With the pressure q = −(1 + λ)·div u, the equation A·u = f becomes
     [ L    −divᵀ    ] [u]   [f]
     [ div  1/(1 + λ)] [q] = [0]
 
-This is the paper's augmented system with q shifted by div u, which keeps it regular at λ = 0.
+This is the augmented system, eq. (19), with q shifted by div u, which keeps it regular at λ = 0.
 """
 
 from itertools import pairwise
@@ -15,8 +15,9 @@ from pyamg.relaxation.relaxation import gauss_seidel_indexed
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from ...model.grid import Grid
-from .. import assembly, transfer
+from ....model.grid import Grid
+from ... import transfer
+from .. import assembly
 from .matrices import cell_laplacian, with_short_indices
 
 _COARSEST_CELLS = 4  # along an axis
@@ -67,7 +68,7 @@ class _Level:
         self._split = split = int(grid.is_unknown.sum())
         self._shear = with_short_indices(self.operator[:split, :split])
         self._gradient, self._continuity = self.operator[:split, split:], self.operator[split:]
-        # Moving u by a gradient, and q by the matching Laplacian, leaves the first block row as it is.
+        # Eq. (20): moving u by a gradient, and q by the matching Laplacian, keeps the first block row.
         self._distribution = sparse.vstack(
             [sparse.diags_array(-1 / assembly.metric(grid)) @ self._gradient, cell_laplacian(grid)],
             format="csr",
@@ -77,12 +78,12 @@ class _Level:
         self._face_order = _sweep_order(np.broadcast_to(is_black, grid.is_unknown.shape)[grid.is_unknown])
         self._cell_order = _sweep_order(is_black[grid.is_cell])
         # Beside a fixed wall L does not commute with the gradient, so those layers are solved exactly.
-        self._wall = np.empty(0, int) if grid.sliding else _beside_walls(grid)
+        self._wall = np.empty(0, int) if grid.boundary.slides else _beside_walls(grid)
         self._wall_rows = self.operator[self._wall]
         self._wall_factors = splu(self._wall_rows[:, self._wall].tocsc())
 
     def smooth(self, x: np.ndarray, rhs: np.ndarray) -> None:
-        """One sweep of distributive Gauss-Seidel, in red-black order."""
+        """One sweep of distributive Gauss-Seidel, eq. (21), in red-black order."""
         split = self._split
         gauss_seidel_indexed(
             self._shear, x[:split], rhs[:split] - self._gradient @ x[split:], self._face_order

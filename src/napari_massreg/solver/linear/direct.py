@@ -6,10 +6,10 @@ With δp eliminated, the matrix W + (ΠB)ᵀ(ΠB)/ε is a positive definite band
 import numpy as np
 from scipy import linalg, sparse
 
-from ..model.elasticity import Material
-from ..model.grid import Grid
+from ...model.grid import Grid
+from ...model.material import Material
 from . import assembly
-from .subproblem import Direction, Subproblem
+from .system import Direction, KKTSystem
 
 
 def factorisation_flops(grid: Grid) -> float:
@@ -25,22 +25,22 @@ class DirectSolver:
         self._order = np.lexsort([position[0], *(position[1 + axis] for axis in np.argsort(grid.shape))])
         self._rank = np.argsort(self._order)
 
-    def solve(self, system: Subproblem, forcing: float = 0.0) -> Direction:
+    def solve(self, system: KKTSystem, forcing: float = 0.0) -> Direction:
         grid = system.grid
-        jacobian, weight = assembly.jacobian(system.jacobian), 1 / system.stabilisation[grid.is_cell]
-        share, mismatch = system.share[grid.is_cell], system.mismatch[grid.is_cell]
-        total, pull = jacobian.sum(axis=0), weight * mismatch
-        rhs = system.force[grid.is_unknown] - (jacobian.T @ pull - total * (share @ pull))
+        jacobian, sigma = assembly.jacobian(system.jacobian), 1 / system.epsilon[grid.is_cell]
+        w, c = system.weights[grid.is_cell], system.residual[grid.is_cell]
+        total, pressure = jacobian.sum(axis=0), sigma * c
+        rhs = system.force[grid.is_unknown] - (jacobian.T @ pressure - total * (w @ pressure))
         band = (
-            self._elasticity + assembly.local_terms(system) + jacobian.T @ jacobian.multiply(weight[:, None])
+            self._elasticity + assembly.local_terms(system) + jacobian.T @ jacobian.multiply(sigma[:, None])
         )
-        low_rank = np.stack([total, jacobian.T @ (weight * share)], axis=1)
+        low_rank = np.stack([total, jacobian.T @ (sigma * w)], axis=1)
         solved = self._solve_band(band.tocoo(), np.column_stack([rhs, low_rank]))
-        capacitance = np.array([[0, -1], [-1, -share @ (weight * share)]]) + low_rank.T @ solved[:, 1:]
+        capacitance = np.array([[0, -1], [-1, -w @ (sigma * w)]]) + low_rank.T @ solved[:, 1:]
         step = solved[:, 0] - solved[:, 1:] @ np.linalg.solve(capacitance, low_rank.T @ solved[:, 0])
         u, multiplier = grid.zeros(grid.ndim), grid.zeros()
         u[grid.is_unknown] = step
-        multiplier[grid.is_cell] = weight * (mismatch + jacobian @ step - share * (total @ step))
+        multiplier[grid.is_cell] = sigma * (c + jacobian @ step - w * (total @ step))
         return Direction(u, multiplier, 0)
 
     def _solve_band(self, matrix: sparse.coo_array, rhs: np.ndarray) -> np.ndarray:

@@ -1,0 +1,49 @@
+"""Choose a step's length, and learn from a rejected step where to damp the next one."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from .problem import Iterate, Problem
+
+
+class LineSearch:
+    """Armijo backtracking, eq. (15), with the test for foldings, eq. (17).
+
+    A few badly linearised cells would cut the step for the whole image. ``damping`` holds those back instead.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._settings = problem, problem.settings
+        self.damping = problem.grid.zeros(dtype=np.float32)
+
+    def along(
+        self,
+        start: Iterate,
+        step: np.ndarray,
+        predicted_change: np.ndarray,
+        merit: Callable[[Iterate], float],
+        slope: float,
+        forbid_folds: bool,
+    ) -> tuple[Iterate, float]:
+        """The new iterate and the step's length τ, which is 0 if no step passes."""
+        level, length, settings = merit(start), 1.0, self._settings
+        while length >= settings.shortest_step and np.isfinite(slope):
+            trial = self._problem.at(start.u + length * step)
+            decreases = merit(trial) <= level + settings.armijo * length * min(slope, 0)
+            if decreases and not (forbid_folds and trial.folded_cells):
+                if length == 1:
+                    self.damping *= 0.5 * (self.damping > settings.damping_range[0])
+                return trial, length
+            if length == 1:
+                error = abs(trial.constraint.residual - start.constraint.residual - predicted_change)
+                self._damp_around(error > settings.badly_predicted * start.residual)
+            length /= 2
+        return start, 0.0
+
+    def _damp_around(self, wrong: np.ndarray) -> None:
+        grid, settings = self._problem.grid, self._settings
+        near, damping = ndimage.maximum_filter(grid.cells(wrong), 3), grid.cells(self.damping)
+        grown = settings.damping_growth * damping[near]
+        damping[near] = np.clip(grown, settings.first_damping, settings.damping_range[1])

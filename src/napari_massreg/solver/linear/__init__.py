@@ -1,0 +1,54 @@
+"""The solvers of an SQP step's linear system, and the choice between them."""
+
+from functools import partial
+
+from ...errors import InputError
+from ...model.grid import Grid
+from ...model.material import Material
+from ..settings import DEFAULTS, SolverSettings
+from .direct import DirectSolver, factorisation_flops
+from .matrix_free import MatrixFreeSolver
+from .system import LinearSolver, SolverFactory
+
+
+def check_linear_solver(name: str, ndim: int, exact: bool, curvature: bool = False) -> None:
+    """Raise an `InputError` if the solver cannot serve such a problem."""
+    if name != "fast" and ndim != 2:
+        raise InputError(
+            f"The linear solver {name!r} serves 2D images only: in 3D its assembled matrices outgrow the "
+            "memory. Choose the linear solver 'fast'."
+        )
+    if name == "amg" and exact:
+        raise InputError(
+            "The linear solver 'amg' cannot serve an exact match. "
+            "Set alpha (α) above 0, or choose the linear solver 'paper' or 'fast'."
+        )
+    if name == "paper" and curvature:
+        raise InputError(
+            "The linear solver 'paper' has no curvature term. "
+            "Set curvature to 0, or choose the linear solver 'fast'."
+        )
+
+
+def solver_factory(name: str, settings: SolverSettings = DEFAULTS) -> SolverFactory:
+    if name == "fast":
+        return partial(fastest_solver, settings=settings)
+    from . import paper  # pyamg takes a while to import
+
+    solvers = {"paper": paper.BlockTriangularSolver, "amg": paper.AlgebraicMultigridSolver}
+    return above_coarsest(solvers[name], settings)
+
+
+def fastest_solver(grid: Grid, material: Material, settings: SolverSettings = DEFAULTS) -> LinearSolver:
+    return above_coarsest(partial(MatrixFreeSolver, settings=settings), settings)(grid, material)
+
+
+def above_coarsest(make_solver: SolverFactory, settings: SolverSettings = DEFAULTS) -> SolverFactory:
+    """Solve directly on the small grids, as the paper does, and by ``make_solver`` elsewhere."""
+
+    def choose(grid: Grid, material: Material) -> LinearSolver:
+        # A large λ slows the iterative solvers alone.
+        small = factorisation_flops(grid) <= settings.direct_flops * min(1 + material.lam / 10, 6)
+        return (DirectSolver if small else make_solver)(grid, material)
+
+    return choose

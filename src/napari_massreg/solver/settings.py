@@ -1,0 +1,84 @@
+"""The solver's tuned constants, each with its reason. None of them changes what counts as a match."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    # When to stop
+    max_iterations: int = 100  # on a level; the hardest pairs tried need about half
+    stationarity: float = 0.003  # share of the energy in flux; beyond it, steps gain less than 1% in all
+    regularised_stationarity: float = 0.001  # with α the descent is the whole solve, so it goes further
+    negligible_energy: float = 1e-14  # for each cell; identical images have only rounding to lose
+    most_failures: int = 4  # line searches in a row; each has damped the next step, in vain
+
+    # Levels
+    coarsest_cells: int = 10  # along an axis; fewer show no shape
+    coarse_smoothing: float = 0.8  # σ in cells; averaging alone leaves ripples that trap a level
+    coarse_tolerance: float = 0.1  # a coarse level only has to find the basin
+    coarse_stationarity: float = 0.01
+    coarse_iterations: int = 30
+
+    # A restart skips the coarse levels if
+    similar_stiffness: float = (
+        3.5  # the material changed by less; beyond it, the finest level alone ends higher
+    )
+    already_matched: float = 0.1  # or the start leaves less than this share of c
+
+    # ε, as a multiple of each cell's own scale; at 1, constraint and elasticity are about equally stiff
+    first_epsilon: float = 0.15  # on each level; a hard constraint at once freezes in a higher energy
+    restart_epsilon: float = 0.06  # an earlier multiplier is nearly right, so less give is needed
+    quick_shrink: float = 2.5  # of ε in one step, while the multiplier can follow
+    slow_shrink: float = 1.2  # below `slow_below`, where each shrink shortens the steps
+    slow_below: float = 4e-3
+    least_epsilon: float = 1e-6  # single precision resolves no stiffer penalty
+    feasibility_epsilon: float = 1e-8  # only keeps the system regular
+    high_pressure: float = (
+        6.0  # in units of μ; beyond it, a soft constraint lets a cell blow up like a cavity
+    )
+
+    # Inexact solves
+    descent_forcing: float = 0.2  # W = A converges linearly at best, so more accuracy is wasted
+    descent_accuracy: float = 0.3  # of the energy allowed in flux, or a short solve would look stationary
+    feasibility_forcing: tuple[float, float] = (
+        0.03,
+        0.3,
+    )  # one linearisation holds no further than the first
+    least_progress: float = 0.9  # a feasibility step that leaves more of c hands back to the descent
+
+    # Line search
+    armijo: float = 1e-4  # η in eq. (15), the usual value
+    shortest_step: float = 1e-3  # a shorter one shows a wrong direction
+    trusted_step: float = 0.2  # after a shorter one, the step's multiplier is not believed
+    badly_predicted: float = 0.3  # of the residual; a cell whose c missed the prediction by more is damped
+    first_damping: float = 0.3  # in units of the stiffness; it holds back ripples a few cells wide
+    damping_growth: float = 3.0  # faster than the halving after a full step, so that it does not cycle
+    damping_range: tuple[float, float] = (0.05, 100.0)  # less has no effect, and more pins the cell
+
+    # Fold penalty
+    fold_threshold: float = 0.3  # θ; smooth maps stay above it, so they cost nothing
+    fold_stiffness: float = 4.0  # a stiffer start would cut steps short
+    fold_risk: float = 0.1  # a cell with a simplex below this share of its volume is stiffened
+    most_fold_boost: float = 1e2  # enough for all but tangles, and the linear solves stay quick
+    most_fold_boost_if_stuck: float = 1e6  # for a fold that outlasts the descent
+    fold_volume_range: tuple[float, float] = (0.03, 100.0)  # the penalty scales with 1/V², within reason
+
+    # Linear solver
+    direct_flops: float = 1.5e8  # up to here, a banded factorisation beats the iteration
+    most_linear_iterations: int = 300  # a truncated step still descends
+    penalty_stiffness: float = 48.0  # of a row in H, where A's largest is about 16; more defeats the smoother
+    coarsest_unknowns: int = 60  # the multigrid inverts this many densely
+    sweeps: int = 1  # of the smoother; on the fine grids, a second costs more than it saves
+    sweeps_with_curvature: int = 2  # a fourth-order operator has a wider spectrum to damp
+    coarse_sweeps: int = 3  # below the first `costly_levels` grids, sweeps are nearly free
+    costly_levels: int = 2
+    smoothed_from: float = 0.25  # of the largest eigenvalue; the coarse grid takes what lies below
+    gain_per_norm: float = 5.0  # the cycle takes the softest modes for about ten times as stiff as they are
+    telling_iterations: int = 8  # after these, recent gains predict what is left better than the norm does
+    schur_coarsenings: int = 3  # texture acts as a drag only over several cells
+    schur_weight: float = (
+        5.0  # in the merit function; a multiplier update then leaves a sixth of a smooth error
+    )
+
+
+DEFAULTS = SolverSettings()
