@@ -1,5 +1,6 @@
-"""The real pairs that the benchmarks run on."""
+"""The real images that the benchmarks run on."""
 
+import importlib.util
 import os
 import sys
 from pathlib import Path
@@ -15,13 +16,23 @@ ORDINARY = {
 }
 HARD = {"hands": "fair_hands_2d", "two brains": "ants_r16_r64_2d"}
 VOLUMES = {"PET volume": "fair_mouse_pet_3d", "EPI volume": "ge_epi_pepolar_3d"}
+WITH_TRUTH = {
+    "speckle": "speckle_2d",
+    "kidney": "kidney_sections_2d",
+    "lung": "lung_ct_3d",
+    "liver": "liver_mri_3d",
+}
+
+
+def folder():
+    if "MASSREG_TEST_DATA" not in os.environ:
+        sys.exit("Set MASSREG_TEST_DATA to the folder that holds pairs/ (see docs/development.md).")
+    return Path(os.environ["MASSREG_TEST_DATA"])
 
 
 def arrays(name):
-    if "MASSREG_TEST_DATA" not in os.environ:
-        sys.exit("Set MASSREG_TEST_DATA to the folder that holds pairs/ (see docs/development.md).")
-    stem = (ORDINARY | HARD | VOLUMES)[name]
-    with np.load(Path(os.environ["MASSREG_TEST_DATA"], "pairs", f"{stem}.npz")) as file:
+    stem = (ORDINARY | HARD | VOLUMES | WITH_TRUTH)[name]
+    with np.load(folder() / ("truth" if name in WITH_TRUTH else "pairs") / f"{stem}.npz") as file:
         return dict(file)
 
 
@@ -29,3 +40,17 @@ def pair(name):
     """(reference, template, spacing)"""
     found = arrays(name)
     return found["reference"], found["template"], tuple(map(float, found["spacing"]))
+
+
+def picture(name):
+    import SimpleITK
+
+    return SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(folder() / "files" / name))
+
+
+def scenes():
+    """The module scenes.py, which lies beside the data."""
+    spec = importlib.util.spec_from_file_location("scenes", folder().resolve().parent / "scenes.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -1,4 +1,4 @@
-"""elastix and ANTs, set up as the benchmarks compare against them."""
+"""elastix, optical flow and ANTs, set up as the benchmarks compare against them."""
 
 import importlib.util
 import tempfile
@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 
 @dataclass
@@ -25,18 +26,34 @@ def _in_units_of(template, warped):
 
 
 def elastix(reference, template, spacing):
-    """B-splines on four levels, 16 units apart, with the mass-preserving metric."""
+    """For times against the exact match: B-splines on four levels, with the mass-preserving metric."""
     import itk
 
-    fixed, moving = (itk.image_from_array(_unit_range(image)) for image in (reference, template))
-    for image in (fixed, moving):
-        image.SetSpacing([float(step) for step in spacing[::-1]])
     parameters = itk.ParameterObject.New()
     settings = parameters.GetDefaultParameterMap("bspline", 4, 16.0)
     settings["Metric"] = ["SumSquaredTissueVolumeDifference"]
     settings["Registration"] = ["MultiResolutionRegistration"]
     settings["AirValue"], settings["TissueValue"] = ["0"], ["1"]
     parameters.AddParameterMap(settings)
+    return _run_elastix(reference, template, spacing, parameters)
+
+
+def elastix_default(reference, template, spacing, start="affine"):
+    """For accuracy: its default maps, with mutual information. A global stage, then knots 16 pixels apart."""
+    import itk
+
+    parameters = itk.ParameterObject.New()
+    parameters.AddParameterMap(parameters.GetDefaultParameterMap(start, 4))
+    parameters.AddParameterMap(parameters.GetDefaultParameterMap("bspline", 4, 16.0))
+    return _run_elastix(reference, template, np.divide(spacing, min(spacing)), parameters)
+
+
+def _run_elastix(reference, template, spacing, parameters):
+    import itk
+
+    fixed, moving = (itk.image_from_array(_unit_range(image)) for image in (reference, template))
+    for image in (fixed, moving):
+        image.SetSpacing([float(step) for step in spacing[::-1]])
     method = itk.ElastixRegistrationMethod.New(
         fixed, moving, parameter_object=parameters, log_to_console=False
     )
@@ -50,6 +67,26 @@ def elastix(reference, template, spacing):
         )
     displacement = np.moveaxis(field[..., ::-1] / spacing, -1, 0)
     return Outcome(seconds, _in_units_of(template, itk.array_from_image(method.GetOutput())), displacement)
+
+
+def optical_flow(reference, template):
+    """OpenCV's dense inverse search, preset MEDIUM, down to the finest scale, on 8-bit images. 2D only."""
+    import cv2
+
+    low, high = min(reference.min(), template.min()), max(reference.max(), template.max())
+    pair = [
+        np.round(255 * (image - float(low)) / (float(high) - low)).astype(np.uint8)
+        for image in (reference, template)
+    ]
+    method = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    method.setFinestScale(0)
+    start = time.perf_counter()
+    displacement = np.moveaxis(method.calc(*pair, None)[..., ::-1], -1, 0).astype(float)
+    seconds = time.perf_counter() - start
+    warped = ndimage.map_coordinates(
+        template.astype(float), np.indices(template.shape) + displacement, order=1
+    )
+    return Outcome(seconds, warped, displacement)
 
 
 def has_ants():

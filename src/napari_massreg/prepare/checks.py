@@ -9,6 +9,10 @@ from ..deformation.checks import real_array
 from ..errors import InputError
 
 MASK_NAMES = {"reference": "mask", "template": "template_mask"}
+NO_OVERLAP = (
+    "The images do not overlap: no pixel is inside both mask and template_mask. Widen the masks; if the "
+    "tissue has moved that far, use the preset 'track' with landmarks."
+)
 SHORTEST_AXIS = 4
 MOST_PIXELS = {2: 4096**2, 3: 256**3}
 

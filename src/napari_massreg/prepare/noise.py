@@ -5,6 +5,7 @@ from scipy import ndimage
 
 _NORMAL_MEDIAN = 0.6745  # of |x|, for a standard normal x
 _LEVEL_SMOOTHING = 2.0
+_SAMPLE = (1024, 80)  # pixels along each axis that tell enough of a large 2D or 3D image
 _SIGNIFICANT = 10.0  # standard deviations; generous, since noise is seldom white
 
 
@@ -41,3 +42,29 @@ def no_mass(image: np.ndarray) -> float:
     """The value from which an image's mass counts, as in `register`."""
     lowest = min(0.0, float(image.min()))
     return 0.0 if lowest and is_noise_around_zero(image.astype(np.float64)) else lowest
+
+
+def smoothing_for_gradients(
+    image: np.ndarray, mask: np.ndarray | None, share: float, least: float, most: float
+) -> float:
+    """The Gaussian σ that leaves noise at most ``share`` of the squared gradient in the bright parts."""
+    middle = tuple(
+        slice(max(n - _SAMPLE[image.ndim - 2], 0) // 2, (n + _SAMPLE[image.ndim - 2]) // 2)
+        for n in image.shape
+    )
+    if mask is not None and not mask[middle].any():
+        middle = (slice(None),) * image.ndim
+    image, mask = image[middle], None if mask is None else mask[middle]
+    level = ndimage.gaussian_filter(image, _LEVEL_SMOOTHING)
+    bright = level >= min(level.mean(where=True if mask is None else mask), level.max())
+    bright = bright if mask is None or not (bright & mask).any() else bright & mask
+    noise, impulse = noise_level(image, mask), np.pad([1.0], 20)
+    for sigma in np.geomspace(least, most, 6):
+        kernel = ndimage.gaussian_filter(impulse, sigma)
+        left = image.ndim * np.square(np.gradient(kernel)).sum() * np.square(kernel).sum() ** (image.ndim - 1)
+        slopes = sum(
+            np.square(slope[bright]).mean() for slope in np.gradient(ndimage.gaussian_filter(image, sigma))
+        )
+        if noise**2 * left <= share * slopes:
+            break
+    return round(float(sigma), 2)

@@ -36,6 +36,11 @@ class Masses:
     template: np.ndarray
     masks: Masks = (None, None)
 
+    @property
+    def are_apart(self) -> bool:
+        first, second = self.masks
+        return first is not None and second is not None and not (first & second).any()
+
 
 def prepared_pair(
     reference: np.ndarray,

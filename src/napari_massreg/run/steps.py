@@ -9,14 +9,17 @@ import numpy as np
 from ..deformation import Deformation
 from ..errors import InputError
 from ..options import Options, needs_alpha
-from ..prepare.pair import prepared_pair
+from ..prepare.pair import Pair, prepared_pair
 from ..result import Record, Result, Status, Step
 from ..solver.linear.system import SolverFactory
 from ..solver.settings import DEFAULTS, SolverSettings
 from ..support.compiled import serial_blas
 from .delivery import delivered
 from .exact import SqpRun
+from .smooth import SplineRun
 from .update import Update
+
+_LARGE_VOLUME = 64**3
 
 
 class Run:
@@ -45,7 +48,11 @@ class Run:
         )
         if self._pair.landmarks and options.alpha == 0:
             raise InputError(needs_alpha("landmarks"))
-        self._updates: Iterable[Update] = SqpRun(masses, spacing, options, initial, make_solver, settings)
+        self._updates: Iterable[Update]
+        if _needs_spline(options, self._pair):
+            self._updates = SplineRun(masses, spacing, options, initial, self._pair.landmarks)
+        else:
+            self._updates = SqpRun(masses, spacing, options, initial, make_solver, settings)
 
     def __iter__(self) -> Iterator[Step]:
         history: tuple[Record, ...] = ()
@@ -54,6 +61,16 @@ class Run:
             progress = update.progress if update.status is Status.UNFINISHED else 1.0
             build = partial(delivered, self._pair, update, history)
             yield Step(**vars(update.record), progress=progress, _build=build)
+
+
+def _needs_spline(options: Options, pair: Pair) -> bool:
+    """The SQP has an unknown for every pixel, a closed border and constant mass."""
+    if options.boundary == "open" or options.sources != "none" or pair.landmarks:
+        return True
+    if options.preset == "exact" or options.alpha == 0 or options.linear_solver != "fast":
+        return False
+    is_large_volume = pair.reference.ndim == 3 and pair.reference.size > _LARGE_VOLUME
+    return options.preset == "track" or is_large_volume or any(mask is not None for mask in pair.masks)
 
 
 def _with_serial_blas(updates: Iterator[Update]) -> Iterator[Update]:

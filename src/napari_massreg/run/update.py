@@ -21,6 +21,7 @@ class Solution:
     densities: tuple[np.ndarray, np.ndarray]
     mass_factor: float
     state: StartingPoint | None = None  # for a warm restart of the SQP
+    keeps_mass: bool = True  # whether the fit did
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,129 @@
+"""Pairs whose true motion is known, each with its own measure of error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import data
+import numpy as np
+import skimage
+from motions import FAMILIES, NOISES, known_pair, mean_error
+from scipy import ndimage
+
+
+@dataclass
+class Case:
+    name: str
+    kind: str
+    reference: np.ndarray
+    template: np.ndarray
+    error: Callable[[np.ndarray], float]  # of a displacement in pixels
+    spacing: tuple[float, ...] = (1.0, 1.0)
+
+    @property
+    def pair(self):
+        return self.reference, self.template, self.spacing
+
+    @property
+    def initial_error(self):
+        return self.error(np.zeros((self.reference.ndim, *self.reference.shape)))
+
+
+def _grey(image):
+    return skimage.color.rgb2gray(image[..., :3])
+
+
+def _mean_distance(truth, scored):
+    return lambda displacement: np.linalg.norm(displacement - truth, axis=0)[scored].mean()
+
+
+def specimens(tuning):
+    """Large images for the scenes. Constants were chosen on those of ``tuning`` alone."""
+    if tuning:
+        return {
+            "grass": skimage.data.grass(),
+            "camera": skimage.data.camera(),
+            "coins": skimage.data.coins(),
+            "galaxies": _grey(skimage.data.hubble_deep_field())[:600, :600],
+            "brain": ndimage.zoom(data.pair("two brains")[0].astype(float), 2, order=3).clip(0),
+        }
+    nuclei = data.picture("0_1_N_G.png")[200:840, 300:940].astype(float)
+    return {
+        "Drosophila": data.pair("Drosophila")[0],
+        "stained tissue": 1 - _grey(skimage.data.immunohistochemistry()),
+        "gravel": skimage.data.gravel(),
+        "nuclei": nuclei - nuclei.min(),
+        "retina": skimage.data.retina()[400:1000, 200:800, 1],
+        "head CT": (data.picture("CT_2D_head_fixed.mha") + 1000.0).clip(0),
+        "brick": skimage.data.brick(),
+    }
+
+
+def scenes(tuning, kinds=None):
+    """A window onto a moving specimen, with drift, bleaching and the like."""
+    module = data.scenes()
+    for number, (name, image) in enumerate(specimens(tuning).items()):
+        for kind in kinds or module.KINDS:
+            seed = (100 if tuning else 200) + number
+            reference, template, truth, scored = module.scene(image.astype(float), kind, seed)
+            yield Case(name, kind, reference, template, _mean_distance(truth, scored))
+
+
+def closed_images(tuning):
+    if tuning:
+        halved = data.pair("two brains")[0].reshape(128, 2, 128, 2).mean(axis=(1, 3))
+        return {"BrainWeb": data.pair("BrainWeb")[0], "brain": halved, "rat lung": data.pair("rat lung")[0]}
+    found = {name: data.pair(name)[0] for name in ("grey matter", "EPI", "hands")}
+    return found | {"Drosophila": data.pair("Drosophila")[0][50:210, 190:350]}
+
+
+def closed(tuning):
+    """All mass stays in view and is kept."""
+    for seed, ((name, image), family) in enumerate(product(closed_images(tuning).items(), FAMILIES)):
+        rng = np.random.default_rng([tuning, seed])
+        reference, template, truth = known_pair(image, family, rng)
+        for noise, add in NOISES.items():
+            pair = add(reference, rng), add(template, rng)
+            yield Case(f"{name}, {family}", noise, *pair, lambda u, t=truth, r=reference: mean_error(u, t, r))
+
+
+def pet_like(tuning):
+    """Smooth images with 60 counts at the peak, whose middle shrinks or swells by about half its area."""
+    for seed, ((name, image), sign) in enumerate(product(closed_images(tuning).items(), (1, -1))):
+        rng = np.random.default_rng([2, tuning, seed])
+        smooth = ndimage.gaussian_filter(image.astype(float), 0.025 * min(image.shape))
+        centre = rng.uniform(0.45, 0.55, (2, 1, 1)) * np.reshape(image.shape, (2, 1, 1))
+        offset = np.indices(image.shape) - centre
+        truth = 0.25 * sign * offset * np.exp(-np.square(offset).sum(axis=0) / (0.22 * min(image.shape)) ** 2)
+        (a, b), (c, d) = (np.gradient(component) for component in truth)
+        moved = ndimage.map_coordinates(smooth, np.indices(image.shape) + truth, order=5, mode="reflect")
+        reference = np.maximum(moved, 0) * ((1 + a) * (1 + d) - b * c)
+        pair = [rng.poisson(60 * each / smooth.max()) for each in (reference, smooth)]
+        yield Case(name, "PET-like", *pair, _mean_distance(truth, reference > 0.2 * reference.max()))
+
+
+def _landmark_distance(found, unit):
+    points, wanted = found["reference_points"], found["template_points"]
+
+    def error(displacement):
+        moves = [ndimage.map_coordinates(u, points.T, order=1, mode="nearest") for u in displacement]
+        return np.linalg.norm((points + np.transpose(moves) - wanted) * unit, axis=1).mean()
+
+    return error
+
+
+def real(name):
+    """A real pair as it is stored; colour becomes its luminance."""
+    found = data.arrays(name)
+    reference, template, spacing = found["reference"], found["template"], tuple(map(float, found["spacing"]))
+    if name == "kidney":
+        reference, template = 255 * _grey(reference), 255 * _grey(template)
+    if name == "speckle":
+
+        def error(displacement):
+            missed = (displacement - found["true_displacement"])[:, 20:-20, 20:-20]
+            return np.sqrt(np.square(missed).sum(axis=0).mean())
+
+    else:
+        error = _landmark_distance(found, 1.0 if name == "hands" else np.array(spacing))
+    return Case(name, "real", reference, template, error, spacing)

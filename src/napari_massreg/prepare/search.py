@@ -1,0 +1,91 @@
+"""Global starts for an open border: the turns and shifts under which the images' structure agrees best."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..model.grid import Grid
+from ..solver.spline.agreement import structure
+from ..solver.transfer import average_image
+from .pair import Masses
+
+_CELLS = (5000, 40_000)  # of the grid that is searched, in 2D and 3D
+_TURNS = 48  # half a step moves the structure halfway out by about a cell
+_LEAST_OVERLAP = 0.2  # of the structure; a smaller part matches by chance too often
+_PADDING = 1.8  # so that no shift with that much overlap wraps round
+_CLEARLY_BETTER = 1.2  # a turn must score this much more than none, or symmetric objects would spin
+_SURE = 0.6  # a score that leaves no need for a rival
+_NEAR = 3  # cells; the descent covers that much by itself
+
+
+@dataclass(frozen=True)
+class Start:
+    """``motion`` is homogeneous, and acts on positions from the box's centre in the grid's spacing."""
+
+    motion: np.ndarray
+    score: float  # the structure's correlation, times the root of the share that overlaps
+    degrees: float = 0.0
+
+
+class Search:
+    """Masked normalised cross-correlation (Padfield), on a coarse grid."""
+
+    def __init__(self, masses: Masses, full: Grid) -> None:
+        grid = full
+        while grid.cell_count > _CELLS[grid.ndim - 2] and (coarser := grid.coarsened(8)).shape != grid.shape:
+            grid = coarser
+        self.grid, found = grid, []
+        for image, mask in zip((masses.reference, masses.template), masses.masks, strict=True):
+            seen = np.ones(grid.shape) if mask is None else average_image(mask, full, grid)
+            found.append(np.array([structure(average_image(image, full, grid), seen), seen], np.float32))
+        self._reference, template = found
+        self._size = [fft.next_fast_len(int(_PADDING * n), True) for n in grid.shape]
+        self._template = self._spectra(template)
+        self._whole = float(np.square(template[0]).sum() * np.square(self._reference[0]).sum()) + 1e-12
+
+    def _spectra(self, images: np.ndarray) -> np.ndarray:
+        return fft.rfftn(np.array([images[0], images[0] ** 2, images[1]]), self._size)
+
+    def _scores(self, turn: np.ndarray) -> np.ndarray:
+        """For every shift."""
+        spacing, centre = np.array(self.grid.spacing), (np.array(self.grid.shape) - 1) / 2
+        back = turn.T * spacing / spacing[:, None]
+        turned = np.array(
+            [
+                ndimage.affine_transform(each, back, centre - back @ centre, order=1, mode="grid-constant")
+                for each in self._reference
+            ]
+        )
+        product, first, second = fft.irfftn(
+            self._template * self._spectra(turned)[[0, 2, 1]].conj(), self._size
+        )
+        energy = np.maximum(first * second, 1e-12)
+        share = np.sqrt(energy / self._whole)
+        return np.where(share > _LEAST_OVERLAP, product * np.sqrt(share / energy), -1)
+
+    def best_shift(self, degrees: float = 0.0) -> Start:
+        motion, angle = np.eye(self.grid.ndim + 1), np.radians(degrees)
+        motion[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+        scores = self._scores(motion[:-1, :-1])
+        peak = np.unravel_index(scores.argmax(), self._size)
+        cells = [(k + n // 2) % n - n // 2 for k, n in zip(peak, self._size, strict=True)]
+        motion[:-1, -1] = np.multiply(cells, self.grid.spacing)
+        return Start(motion, float(scores[peak]), degrees)
+
+    def best_turn(self) -> Start:
+        """In 2D."""
+        starts = map(self.best_shift, np.linspace(-180, 180, _TURNS, endpoint=False).tolist())
+        return max(starts, key=lambda start: start.score)
+
+    def starts(self, turns: bool) -> list[Start]:
+        """Those worth trying, the least motion first."""
+        shifted = self.best_shift()
+        found = [shifted]
+        if shifted.score < _SURE and abs(shifted.motion[:-1, -1] / self.grid.spacing).max() > _NEAR:
+            found.insert(0, Start(np.eye(self.grid.ndim + 1), 0.0))
+        if turns and self.grid.ndim == 2 and shifted.score * _CLEARLY_BETTER < 1:
+            turned = self.best_turn()
+            if turned.score > _CLEARLY_BETTER * shifted.score:
+                found = [turned] if turned.score > _SURE > 2 * shifted.score else [*found, turned]
+        return found

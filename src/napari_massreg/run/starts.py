@@ -1,0 +1,64 @@
+"""The maps that the spline solver starts from."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..deformation import Deformation
+from ..model.grid import Grid
+from ..options import Options
+from ..prepare import prealign
+from ..prepare.pair import Masses
+from ..prepare.search import Search
+from ..solver.spline.guess import Guess
+from ..solver.spline.landmarks import rigid_fit, through_landmarks
+from ..solver.spline.lattice import Lattice
+
+
+def first_guesses(
+    masses: Masses,
+    grid: Grid,
+    lattice: Lattice,
+    options: Options,
+    landmarks: tuple[np.ndarray, np.ndarray] | None,
+    initial: Deformation | None,
+) -> list[Guess]:
+    """In the order of preference. ``landmarks`` run from the box's centre."""
+    is_open, motions = options.boundary == "open", [np.eye(grid.ndim + 1)]
+    if is_open and landmarks:
+        motions = [rigid_fit(*landmarks)]
+    elif is_open:
+        motions = [start.motion for start in Search(masses, grid).starts(options.prealign != "translation")]
+    elif options.prealign:
+        found = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
+        motions = [np.linalg.inv(to_indices(grid)) @ found @ to_indices(grid)]
+    if landmarks:
+        guesses = [through_landmarks(lattice, motions[0], *landmarks)]
+    else:
+        guesses = [Guess(lattice, lattice.zeros(), motion) for motion in motions]
+        if initial is not None:
+            guesses.insert(0, _from_deformation(initial, grid, lattice, None if is_open else motions[0]))
+    models = {"none": (True,), "free": (False,), "auto": (False, True)}[str(options.sources)]
+    return [replace(guess, keeps_mass=keeps_mass) for keeps_mass in models for guess in guesses]
+
+
+def to_indices(grid: Grid) -> np.ndarray:
+    """The homogeneous matrix from positions about the box's centre to array indices."""
+    matrix = np.diag([*np.reciprocal(grid.spacing), 1])
+    matrix[:-1, -1] = (np.array(grid.shape) - 1) / 2
+    return matrix
+
+
+def _from_deformation(
+    deformation: Deformation, grid: Grid, lattice: Lattice, motion: np.ndarray | None
+) -> Guess:
+    """Without a ``motion``, the deformation's own rigid part is taken as that."""
+    shape = tuple(2 * n + 1 for n in lattice.intervals)
+    along = (-1, *[1] * grid.ndim)
+    points = ((np.indices(shape) + 0.5) / np.reshape(shape, along) - 0.5) * np.reshape(lattice.extent, along)
+    points, centre = points.reshape(grid.ndim, -1).T, (np.array(grid.shape) - 1) / 2
+    targets = (deformation.to_template(points / grid.spacing + centre) - centre) * grid.spacing
+    motion = rigid_fit(points, targets) if motion is None else motion
+    back = np.linalg.inv(motion)
+    u = targets @ back[:-1, :-1].T + back[:-1, -1] - points
+    return Guess(lattice, np.array([lattice.fitted(component.reshape(shape)) for component in u.T]), motion)

@@ -1,0 +1,57 @@
+"""The spline solver's tuned constants. Lengths are in the level's pixels; pairs are for 2D and 3D."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SplineSettings:
+    # Levels
+    coarsest: int = 16  # cells along an axis; fewer leave no room for a window
+    knot_spacing: tuple[float, float] = (
+        6.0,
+        5.0,
+    )  # finer knots gained nothing; coarser ones bias clean images
+    coarse_knot_spacing: float = 4.0
+    least_smoothing: float = 0.6  # interpolation averages unsmoothed noise, which draws motion to half pixels
+    most_smoothing: tuple[float, float] = (3.0, 1.5)
+    coarse_smoothing: float = 0.7
+    noise_share: float = 0.2  # of the squared gradient, that smoothing may leave to noise
+
+    # The misfit
+    window_spacing: tuple[float, float] = (8.0, 4.0)  # a few hundred pixels for each gain and offset
+    variance_floor: float = 0.5  # of the typical one; no quiet region may outweigh the rest without bound
+    outlier: float = 3.0  # standard deviations, at which a pixel's weight has halved (Cauchy)
+    landmark_weight: tuple[float, float] = (30.0, 1.0)  # see `landmarks.py`: on coarse levels, and the finest
+
+    # The smoothness. A wavelength, in knots, is that of the finest motion that the images still determine.
+    stiffness: float = 2.0  # over the evidence's choice, which takes the gradient of noise for information
+    coarse_stiffness: float = 1.0
+    first_wavelength: float = 8.0
+    shortest_wavelength: float = 3.0
+    longest_coarse_wavelength: float = (
+        12.0  # a stiff map leaves motion unmatched, which then looks like noise
+    )
+    loosening: float = 0.5  # a finer level may hold motion that the last one could not see
+    sliding: float = 1.0  # of the mean energy density; above it, the energy grows as total variation does
+
+    # Folds
+    least_volume: float = 0.3  # the penalty acts below it
+    fold_stiffness: float = 30.0  # in units of the typical variance, for each pixel
+    unfoldings: int = 8  # further rounds, each with a stiffer penalty
+
+    # The descent. Each round holds the weights and the smoothness fixed.
+    rounds: int = 3
+    round_iterations: int = 4
+    stationarity: float = 30.0  # times the tolerance: the share of the posterior variance left in a step
+    coarse_stationarity: float = 0.1
+    longest_step: float = 2.0  # a linearisation holds no further
+    direct_flops: float = 3e8
+
+    # Choices between starts, and between kept and free mass
+    start_cells: tuple[int, int] = (2500, 20_000)  # rival starts go on up to this many cells
+    choice_cells: tuple[int, int] = (12_000, 70_000)
+    kept_misfit: float = 1.05  # the most variance that kept mass may leave, over that of free mass
+    kept_disagreement: float = 1.05  # the same for the detail that neither was fitted to
+
+
+DEFAULTS = SplineSettings()
