@@ -7,7 +7,7 @@ from ..deformation.checks import KINDS
 from ..options import SPECS
 from ..workflows.apply import apply_file
 from ..workflows.points import COORDINATES, DIRECTIONS
-from .console import Exit, warn
+from .console import Exit, say, warn
 from .flags import DEFORMATION_HELP, add_image_flags, add_output_flags, finite, keywords
 
 SUMMARY = "Warp an image, or move the points in a CSV file, from the template to the reference."
@@ -59,5 +59,5 @@ def run(flags: Namespace) -> int:
     applied = apply_file(**keywords(flags))
     warn(applied.warnings)
     if not flags.quiet:
-        print(applied.summary)
+        say(applied.summary)
     return Exit.DONE

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterable
 from enum import IntEnum
-from typing import Any
+from typing import Any, TextIO
 
 
 class Exit(IntEnum):
@@ -15,13 +15,23 @@ class Exit(IntEnum):
 
 
 def complain(message: str, code: Exit) -> int:
-    print("massreg:", " ".join(message.splitlines()), file=sys.stderr)
+    _print("massreg: " + message, sys.stderr)
     return int(code)
 
 
-def warn(messages: Iterable[str]) -> None:
+def say(message: str) -> None:
+    _print(message, sys.stdout)
+
+
+def warn(messages: Iterable[str], kind: str = "warning") -> None:
     for message in messages:
-        print("massreg: warning:", message, file=sys.stderr)
+        _print(f"massreg: {kind}: {message}", sys.stderr)
+
+
+def _print(message: str, stream: TextIO | None) -> None:
+    if "utf" not in (getattr(stream, "encoding", None) or "utf").lower():
+        message = message.replace("→", "->")
+    print(" ".join(message.splitlines()), file=stream)
 
 
 def progress_bar(quiet: bool, **settings: Any) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
+from ..assess.doubt import Doubt
 from ..deformation import SUFFIX
 from ..errors import InputError
 from ..io.fields import ACCURACY, USUAL_SAMPLES
@@ -62,7 +63,7 @@ def add_image_flags(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def add_registration_flags(parser: argparse.ArgumentParser) -> Any:
+def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int | str) -> Any:
     """The flags of `register` and `series`. Returns the group of those that concern reading."""
     add_output_flags(parser, "Folder for the results.")
     parser.add_argument(
@@ -79,6 +80,17 @@ def add_registration_flags(parser: argparse.ArgumentParser) -> Any:
         help="Channel to register, from 0; all are warped. Default: the luminance, or the channels' mean.",
     )
     group = parser.add_argument_group("registration")
+    for flag, whose in (("--mask", "reference's"), ("--template-mask", "template's (a frame's)")):
+        text = f"An image that is not 0 where the {whose} pixels count. The others have no influence."
+        group.add_argument(flag, type=Path, metavar="FILE", help=text)
+    group.add_argument(
+        "--landmarks",
+        type=Path,
+        nargs=landmark_files,
+        metavar="POINTS",
+        help="Files of points that guide the map, row for row: the reference's, then the template's "
+        "(each frame's).",
+    )
     for option in fields(Options):
         spec, flag = SPECS[option.name], "--" + option.name.replace("_", "-")
         text = spec.help.replace("%", "%%") + (
@@ -89,6 +101,18 @@ def add_registration_flags(parser: argparse.ArgumentParser) -> Any:
         else:
             group.add_argument(flag, type=spec.kind, choices=spec.choices or None, help=text)
     return reading
+
+
+def with_flags(doubt: Doubt) -> str:
+    """The sentence, and its remedy as it is typed."""
+    words = []
+    for name, value in doubt.remedy.items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif value is not None:
+            words.append(f"--{flag} {value:g}" if isinstance(value, float) else f"--{flag} {value}")
+    return f"{doubt} (Run it with {' '.join(words)}.)" if words else doubt
 
 
 def keywords(flags: argparse.Namespace) -> dict[str, Any]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..result import Step
 from ..workflows.register import register_files
-from .console import Exit, complain, progress_bar, warn
-from .flags import add_registration_flags, keywords
+from ..workflows.wording import mismatch_words, residual_words
+from .console import Exit, complain, progress_bar, say, warn
+from .flags import add_registration_flags, keywords, with_flags
 
 SUMMARY = "Register a template to a reference."
 
@@ -18,7 +19,7 @@ SUMMARY = "Register a template to a reference."
 def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("reference", type=Path, help="The image that stays in place.")
     parser.add_argument("template", type=Path, help="The image that is warped.")
-    reading = add_registration_flags(parser)
+    reading = add_registration_flags(parser, 2)
     reading.add_argument("--reference-frame", type=int, metavar="N", help="Frame of a series. Default: 0.")
     reading.add_argument(
         "--template-frame",
@@ -31,12 +32,19 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(flags: Namespace) -> int:
     result = register_files(**keywords(flags), progress=partial(_shown, quiet=flags.quiet))
     warn(result.warnings)
-    figures = f"Residual {result.residual:.3g}, {np.count_nonzero(result.deformation.folded)} folded cells."
+    warn(map(with_flags, result.doubts), "doubt")
+    ending = result.status.message
+    if count := len(result.doubts):
+        ending += f" Mind the {'doubt' if count == 1 else f'{count} doubts'} above."
+    figures = (
+        f"Mismatch {mismatch_words(result.mismatch_before, result.mismatch_after)}; "
+        f"{residual_words(result.residual, result.options)}; "
+        f"{np.count_nonzero(result.deformation.folded)} folded cells."
+    )
     if not result.converged:
-        message = f"{result.status.message} {figures} {flags.output} holds the best iterate."
-        return complain(message, Exit.NOT_CONVERGED)
+        return complain(f"{figures} {ending} {flags.output} holds the best iterate.", Exit.NOT_CONVERGED)
     if not flags.quiet:
-        print(f"{result.status.message} {figures} The results are in {flags.output}.")
+        say(f"{figures} {ending} The results are in {flags.output}.")
     return Exit.DONE
 
 

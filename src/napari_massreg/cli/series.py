@@ -2,16 +2,19 @@
 
 import logging
 from argparse import ArgumentParser, Namespace
+from collections import defaultdict
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from ..series import SeriesResult, SeriesStep
+from ..series import FrameReport, SeriesResult, SeriesStep
+from ..series.frame import FAILED
 from ..series.plan import CHAIN_LENGTH
 from ..workflows import report
 from ..workflows.series import register_series_files
-from .console import Exit, complain, progress_bar, warn
-from .flags import add_registration_flags, keywords
+from ..workflows.wording import series_mismatch_words
+from .console import Exit, complain, progress_bar, say, warn
+from .flags import add_registration_flags, keywords, with_flags
 
 SUMMARY = "Register every frame of a series to one reference. Run it again to resume."
 
@@ -43,11 +46,12 @@ def add_flags(parser: ArgumentParser) -> None:
         help="Frames in a row that each start from their neighbour. Lowering it keeps more workers busy. "
         "Default: %(default)s.",
     )
-    add_registration_flags(parser)
+    add_registration_flags(parser, "+")
 
 
 def run(flags: Namespace) -> int:
     logging.getLogger("distributed.client").disabled = True  # it logs a traceback for each lost connection
+    logging.getLogger("napari_massreg.series").handlers = [_Warnings(logging.WARNING)]
     resumed = []
 
     def shown(steps: Iterator[SeriesStep]) -> Iterator[SeriesStep]:
@@ -69,15 +73,36 @@ def _frame_or_file(text: str) -> int | Path:
 
 def _concluded(result: SeriesResult, resumed: int, flags: Namespace) -> int:
     count, failures = len(result.frames), [frame for frame in result.frames if not frame.converged]
-    if doubtful := [frame for frame in result.frames if frame.warnings]:
-        example = f"Frame {doubtful[0].index}: {doubtful[0].warnings[0]}"
-        warn([f"{len(doubtful)} frame(s) have warnings in {report.NAME}. {example}"])
+    if noted := [frame for frame in result.frames if frame.warnings]:
+        example = f"Frame {noted[0].index}: {noted[0].warnings[0]}"
+        warn([f"{len(noted)} frame(s) have warnings in {report.NAME}. {example}"])
+    doubted = [frame for frame in result.frames if frame.doubts and frame.status != FAILED]
+    warn(_doubts_by_kind(doubted), "doubt")
     warn(f"Frame {frame.index}: {frame.message}" for frame in failures[:_LISTED_FAILURES])
-    summary = f"{count - len(failures)} of {count} frames converged"
+    mismatch = series_mismatch_words(result.frames)
+    summary = (
+        f"Mismatch {mismatch}. " * bool(mismatch) + f"{count - len(failures)} of {count} frames converged"
+    )
     summary += f" ({resumed} finished earlier)" if resumed else ""
+    summary += ", and the sum holds only those." if failures else "."
+    summary += f" Mind the doubts about {len(doubted)} frame(s) above." if doubted else ""
+    summary += f" The results are in {flags.output}."
     if failures:
-        message = f"{summary}, and the sum holds only those. The results are in {flags.output}."
-        return complain(message, Exit.NOT_CONVERGED)
+        return complain(summary, Exit.NOT_CONVERGED)
     if not flags.quiet:
-        print(f"{summary}. The results are in {flags.output}.")
+        say(summary)
     return Exit.DONE
+
+
+def _doubts_by_kind(frames: list[FrameReport]) -> Iterator[str]:
+    kinds = defaultdict(list)
+    for frame in frames:
+        for doubt in frame.doubts:
+            kinds[doubt.kind].append((frame.index, doubt))
+    for (index, doubt), *others in kinds.values():
+        yield f"Frame {index}{f' and {len(others)} more' * bool(others)}: {with_flags(doubt)}"
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn([record.getMessage()])

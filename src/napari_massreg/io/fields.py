@@ -27,6 +27,7 @@ _MARK = "napari-massreg field 1: refinement {}, grid {}x{}x{}"
 _MARK_PATTERN = re.compile(_MARK.replace("{}", r"(\d+)"))
 _ROUNDING_SHARE = 0.05  # of the accuracy; rounded vectors compress to half the size
 _RAS_VECTORS = 1006  # the NIfTI intent whose vectors ITK turns from RAS to LPS
+_NIFTYREG_POSITIONS, _NIFTYREG_DISPLACEMENTS = 0, 1  # DEF_FIELD and DISP_FIELD
 _OFF_PLANE = 1e-3
 _TRANSFORM_FILES = (".tfm", ".h5", ".mat", ".txt")
 
@@ -91,7 +92,7 @@ def _on_half_grid(row: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def read_deformation(path: str | os.PathLike[str]) -> Deformation:
-    """Read a saved deformation, or a displacement field that ITK, elastix, ANTs or 3D Slicer wrote.
+    """Read a saved deformation, or a displacement field that ITK, elastix, ANTs, NiftyReg or Slicer wrote.
 
     Parameters
     ----------
@@ -176,7 +177,8 @@ def _refined(geometry: Geometry, refinement: int) -> Geometry:
 
 def _from_vectors(image: Image) -> tuple[Deformation, Geometry]:
     header = image.header
-    geometry = geometry_in_itk(image)
+    niftyreg = _niftyreg_type(image)
+    geometry = geometry_in_itk(image) if niftyreg is None else replace(header.geometry, qform=None)
     if header.channels == 3 and not geometry.has_z:
         geometry = header.geometry
     geometry = replace(geometry, has_z=header.channels == 3, placed=True)
@@ -186,7 +188,11 @@ def _from_vectors(image: Image) -> tuple[Deformation, Geometry]:
     geometry, vectors, on_half_grid = _unrefined(geometry, vectors, description)
     if not np.isfinite(vectors).all():
         raise InputError(f"The field {image.path} contains NaN or infinity. Export it again.")
-    signs = [-1, -1, 1] if header.details.get("intent") == _RAS_VECTORS else [1, 1, 1]
+    is_ras = header.details.get("intent") == _RAS_VECTORS or niftyreg is not None
+    signs = np.array([-1, -1, 1] if is_ras else [1, 1, 1])
+    if niftyreg == _NIFTYREG_POSITIONS:
+        homogeneous = np.concatenate([np.indices(geometry.shape), np.ones((1, *geometry.shape))])
+        vectors = vectors - np.tensordot(signs[:, None] * geometry.affine[:3], homogeneous, 1)[: len(vectors)]
     to_indices = (np.linalg.inv(geometry.affine[:3, :3]) * signs)[:, : header.channels]
     u = np.tensordot(to_indices, vectors, 1)
     if len(geometry.axes) == 2:
@@ -198,6 +204,18 @@ def _from_vectors(image: Image) -> tuple[Deformation, Geometry]:
             )
         u = u[geometry.axes].squeeze(1 + flat)
     return (from_nodes if on_half_grid else Deformation.from_displacement)(u, geometry.spacing), geometry
+
+
+def _niftyreg_type(image: Image) -> int | None:
+    """NiftyReg's vectors are in RAS, and the header's first intent parameter says what they are."""
+    if image.header.details.get("intent_name") != "NREG_TRANS":
+        return None
+    if (kind := image.header.details["intent_p1"]) not in (_NIFTYREG_POSITIONS, _NIFTYREG_DISPLACEMENTS):
+        raise InputError(
+            f"{image.path} holds NiftyReg's control points or velocities, and no field. Convert it with "
+            "reg_transform -ref REFERENCE -def."
+        )
+    return int(kind)
 
 
 def _unrefined(fine: Geometry, vectors: np.ndarray, description: str) -> tuple[Geometry, np.ndarray, bool]:

@@ -89,6 +89,11 @@ class SeriesResult:
         return f"SeriesResult({converged} of {len(self.frames)} frames converged)"
 
 
+def stored_image(result: SeriesResult, name: str, index: int) -> np.ndarray:
+    """One frame of a stack, without the graph that dask builds for all of them."""
+    return result._store.image(name, index)
+
+
 @dataclass(frozen=True)
 class SeriesStep:
     """One more frame is finished."""

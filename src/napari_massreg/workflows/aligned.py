@@ -13,10 +13,11 @@ from ..errors import InputError
 from ..io.alignment import Alignment, align
 from ..io.geometry import Geometry
 from ..options import Options
-from ..prepare.offset import MassScale, mass_scale, padding
+from ..prepare.offset import MassScale, bright_ground, mass_scale, padding
 from .inputs import Box, InputImage, whole
 
 _WHOLLY_SEEN = 1 - 1e-6  # of a pixel's volume
+_DIMMEST = 1e-30  # a white must be above 0, even in a colour that the ground lacks
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,8 @@ class AlignedImage:
         ``mask`` lies on the image's own grid. For an exact match, what lies beyond the image counts as empty.
         """
         box, matrix = self._window()
-        values = self.source.registered(self.source.read(frame, box))
+        channels = self.source.read(frame, box)
+        values = self.source.registered(channels)
         seen = ~np.isnan(values) if mask is None else mask[box] & ~np.isnan(values)
         if not seen.any():
             raise InputError(f"No pixel of {self.source.name} is left: all are NaN, padding or masked.")
@@ -66,7 +68,7 @@ class AlignedImage:
                 seen &= ~padded
             mass = resample(_mass(values, scale), matrix, self.shape)
             values = scale.from_mass(mass / self._divisor(options.contrast))
-            if options.alpha == 0:
+            if options.alpha == 0 and (options.contrast == "dark" or self._white(channels) is None):
                 seen = resample(~seen, matrix, self.shape) <= (1 - _WHOLLY_SEEN) * self.alignment.pixel_ratio
             else:
                 seen = resample(seen, matrix, self.shape) >= _WHOLLY_SEEN * self.alignment.pixel_ratio
@@ -104,8 +106,8 @@ class AlignedImage:
     ) -> tuple[np.ndarray, float]:
         """All channels of a frame on the reference's grid, blurred only once, and the fraction of mass lost.
 
-        What the image did not see takes the value that means no mass. The fraction counts what lies beyond
-        the box that was read only with ``weigh``.
+        What the image did not see, or ``mask`` leaves out, takes the value that means no mass, or the colour
+        of a bright ground. The fraction counts what lies beyond the box that was read only with ``weigh``.
         """
         box, matrix = self._window(deformation)
         if checked_kind(kind) == "labels":
@@ -113,32 +115,30 @@ class AlignedImage:
             return self._pulled(deformation, matrix, labels, kind), 0.0
         values = self.source.read(frame, box)
         values = values if mask is None else np.where(mask[box], values, np.nan)
-        solid = len(values) - self.source.header.alpha
-        scales, lost = _channel_scales(values[:solid], offset, contrast), 0.0
+        solid, opacity = np.split(values, [len(values) - self.source.header.alpha])
+        scales, lost = _channel_scales(solid, offset, contrast), 0.0
+        white = None if offset or contrast == "dark" else self._white(solid)
         if kind == "density":
-            mass = np.stack([_mass(*each) for each in zip(values, scales, strict=False)])
+            mass = np.stack([_mass(*each) for each in zip(solid, scales, strict=True)])
             moved = self._pulled(deformation, matrix, mass, kind)
             if weigh and box != whole(self.source.geometry.grid):
-                slabs = self.source.slabs(frame)
-                mass = np.array(
-                    [_mass(*each).sum() for slab in slabs for each in zip(slab, scales, strict=False)]
-                )
+                parts = (zip(slab, scales, strict=False) for slab in self.source.slabs(frame))
+                mass = np.array([_mass(*each).sum() for part in parts for each in part])
             lost, divisor = lost_fraction(mass, moved), self._divisor(contrast)
-            moved = np.stack(
-                [scale.from_mass(one / divisor) for one, scale in zip(moved, scales, strict=True)]
-            )
+            moved = np.stack([scale.from_mass(m / divisor) for m, scale in zip(moved, scales, strict=True)])
+            if white is not None:
+                moved += white * self.gain() * self._unseen_share(deformation, matrix, solid)
         else:
             grounds = np.reshape([scale.offset for scale in scales], (-1, *[1] * len(self.shape)))
-            filled = np.where(np.isnan(values[:solid]), grounds, values[:solid])
-            moved = self._pulled(deformation, matrix, filled, kind)
+            grounds = grounds if white is None else white
+            moved = self._pulled(deformation, matrix, np.where(np.isnan(solid), grounds, solid), kind)
             if offset is not None or grounds.any():
-                in_view = pull_labels(
-                    _nodes(deformation), matrix, np.ones(filled.shape[1:], bool), extend=False
-                )
-                moved = np.where(in_view, moved, grounds)
-        if solid < len(values):
-            opacity = self._pulled(deformation, matrix, np.nan_to_num(values[solid:]), "intensity")
-            moved = np.concatenate([moved, opacity])
+                view = np.ones(solid.shape[1:], bool)
+                moved = np.where(pull_labels(_nodes(deformation), matrix, view, extend=False), moved, grounds)
+        if len(opacity):
+            moved = np.concatenate(
+                [moved, self._pulled(deformation, matrix, np.nan_to_num(opacity), "intensity")]
+            )
         return moved, lost
 
     def is_tinted(self, options: Options) -> bool:
@@ -156,6 +156,20 @@ class AlignedImage:
         """`warped`, as a run with these options delivers it, which ``found`` an offset."""
         offset = options.offset if self.is_tinted(options) else found
         return self.warped(frame, deformation, "density", offset, options.contrast, mask=mask)[0]
+
+    def _white(self, channels: np.ndarray) -> np.ndarray | None:
+        """The colour of a bright ground, shaped to fill channels with, if this is a picture that has one."""
+        if not self.source.header.colour or bright_ground(channels[:3].mean(axis=0)) is None:
+            return None
+        whites = [scale.offset for scale in _channel_scales(np.maximum(channels, _DIMMEST), None, "dark")]
+        return np.reshape(whites, (-1, *[1] * len(self.shape)))
+
+    def _unseen_share(self, deformation: Deformation, matrix: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        """How much of each pixel of the reference the image did not see."""
+        seen = self._pulled(deformation, matrix, ~np.isnan(channels).any(axis=0), "density")
+        volumes = deformation.jacobian * self.alignment.pixel_ratio
+        share = np.divide(seen, volumes, out=np.ones_like(seen), where=~deformation.folded & (volumes > 0))
+        return np.where(share < _WHOLLY_SEEN, 1 - share, 0.0)
 
     def _divisor(self, contrast: str) -> float:
         return self.alignment.pixel_ratio / self.gain(contrast)

@@ -10,10 +10,10 @@ import numpy as np
 from ..deformation.checks import checked_kind
 from ..errors import InputError
 from ..io import points
-from ..io.formats import format_of, open_image, suffix_of
+from ..io.formats import format_of, suffix_of
 from ..options import Options
 from . import report
-from .inputs import InputImage, PathLike, ReadOptions
+from .inputs import InputImage, PathLike, ReadOptions, open_input
 from .outputs import can_hold, exact_suffix, named_output
 from .points import COORDINATES, DIRECTIONS, InputPoints, count_outside, in_indices, moved_points, open_points
 from .saved import SavedDeformation, open_deformation
@@ -96,7 +96,7 @@ def apply_file(
     how, path = ReadOptions(**reading), Path(source)
     saved = open_deformation(Path(deformation), None if reference is None else Path(reference))
     inputs = [*saved.files, saved.path.with_name(report.NAME)]
-    inputs += [] if reference is None else InputImage(open_image(reference)).files
+    inputs += [] if reference is None else open_input(reference).files
     if path.suffix.lower() in points.SUFFIXES:
         opened = open_points(path, len(saved.deformation.shape), coordinates, columns, decimal)
         return _move_points(saved, opened, Path(output), to, overwrite, inputs)
@@ -167,12 +167,12 @@ def _move_points(
         raise InputError(f"Cannot write points to {path}. Name a {opened.path.suffix} file.")
     check_free(path.parent, [path.name], overwrite, [opened.path, *inputs])
     matrix = np.eye(len(deformation.shape) + 1) if saved.template is None else saved.template.matrix
+    grids = saved.point_grids(opened.is_in_itk)
+    start, end = grids if to == "template" else grids[::-1]
     if to == "template":
-        start, end = saved.grid, saved.template_grid
         indices = opened.indices_on(start)
         moved = in_indices(matrix, moved_points(deformation, indices, to))
     else:
-        start, end = saved.template_grid, saved.grid
         indices = in_indices(np.linalg.inv(matrix), opened.indices_on(start))
         moved = moved_points(deformation, indices, to)
     with staged(path.parent, overwrite) as staging:

@@ -14,7 +14,7 @@ from ..io import fields
 from ..io.failures import EXTRA
 from ..io.formats import format_of
 from ..io.geometry import Geometry
-from ..io.itk_images import geometry_in_itk, without_shear
+from ..io.itk_images import without_shear
 from ..support.atomic import replacing
 from .aligned import AlignedImage
 from .inputs import InputImage
@@ -56,7 +56,7 @@ def placement_in_itk(reference: InputImage, template: AlignedImage) -> ItkPlacem
 def _as_itk_reads(source: InputImage) -> Geometry | None:
     if format_of(source.image.suffix).name in _UNKNOWN_TO_ITK:
         return None
-    return source.of_one_frame(geometry_in_itk(source.image))
+    return source.grid_in_itk
 
 
 def check_accuracy(accuracy: Any) -> None:

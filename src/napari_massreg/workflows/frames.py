@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..options import Options
 from ..series import SeriesResult, SeriesStep, iterate_series
+from ..series.result import stored_image
 from .aligned import AlignedImage
 from .inputs import InputImage
 from .masks import mask_on
@@ -60,6 +61,8 @@ class ImageSeries:
             self.reference = self.model = source.checked()
         self.aligned_model = self._aligned(self.model)
         self.geometry = self.aligned_model.alignment.reference
+        mask_on(template_mask, self.model, self.index or 0)  # refuses one that would fail on every frame
+        self.outside = cache(self._outside)
         self.resampled = lru_cache(maxsize=1)(self._resampled)
 
     def source(self, index: int) -> tuple[InputImage, int]:
@@ -96,11 +99,11 @@ class ImageSeries:
             return np.zeros((self.model.header.channels, *self.geometry.grid))
         aligned, frame = self.aligned(index)
         if aligned.alignment.is_identity and self.model.header.channels == 1:
-            return np.asarray(result.warped[index])[None]
+            return stored_image(result, "warped", index)[None]
         mask = mask_on(self._template_mask, aligned.source, index)
         return aligned.carried(frame, deformation, result.frames[index].offset, self.options, mask)
 
-    def outside(self, index: int) -> float | None:
+    def _outside(self, index: int) -> float | None:
         """The fraction of a frame's mass that lies beyond the grid, if it was resampled."""
         with suppress(InputError):  # that frame's report tells
             aligned, frame = self.aligned(index)

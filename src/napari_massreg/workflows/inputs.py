@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
@@ -14,6 +15,7 @@ from ..errors import InputError
 from ..io.formats import format_of, open_image
 from ..io.geometry import Geometry
 from ..io.image import AXES, Header, Image
+from ..io.itk_images import geometry_in_itk
 from ..options import SPECS, Options, given_values
 from ..prepare.checks import MOST_PIXELS, check_shape
 
@@ -109,6 +111,10 @@ class InputImage:
                 f"--spacing has {len(spacing)} numbers, and {self.name} has shape {geometry.grid}."
             )
         return geometry.with_spacing(spacing) if spacing else geometry
+
+    @cached_property
+    def grid_in_itk(self) -> Geometry:
+        return self.of_one_frame(geometry_in_itk(self.image))
 
     @property
     def notes(self) -> list[str]:

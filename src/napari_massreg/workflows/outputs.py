@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..io import dicom, pictures
 from ..io.formats import check_replaceable, files_written, format_of, suffix_of, write_image
 from ..io.image import Header
+from ..options import Options
 from .staging import check_free
 
 Frames = Callable[[int], np.ndarray]  # a frame as (channels, *grid)
@@ -81,3 +82,14 @@ def named_output(path: Path, header: Header, like: str, *, keep_dtype: bool = Fa
             f"Cannot write {path}: that format cannot hold this image. Try {exact_suffix(suffix)}."
         )
     return ImageOutput(path.name, header if keep_dtype else real_valued("", suffix, header).header)
+
+
+def map_outputs(header: Header, suffix: str, options: Options, has_masks: bool) -> dict[str, ImageOutput]:
+    """The Jacobian, and those other maps of a result that can tell something with these options."""
+    header = header.single_channel()
+    maps = {"jacobian": real_valued("jacobian", suffix, header)}
+    if has_masks or options.boundary == "open":
+        maps["covered"] = ImageOutput("covered" + suffix, replace(header, dtype=np.dtype(np.uint8)))
+    if options.sources != "none":
+        maps["mass_change"] = real_valued("mass_change", suffix, header)
+    return maps

@@ -38,7 +38,9 @@ class ImagePair:
         self.template_frame = template_frame
         self.aligned = AlignedImage.onto(template, reference.geometry, reference.name)
         fixed, mask = reference_pixels(reference, reference_frame, options, mask)
-        self._template_mask = mask_on(template_mask, template, template_frame)
+        self._template_mask = mask_on(
+            template_mask, template, template_frame if template.frames > 1 else None
+        )
         moving, template_mask = self.aligned.resampled(template_frame, options, self._template_mask)
         if template_mask is not None and not template_mask.any():
             raise NoOverlapError(f"{template.name} lies wholly outside the reference.")
@@ -90,7 +92,9 @@ def reference_pixels(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """What is registered of the reference, and the pixels that count unless all do."""
     in_place = AlignedImage.onto(reference, reference.geometry, reference.name)
-    return in_place.resampled(frame, options, mask_on(mask, reference, frame))
+    return in_place.resampled(
+        frame, options, mask_on(mask, reference, frame if reference.frames > 1 else None)
+    )
 
 
 def landmarks_on_grid(landmarks: Any, matrix: np.ndarray) -> tuple[Any, Any]:

@@ -46,13 +46,18 @@ class InputPoints:
     file: PointFile
     coordinates: str
 
+    @property
+    def is_in_itk(self) -> bool:
+        """Whether they are positions in their image as ITK reads it, as elastix's are."""
+        return self.file.table.in_itk and self.coordinates != "pixels"
+
     def indices_on(self, grid: Geometry) -> np.ndarray:
         """The points as (n, d) indices of the image that they belong to."""
         points, ndim = self.file.points, len(grid.grid)
         if self.coordinates == "pixels":
             return points[:, ndim - 1 :: -1]
         grid = grid.in_unit(self.file.table.unit)
-        if not grid.scaled:
+        if not (grid.scaled or self.is_in_itk):
             raise InputError(
                 f"The points in {self.path} are physical, and their image has no known place in space. "
                 "Name the reference image with --reference, or pass --coordinates pixels."
@@ -93,17 +98,23 @@ def landmark_files(landmarks: Any) -> list[Path]:
     return [Path(each) for each in landmarks if isinstance(each, str | Path)] if is_pair else []
 
 
-def open_landmarks(landmarks: Any, reference: InputImage, template: InputImage) -> tuple[Any, list[str]]:
-    """A pair of files or arrays as each image's own indices, and notes on how the files were read."""
-    if isinstance(landmarks, str | Path) or (landmark_files(landmarks) and len(landmarks) != 2):
-        raise InputError("The landmarks must be two files: the reference's points, and the template's.")
+def open_landmarks(landmarks: Any, images: Sequence[InputImage]) -> tuple[Any, list[str]]:
+    """A file or an array for each image as that image's own indices, and notes on how files were read."""
+    if isinstance(landmarks, str | Path) or (landmark_files(landmarks) and len(landmarks) != len(images)):
+        others = "the template's" if len(images) == 2 else f"those of each of the {len(images) - 1} frames"
+        raise InputError(f"The landmarks must be {len(images)} files: the reference's points, then {others}.")
     if not landmark_files(landmarks):
         return landmarks, []
     indices, notes = [], []
-    for points, image in zip(landmarks, (reference, template), strict=True):
+    for points, image in zip(landmarks, images, strict=True):
         if isinstance(points, str | Path):
             opened = open_points(Path(points), len(image.geometry.grid))
             notes += [f"{points}: {note}" for note in opened.file.notes]
-            points = opened.indices_on(image.geometry)
+            points = opened.indices_on(image.grid_in_itk if opened.is_in_itk else image.geometry)
+        if len(points) != len((indices or [points])[0]):
+            raise InputError(
+                f"The landmarks are unpaired: the reference has {len(indices[0])}, and {image.name} has "
+                f"{len(points)}. Give the same points, in the same order, for every image."
+            )
         indices.append(points)
     return tuple(indices), notes

@@ -16,10 +16,10 @@ from .aligned import AlignedImage, NoOverlapError
 from .export import check_accuracy, export_field, placement_in_itk
 from .inputs import InputImage, PathLike, files_of, open_input, split_settings
 from .masks import open_mask
-from .outputs import ImageOutput, can_hold, exact_suffix, real_valued
+from .outputs import ImageOutput, can_hold, exact_suffix, map_outputs, real_valued
 from .pair import ImagePair
 from .points import landmark_files, open_landmarks
-from .saved import resampling_entry, template_entry
+from .saved import reference_entry, resampling_entry, template_entry
 from .staging import check_free, is_input, staged
 
 
@@ -88,8 +88,9 @@ def register_files(
     check_accuracy(field_accuracy)
     fixed, moving = (open_input(path, how).checked() for path in (reference, template))
     masks = [open_mask(each, how) for each in (mask, template_mask)]
+    has_masks = mask is not None or template_mask is not None
     aligned = AlignedImage.onto(moving, fixed.geometry, fixed.name)
-    warped, maps = _image_outputs(fixed, aligned, template_frame is not None)
+    warped, maps = _image_outputs(fixed, aligned, template_frame is not None, options, has_masks)
     names = [name for image in (*warped, *maps.values()) for name in image.names]
     names += [report.DEFORMATION, report.FIELD]
     inputs = [*files_of(fixed, moving, *masks), *landmark_files(landmarks)]
@@ -97,7 +98,7 @@ def register_files(
     for image in (*warped, *maps.values()):
         image.check_free(folder, overwrite, inputs)
 
-    landmarks, notes = open_landmarks(landmarks, fixed, moving)
+    landmarks, notes = open_landmarks(landmarks, [fixed, moving])
     try:
         pair = ImagePair(fixed, moving, options, reference_frame or 0, template_frame or 0, *masks, landmarks)
         if pair.outside == 1:
@@ -116,13 +117,15 @@ def register_files(
     with staged(folder, overwrite, last=report.NAME, obsolete=earlier) as staging:
         for image in warped:
             warnings += image.write(staging, warped_frame)
-        maps["jacobian"].write(staging, result.deformation.jacobian[None, None].__getitem__)
+        for name, image in maps.items():
+            values = result.deformation.jacobian if name == "jacobian" else getattr(result, name)
+            image.write(staging, values.astype(image.header.dtype)[None, None].__getitem__)
         result.deformation.save(staging / report.DEFORMATION)
         place = placement_in_itk(fixed, aligned)
         field, notes = export_field(staging / report.FIELD, result.deformation, place, field_accuracy)
         warnings = list(dict.fromkeys(warnings + notes))
         content = report.described(result) | {
-            "reference": fixed.described(),
+            "reference": reference_entry(fixed),
             "template": template_entry(aligned, options),
             "resampled": resampling_entry(aligned, options, pair.outside),
             "field": field,
@@ -136,7 +139,7 @@ def register_files(
 
 
 def _image_outputs(
-    reference: InputImage, template: AlignedImage, is_one_frame: bool
+    reference: InputImage, template: AlignedImage, is_one_frame: bool, options: Options, has_masks: bool
 ) -> tuple[list[ImageOutput], dict[str, ImageOutput]]:
     """The warped image in the template's format, with an exact twin if that rounds; and the maps."""
     header, suffix = template.source.header.on(template.alignment.reference), template.source.image.suffix
@@ -145,8 +148,7 @@ def _image_outputs(
     if format_of(reference.image.suffix).medical and not format_of(suffix).medical:
         exact = exact_suffix(reference.image.suffix)  # the template's format would drop origin and direction
     suffixes = dict.fromkeys([suffix, exact] if can_hold(suffix, header) else [exact])
-    plain = header.single_channel().single_frame()
-    maps = {"jacobian": real_valued("jacobian", exact, plain)}
+    maps = map_outputs(header.single_frame(), exact, options, has_masks)
     return [real_valued("warped", each, header) for each in suffixes], maps
 
 

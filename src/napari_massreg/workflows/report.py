@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..assess.doubt import Doubt
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..result import Result
@@ -59,6 +61,9 @@ def listed_files(folder: Path) -> list[str]:
 
 def described(result: Result) -> dict[str, Any]:
     return {
+        "mismatch_before": result.mismatch_before,
+        "mismatch_after": result.mismatch_after,
+        **doubt_entries(result.doubts),
         "converged": result.converged,
         "status": result.status.name.lower(),
         "message": result.status.message,
@@ -71,6 +76,11 @@ def described(result: Result) -> dict[str, Any]:
         **statistics(result.deformation),
         "options": asdict(result.options),
     }
+
+
+def doubt_entries(doubts: Sequence[Doubt]) -> dict[str, Any]:
+    remedies = [{"kind": doubt.kind, "options": dict(doubt.remedy)} for doubt in doubts]
+    return {"doubts": list(doubts), "remedies": remedies}
 
 
 def statistics(deformation: Deformation) -> dict[str, Any]:

@@ -11,9 +11,8 @@ from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..io.alignment import Alignment, align
 from ..io.fields import read_placed_deformation
-from ..io.formats import format_of, open_image, suffix_of
+from ..io.formats import format_of, suffix_of
 from ..io.geometry import Geometry, affine_from
-from ..io.itk_images import geometry_in_itk
 from ..options import Options
 from ..series import SeriesResult, open_series
 from ..series.state import MANIFEST, Manifest
@@ -34,6 +33,7 @@ class RegisteredTemplate:
     how: ReadOptions
     offset: float | None
     contrast: str
+    in_itk: tuple[Geometry, Geometry] | None  # the reference's grid and its own, as ITK reads the files
 
     def is_at(self, path: Path) -> bool:
         """Whether this is the file, if need be by its name, after its folder was moved."""
@@ -50,6 +50,7 @@ class SavedDeformation:
     template: RegisteredTemplate | None = None
     is_field: bool = False  # nothing is known of it but where ITK puts it
     warnings: tuple[str, ...] = ()
+    grid_in_itk: Geometry | None = None  # that of a reference image that the user named
 
     @property
     def files(self) -> list[Path]:
@@ -82,14 +83,18 @@ class SavedDeformation:
             if own.grid == grid.grid:
                 return AlignedImage(source, align(own, own, (source.name,) * 2))
             names = str(self.path), source.name
-            return AlignedImage(source, align(grid, geometry_in_itk(source.image), names))
+            return AlignedImage(source, align(grid, source.grid_in_itk, names))
         return AlignedImage.onto(source, grid, str(self.path))
 
-    @property
-    def template_grid(self) -> Geometry:
-        """The grid in which the template's points are given."""
-        template, grid = self.template, self.grid
-        if template is None:
+    def point_grids(self, in_itk: bool) -> tuple[Geometry, Geometry]:
+        """The grids in which the reference's and the template's points are given."""
+        if in_itk and self.template is not None and self.template.in_itk is not None:
+            return self.template.in_itk
+        grid = self.grid_in_itk if in_itk and self.grid_in_itk is not None else self.grid
+        return grid, self._template_grid(grid)
+
+    def _template_grid(self, grid: Geometry) -> Geometry:
+        if (template := self.template) is None:
             return grid
         if template.how.ignore_geometry and template.geometry is not None and template.geometry.placed:
             return template.geometry.in_unit(grid.unit)
@@ -113,10 +118,17 @@ class SavedDeformation:
         return align(stored, own, (str(template.path), source.name)).matrix @ template.matrix
 
 
+def reference_entry(source: InputImage) -> dict[str, Any]:
+    return source.described() | {"grid_in_itk": source.grid_in_itk.to_json()}
+
+
 def template_entry(aligned: AlignedImage, options: Options) -> dict[str, Any]:
     """What a report must tell of a template, for `RegisteredTemplate` to carry it again."""
     source = aligned.source
-    entry = source.described() | {"grid": source.stored_geometry.to_json(), "reading": asdict(source.how)}
+    entry = reference_entry(source) | {
+        "grid": source.stored_geometry.to_json(),
+        "reading": asdict(source.how),
+    }
     return entry | ({"offset": options.offset} if aligned.is_tinted(options) else {})
 
 
@@ -141,8 +153,10 @@ def open_deformation(path: Path, reference: Path | None = None) -> SavedDeformat
     deformation, in_itk = read_placed_deformation(exact or path)
     if exact is None or grid is None or grid.grid != deformation.shape:
         grid, template = in_itk, None
+    named = None
     if reference is not None:
-        given = open_image(reference).header.geometry
+        named = open_input(reference)
+        given = named.geometry
         if given.grid != deformation.shape:
             raise InputError(
                 f"{reference} has shape {given.grid}, and the deformation has {deformation.shape}."
@@ -154,7 +168,9 @@ def open_deformation(path: Path, reference: Path | None = None) -> SavedDeformat
         grid = Geometry((1,) * (3 - ndim) + deformation.shape, affine_from((1, 1, 1)), ndim == 3)
         grid = replace(grid.with_spacing(deformation.spacing), scaled=False)
     assert grid is not None
-    return SavedDeformation(path, deformation, grid, template, grid is in_itk, warnings)
+    return SavedDeformation(
+        path, deformation, grid, template, grid is in_itk, warnings, named and named.grid_in_itk
+    )
 
 
 def open_saved_series(folder: Path) -> tuple[SeriesResult, Manifest, Geometry | None]:
@@ -206,6 +222,10 @@ def _template_of(run: dict[str, Any], content: dict[str, Any], ndim: int) -> Reg
     offset = entry["offset"] if "offset" in entry else run["offset"]
     values = Options(offset=offset, contrast=content["options"].get("contrast", "bright"))
     geometry = Geometry.from_json(entry["grid"]) if "grid" in entry else None
+    in_itk = None
+    if "grid_in_itk" in entry:
+        fixed, moving = (Geometry.from_json(each["grid_in_itk"]) for each in (content["reference"], entry))
+        in_itk = fixed, moving
     how = ReadOptions(**entry.get("reading", {}))
     path = Path(run.get("path", entry["path"]))
-    return RegisteredTemplate(path, shape, matrix, geometry, how, values.offset, values.contrast)
+    return RegisteredTemplate(path, shape, matrix, geometry, how, values.offset, values.contrast, in_itk)

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..options import Options
 from ..series import SeriesResult, SeriesStep
 from ..series.frame import fingerprint
 from ..series.plan import CHAIN_LENGTH
+from ..series.result import stored_image
 from ..series.state import MANIFEST
 from ..series.store import FRAMES, frame_path
 from . import report
@@ -26,8 +28,9 @@ from .frame_files import SeparateFrames, open_frame, open_frames
 from .frames import ImageSeries
 from .inputs import InputImage, PathLike, files_of, split_settings
 from .masks import open_mask
-from .outputs import ImageOutput, exact_suffix, real_valued
-from .saved import resampling_entry, template_entry
+from .outputs import ImageOutput, exact_suffix, map_outputs, real_valued
+from .points import landmark_files, open_landmarks
+from .saved import reference_entry, resampling_entry, template_entry
 from .staging import check_free, is_input, remove_staging, staged
 
 
@@ -58,10 +61,12 @@ def register_series_files(
         The folder for the results. A second call resumes.
     reference : int or path
         A frame's number, or an image.
-    options, overwrite, landmarks, cluster, chain_length
+    options, overwrite, cluster, chain_length
         As in `register_series`.
     mask, template_mask : path or array, optional
         The pixels that count, in the reference and in the frames.
+    landmarks : sequence of paths, or pair of arrays, optional
+        A file of points for the reference and one for each frame; or arrays, as in `register_series`.
     fields : bool
         Also write each frame's ITK displacement field.
     field_accuracy, progress, **settings
@@ -91,14 +96,18 @@ def register_series_files(
     is_image = isinstance(reference, str | os.PathLike)
     fixed: Any = open_frame(Path(str(reference)), how) if is_image else reference
     masks = [open_mask(each, how) for each in (mask, template_mask)]
-    series = ImageSeries(fixed, opened, options, 0, *masks, landmarks)
+    series, notes = ImageSeries(fixed, opened, options, 0, *masks, landmarks), []
+    if landmark_files(landmarks) or isinstance(landmarks, str | Path):
+        images = [series.reference, *(series.source(index)[0] for index in range(series.count))]
+        (points, *tracks), notes = open_landmarks(landmarks, images)
+        series = ImageSeries(fixed, opened, options, 0, *masks, (points, np.array(tracks)))
     if fields:
         import nibabel  # noqa: F401 (to miss it now, and not after the last frame)
-    outputs = _image_outputs(series)
+    outputs = _image_outputs(series, mask is not None or template_mask is not None)
     names = [name for image in outputs.values() for name in image.names]
     earlier = None if overwrite else report.read_report(folder / report.NAME)
     resumes = (folder / MANIFEST).exists() and (earlier or {}).get("command", "series") == "series"
-    inputs = [*opened.files, *files_of(fixed, *masks)]
+    inputs = [*opened.files, *files_of(fixed, *masks), *landmark_files(landmarks)]
     check_free(folder, [*names, report.NAME], overwrite or resumes, inputs)
     for image in outputs.values():
         image.check_free(folder, overwrite or resumes, inputs)
@@ -115,12 +124,15 @@ def register_series_files(
     entries = [_frame_entry(series, opened, result, index) for index in range(series.count)]
     _update_fields(folder, series, result, entries, earlier, fields, field_accuracy)
     warnings = [*(opened.names.notes if isinstance(opened, SeparateFrames) else ()), *series.warnings()]
+    warnings += notes
+    if count := sum(bool(entry.get("unseen_pixels")) for entry in entries):
+        warnings.append(f"{count} frame(s) have pixels of NaN or padding, which were taken as unseen.")
     for entry in entries:
         warnings += [f"Frame {entry['index']}: {note}" for note in entry.get("field", {}).get("warnings", ())]
     content = {
         "converged": result.converged,
         "options": asdict(options),
-        "reference": series.reference.described(),
+        "reference": reference_entry(series.reference),
         "reference_frame": series.index,
         "template": template_entry(series.aligned_model, options),
         "warnings": warnings,
@@ -128,13 +140,14 @@ def register_series_files(
         "grid": series.geometry.to_json(),
         "frames": entries,
     }
-    is_current = json.loads(report.as_json("series", content)) == earlier
+    losses = (earlier or {}).get("format_warnings")
+    is_current = json.loads(report.as_json("series", content | {"format_warnings": losses})) == earlier
     if not is_current or not all((folder / name).exists() for name in names):
         remove_staging(folder)
         with staged(folder, overwrite or resumes, last=report.NAME, obsolete=obsolete) as staging:
-            _write_images(staging, outputs, series, result)
-            report.write_report(staging, "series", content)
-    result.warnings = tuple(warnings)
+            losses = _write_images(staging, outputs, series, result)
+            report.write_report(staging, "series", content | {"format_warnings": losses})
+    result.warnings = (*warnings, *map(str, losses if isinstance(losses, list) else ()))
     return result
 
 
@@ -146,7 +159,7 @@ def _without_report(steps: Iterator[SeriesStep], folder: Path) -> Iterator[Serie
     yield from steps
 
 
-def _image_outputs(series: ImageSeries) -> dict[str, ImageOutput]:
+def _image_outputs(series: ImageSeries, has_masks: bool) -> dict[str, ImageOutput]:
     model, geometry = series.model, series.geometry
     single = model.header.on(geometry).single_frame()
     if model.planes_are_frames and not geometry.has_z:  # the stack keeps the shape that it came in
@@ -154,28 +167,36 @@ def _image_outputs(series: ImageSeries) -> dict[str, ImageOutput]:
         stack = model.header.on(replace(geometry, shape=shape, has_z=True))
     else:
         stack = replace(single, axes="t" + single.axes, frames=series.count)
-    headers = {"warped": stack, "jacobian": stack.single_channel(), "sum": single}
     suffix = exact_suffix(model.image.suffix)
-    return {stem: real_valued(stem, suffix, header) for stem, header in headers.items()}
+    return {
+        "warped": real_valued("warped", suffix, stack),
+        **map_outputs(stack, suffix, series.options, has_masks),
+        "sum": real_valued("sum", suffix, single),
+    }
 
 
 def _write_images(
     folder: Path, outputs: dict[str, ImageOutput], series: ImageSeries, result: SeriesResult
-) -> None:
-    grid, total = series.geometry.grid, outputs["sum"]
-
-    def jacobian_of(index: int) -> np.ndarray:
+) -> list[str]:
+    def frame_of(name: str, index: int) -> np.ndarray:
+        if name == "warped":
+            return series.warped(index, result)
+        if name != "jacobian":
+            return stored_image(result, name, index).astype(outputs[name].header.dtype)[None]
         deformation = result.deformations[index]
-        return (np.zeros(grid) if deformation is None else deformation.jacobian)[None]
+        return (np.zeros(series.geometry.grid) if deformation is None else deformation.jacobian)[None]
 
-    as_planes = outputs["warped"].header.frames != series.count
-    outputs["warped"].write(folder, lambda index: series.warped(index, result), as_planes)
-    outputs["jacobian"].write(folder, jacobian_of, as_planes)
-    summed = np.zeros((total.header.channels, *grid))
+    *stacks, total = outputs
+    warnings = []
+    for name in stacks:
+        as_planes = outputs[name].header.frames != series.count
+        warnings.append(outputs[name].write(folder, partial(frame_of, name), as_planes))
+    summed = np.zeros((series.model.header.channels, *series.geometry.grid))
     for frame in result.frames:
         if frame.converged:
             summed += series.warped(frame.index, result)
-    total.write(folder, lambda _: summed)
+    outputs[total].write(folder, lambda _: summed)
+    return warnings[0]  # the others' formats lack the same
 
 
 def _frame_entry(
@@ -184,15 +205,25 @@ def _frame_entry(
     """A frame's part of the report. Its digest covers all that the outputs take from it."""
     frame, options = result.frames[index], series.options
     path = opened.paths(index)[0] if isinstance(opened, SeparateFrames) else opened.image.path
-    entry = asdict(frame) | {"converged": frame.converged, "path": str(path.absolute()), "resampled": None}
+    entry = asdict(frame) | report.doubt_entries(frame.doubts)
+    entry |= {"converged": frame.converged, "path": str(path.absolute()), "resampled": None}
     with suppress(InputError):  # the frame's report tells
         aligned, number = series.aligned(index)
         header = aligned.source.header
-        looks = header.axes, header.dtype, header.colour, header.alpha, header.seconds_per_frame
+        looks = (
+            header.axes,
+            header.dtype,
+            header.colour,
+            header.alpha,
+            header.seconds_per_frame,
+            header.channel_names,
+        )
         stored = header.geometry.to_json()
-        entry["digest"] = _digest(fingerprint(aligned.source.read(number)), looks, stored)
+        values = aligned.source.read(number)
+        entry["digest"] = _digest(fingerprint(values), looks, stored)
+        entry["unseen_pixels"] = int(np.count_nonzero(np.isnan(values).any(axis=0)))
         if not aligned.alignment.is_identity:
-            entry["resampled"] = resampling_entry(aligned, options, aligned.mass_outside(number, options))
+            entry["resampled"] = resampling_entry(aligned, options, series.outside(index) or 0.0)
         if stored != series.model.header.geometry.to_json():
             entry["template"] = template_entry(aligned, options)
     return entry

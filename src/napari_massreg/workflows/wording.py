@@ -1,0 +1,32 @@
+"""How the viewer and the command word a result's figures."""
+
+from collections.abc import Iterable
+from statistics import median
+
+from ..options import Options
+from ..series import FrameReport
+
+
+def mismatch_words(before: float, after: float) -> str:
+    """Such as "48% → 11%"."""
+    return f"{_percent(before)} → {_percent(after)}"
+
+
+def series_mismatch_words(frames: Iterable[FrameReport]) -> str | None:
+    """The median and the worst of the frames that were solved and converged, if there are any."""
+    solved = [frame for frame in frames if frame.converged and frame.iterations]
+    pairs = [(f.mismatch_before, f.mismatch_after) for f in solved if f.mismatch_after is not None]
+    if not pairs:
+        return None
+    before, after = ([figure or 0.0 for figure in figures] for figures in zip(*pairs, strict=True))
+    return f"{mismatch_words(median(before), median(after))} in the median, at worst {_percent(max(after))}"
+
+
+def residual_words(residual: float, options: Options) -> str:
+    """The solver's own figure, with what it is of: it is not the difference that the user sees."""
+    densities = "smoothed densities" if options.smoothing else "densities"
+    return f"residual {residual:.2g} in the worst pixel of the solver's {densities}"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.0995 or share == 0 else f"{share:.1%}" if share >= 5e-4 else "<0.1%"
