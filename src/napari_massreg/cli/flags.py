@@ -122,7 +122,10 @@ def keywords(flags: argparse.Namespace) -> dict[str, Any]:
 
 
 def read_options(flags: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(**{field.name: getattr(flags, field.name, None) for field in fields(ReadOptions)})
+    given = keywords(flags)
+    return ReadOptions(
+        **{field.name: given[field.name] for field in fields(ReadOptions) if field.name in given}
+    )
 
 
 def finite(text: str) -> float:

@@ -52,7 +52,9 @@ class MemoryStore(Store):
     def __init__(self, manifest: Manifest) -> None:
         super().__init__(manifest)
         # Pages that are never written take no memory.
-        self._stacks = {name: np.zeros(self.shape, dtype) for name, dtype in _DTYPES.items()}
+        self._stacks: dict[str, np.ndarray] = {
+            name: np.zeros(self.shape, dtype) for name, dtype in _DTYPES.items()
+        }
         self._deformations: dict[int, Deformation] = {}
 
     def add(self, finished: FinishedFrame) -> None:

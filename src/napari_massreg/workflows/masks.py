@@ -34,7 +34,7 @@ def mask_on(mask: Any, image: InputImage, frame: int | None = None) -> np.ndarra
             mask = replace(mask, planes_are_frames=True)
         name, aligned = f"mask {mask.name}", AlignedImage.onto(mask, image.geometry, image.name)
         channels = aligned.labels(frame if frame and mask.frames > 1 else 0)
-        inside = channels[: len(channels) - mask.header.alpha].any(axis=0)
+        inside = np.asarray(channels[: len(channels) - mask.header.alpha].any(axis=0))
     else:
         name, inside = (
             "mask",

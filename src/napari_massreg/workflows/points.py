@@ -105,7 +105,8 @@ def open_landmarks(landmarks: Any, images: Sequence[InputImage]) -> tuple[Any, l
         raise InputError(f"The landmarks must be {len(images)} files: the reference's points, then {others}.")
     if not landmark_files(landmarks):
         return landmarks, []
-    indices, notes = [], []
+    indices: list[Any] = []
+    notes = []
     for points, image in zip(landmarks, images, strict=True):
         if isinstance(points, str | Path):
             opened = open_points(Path(points), len(image.geometry.grid))

@@ -87,7 +87,7 @@ def register_files(
     (options, how), folder = split_settings(options, settings), Path(output)
     check_accuracy(field_accuracy)
     fixed, moving = (open_input(path, how).checked() for path in (reference, template))
-    masks = [open_mask(each, how) for each in (mask, template_mask)]
+    masks = open_mask(mask, how), open_mask(template_mask, how)
     has_masks = mask is not None or template_mask is not None
     aligned = AlignedImage.onto(moving, fixed.geometry, fixed.name)
     warped, maps = _image_outputs(fixed, aligned, template_frame is not None, options, has_masks)

@@ -153,10 +153,10 @@ def open_deformation(path: Path, reference: Path | None = None) -> SavedDeformat
     deformation, in_itk = read_placed_deformation(exact or path)
     if exact is None or grid is None or grid.grid != deformation.shape:
         grid, template = in_itk, None
-    named = None
+    named_in_itk = None
     if reference is not None:
         named = open_input(reference)
-        given = named.geometry
+        given, named_in_itk = named.geometry, named.grid_in_itk
         if given.grid != deformation.shape:
             raise InputError(
                 f"{reference} has shape {given.grid}, and the deformation has {deformation.shape}."
@@ -168,9 +168,7 @@ def open_deformation(path: Path, reference: Path | None = None) -> SavedDeformat
         grid = Geometry((1,) * (3 - ndim) + deformation.shape, affine_from((1, 1, 1)), ndim == 3)
         grid = replace(grid.with_spacing(deformation.spacing), scaled=False)
     assert grid is not None
-    return SavedDeformation(
-        path, deformation, grid, template, grid is in_itk, warnings, named and named.grid_in_itk
-    )
+    return SavedDeformation(path, deformation, grid, template, grid is in_itk, warnings, named_in_itk)
 
 
 def open_saved_series(folder: Path) -> tuple[SeriesResult, Manifest, Geometry | None]:

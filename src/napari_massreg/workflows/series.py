@@ -95,8 +95,9 @@ def register_series_files(
     opened = open_frames([Path(each) for each in given], how)
     is_image = isinstance(reference, str | os.PathLike)
     fixed: Any = open_frame(Path(str(reference)), how) if is_image else reference
-    masks = [open_mask(each, how) for each in (mask, template_mask)]
-    series, notes = ImageSeries(fixed, opened, options, 0, *masks, landmarks), []
+    masks = open_mask(mask, how), open_mask(template_mask, how)
+    series = ImageSeries(fixed, opened, options, 0, *masks, landmarks)
+    notes: list[str] = []
     if landmark_files(landmarks) or isinstance(landmarks, str | Path):
         images = [series.reference, *(series.source(index)[0] for index in range(series.count))]
         (points, *tracks), notes = open_landmarks(landmarks, images)
