@@ -33,7 +33,8 @@ POINTS = [
     "row\tcol\n1\t2\n".encode("utf-16"),
 ]
 NRRD = (
-    b"NRRD0005\ntype: uchar\ndimension: 3\nsizes: 4 3 2\nkinds: space space time\nspacings: 1 2 3\naxis mins: 0 0 0\n"
+    b"NRRD0005\ntype: uchar\ndimension: 3\nsizes: 4 3 2\nkinds: space space time\n"
+    b"spacings: 1 2 3\naxis mins: 0 0 0\n"
     b'units: "um" "nm" "ms"\nline skip: 0\nbyte skip: 0\nencoding: gzip\n\n'
 ) + gzip.compress(bytes(24), mtime=0)
 

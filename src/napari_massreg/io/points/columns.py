@@ -33,6 +33,7 @@ class Table:
     description: str  # which columns were taken for what
     coordinates: str | None = None  # "pixels", "physical" or "ras", if the file tells
     unit: str | None = None
+    header_row: int | None = None  # the one that names the columns
     in_itk: bool = False  # positions are those of the image as ITK reads it
 
 
@@ -59,6 +60,7 @@ def find_table(text: str, ndim: int, chosen: Sequence[str] | None) -> Table:
                     description,
                     coordinates,
                     unit,
+                    number,
                 )
     return _unnamed_table(text, ndim, chosen)
 
