@@ -48,36 +48,27 @@ class KeptMass:
 
 
 class FreeMass:
-    """A regression in each of the B-spline ``windows``, which sum to 1 at every pixel.
+    """A ridge regression in each of the B-spline ``windows``, which sum to 1 at every pixel.
 
-    Where the template varies by less than ``ridge``, the gain leans towards the whole image's.
+    Where the images do not correlate, the gain falls to 0, and with it their pull on the map.
     """
 
-    def __init__(
-        self, reference: np.ndarray, weight: np.ndarray, carried: np.ndarray, windows: Separable, ridge: float
-    ) -> None:
+    def __init__(self, reference: np.ndarray, weight: np.ndarray, windows: Separable, ridge: float) -> None:
         self._reference, self.weight, self._windows, self._ridge = reference, weight, windows, ridge
         self._count = np.maximum(windows.adjoint(weight), _TINY)
         self._mean = self._averaged(reference)
         self._variance = np.maximum(self._averaged(reference**2) - self._mean**2, 0)
-        _, variance, covariance = self._moments(carried)
-        shared, whole = (float(np.vdot(self._count, each)) for each in (covariance, variance))
-        self._usual_gain = max(shared, 0) / (whole + ridge * self._count.sum())
 
     def _averaged(self, values: np.ndarray) -> np.ndarray:
         return self._windows.adjoint(values, self.weight) / self._count
 
-    def _moments(self, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _regression(self, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         weighted, gather = self.weight * carried, self._windows.adjoint
         mean = gather(weighted) / self._count
         variance = np.maximum(gather(weighted, carried) / self._count - mean**2, 0)
-        return mean, variance, gather(weighted, self._reference) / self._count - mean * self._mean
-
-    def _regression(self, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        mean, variance, covariance = self._moments(carried)
-        gain = np.maximum(covariance + self._ridge * self._usual_gain, 0) / (variance + self._ridge)
-        left = self._variance + gain * (gain * variance - 2 * covariance)
-        left += self._ridge * (gain - self._usual_gain) ** 2
+        covariance = gather(weighted, self._reference) / self._count - mean * self._mean
+        gain = np.maximum(covariance, 0) / (variance + self._ridge)
+        left = self._variance - gain * covariance
         return gain, self._mean - gain * mean, 0.5 * float(np.vdot(self._count, left))
 
     def misfit(self, carried: np.ndarray) -> tuple[float, np.ndarray]:

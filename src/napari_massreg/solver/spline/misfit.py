@@ -32,7 +32,7 @@ def reweighed(carrier: Carrier, carried: Carried, last: Misfit | None, settings:
     def brightness(weight: np.ndarray, ridge: float) -> Brightness:
         if carrier.keeps_mass:
             return KeptMass(level.reference, weight)
-        return FreeMass(level.reference, weight, carried.image, windows, ridge + _LEAST_VARIANCE)
+        return FreeMass(level.reference, weight, windows, ridge + _LEAST_VARIANCE)
 
     overlap = level.overlap(carrier.indices(carried.coefficients))
     model = last.brightness if last else brightness(overlap, _FIRST_RIDGE * carried.image.var())
@@ -46,7 +46,7 @@ def reweighed(carrier: Carrier, carried: Carried, last: Misfit | None, settings:
     squared += windows(local + settings.variance_floor * typical)
     weight = np.divide(overlap, squared, out=squared)
     weight *= level.grid.cell_volume * (1 + settings.variance_floor) * typical
-    return Misfit(brightness(weight, typical), typical, local, texture, overlap > 0.5)
+    return Misfit(brightness(weight, settings.ridge * typical), typical, local, texture, overlap > 0.5)
 
 
 def information(carrier: Carrier, carried: Carried, misfit: Misfit) -> tuple[np.ndarray, float]:

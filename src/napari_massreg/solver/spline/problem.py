@@ -141,7 +141,7 @@ class SplineProblem:
         stiffest = spectrum.for_wavelength(4 * max(lattice.extent))
         if pattern is None:
             beta = np.clip(beta, _LEAST_SHARE * loosest, stiffest)
-        if not (self.is_finest and self._rounds):
-            stiffest = spectrum.for_wavelength(settings.longest_coarse_wavelength * knot)
+        if not self._rounds:
+            stiffest = spectrum.for_wavelength(settings.longest_first_wavelength * knot)
         beta = beta / max((beta / stiffest).sum(), 1)
         return beta / min((beta / loosest).sum(), 1)

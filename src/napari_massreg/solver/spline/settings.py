@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class SplineSettings:
     # Levels
-    coarsest: int = 16  # cells along an axis; fewer leave no room for a window
+    coarsest: int = 24  # cells along an axis; on fewer, regions of another stain mislead
     knot_spacing: tuple[float, float] = (
         6.0,
         5.0,
@@ -18,8 +18,9 @@ class SplineSettings:
     noise_share: float = 0.2  # of the squared gradient, that smoothing may leave to noise
 
     # The misfit
-    window_spacing: tuple[float, float] = (8.0, 4.0)  # a few hundred pixels for each gain and offset
-    variance_floor: float = 0.5  # of the typical one; no quiet region may outweigh the rest without bound
+    window_spacing: tuple[float, float] = (5.0, 4.0)  # one or two hundred pixels for each gain and offset
+    ridge: float = 0.25  # of the typical variance; a window with less contrast fades out
+    variance_floor: float = 1.5  # of the typical one; no quiet region may outweigh the rest without bound
     outlier: float = 3.0  # standard deviations, at which a pixel's weight has halved (Cauchy)
     landmark_weight: tuple[float, float] = (30.0, 1.0)  # see `landmarks.py`: on coarse levels, and the finest
 
@@ -28,11 +29,9 @@ class SplineSettings:
     coarse_stiffness: float = 1.0
     first_wavelength: float = 8.0
     shortest_wavelength: float = 3.0
-    longest_coarse_wavelength: float = (
-        12.0  # a stiff map leaves motion unmatched, which then looks like noise
-    )
+    longest_first_wavelength: float = 12.0  # a stiff map leaves motion unmatched, which then looks like noise
     loosening: float = 0.5  # a finer level may hold motion that the last one could not see
-    sliding: float = 1.0  # of the mean energy density; above it, the energy grows as total variation does
+    sliding: float = 0.4  # of the mean energy density; above it, the energy grows as total variation does
 
     # Folds
     least_volume: float = 0.3  # the penalty acts below it
