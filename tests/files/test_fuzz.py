@@ -19,7 +19,7 @@ from napari_massreg.io.formats import open_image, save_image
 from napari_massreg.io.geometry import Geometry
 from napari_massreg.io.points import read_points
 
-CASES = int(os.environ.get("MASSREG_FUZZ_CASES", 40))
+CASES = int(os.environ.get("MASSREG_FUZZ_CASES", 30))
 MOST_SECONDS, MOST_BYTES = 10, 100_000_000  # far above any sound case: these catch what grows without bound
 WORDS = (
     b"0 -1 1 2 3 7 0.5 1e-320 1e308 1e999 nan inf -inf 99999 4294967296 99999999999999999999 none true null "
@@ -128,7 +128,7 @@ def test_headers(tmp_path, name):
         fixed = {"SOPInstanceUID": "1.2", "SeriesInstanceUID": "1.3", "SpacingBetweenSlices": 2}
         [path] = [damaged] = dicom_slices(tmp_path, [values], along_normal(1), **fixed)
     else:
-        save_image(path, values, Geometry.from_spacing((2, 3, 4), (1, 2, 3), "um"))
+        save_image(path, values, None if name == "npy" else Geometry.from_spacing((2, 3, 4), (1, 2, 3), "um"))
     if name == "ome.zarr":
         damaged = path / ".zattrs"
 

@@ -85,6 +85,14 @@ def test_what_a_tiff_loses_is_said(tmp_path, description, tags, note):
     assert note in said
 
 
+def test_other_axes_keep_the_notes_that_still_hold(tmp_path):
+    tags = {"resolution": (500, 500), "resolutionunit": "centimeter", "extratags": [(274, "H", 1, 3)]}
+    tifffile.imwrite(tmp_path / "a.tif", noise(5, 6, 7), **tags)
+    turned, depth = open_image(tmp_path / "a.tif").notes
+    assert "between planes" in depth
+    assert open_image(tmp_path / "a.tif", "tyx").notes == (turned,)
+
+
 def test_declared_padding(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", noise(6, 7, dtype=np.int16), extratags=[(42113, "s", 0, "-9999")])
     PIL.Image.fromarray(noise(6, 7, dtype=np.uint8)).save(

@@ -6,7 +6,7 @@ import numpy as np
 
 from .failures import Refusal
 from .geometry import Geometry
-from .image import Header, header_of, named_axes
+from .image import COLOURS_GUESSED, Header, header_of, named_axes
 
 
 def guessed_header(shape: tuple[int, ...], dtype: np.dtype) -> Header:
@@ -15,8 +15,7 @@ def guessed_header(shape: tuple[int, ...], dtype: np.dtype) -> Header:
     header = header_of(shape, named_axes("?" * (len(shape) - colour) + "c" * colour, shape), dtype)
     if not colour:
         return header
-    note = "Its last axis was taken for colours; --axes gives it another meaning."
-    return replace(header, colour=True, alpha=shape[-1] == 4, notes=(note,))
+    return replace(header, colour=True, alpha=shape[-1] == 4, notes=(COLOURS_GUESSED,))
 
 
 def header_like(

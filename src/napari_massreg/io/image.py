@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .failures import EXTRA as EXTRA
 from .failures import Refusal, reading
 from .geometry import Geometry, affine_from
 
 AXES = "tczyx"
+# The notes that other meanings of the axes can settle.
+COLOURS_GUESSED = "Its last axis was taken for colours; --axes gives it another meaning."
+DEPTH_GUESSED = "It states no distance between planes; the pixel width was taken. --spacing sets it."
 
 Index = tuple[int | slice, ...]
 Planes = Callable[[int, int, int], np.ndarray]  # the (y, x) plane at (t, c, z)
 
+_LARGEST_LENGTH = 1e30  # so that volumes, and single precision, stay finite
+_FLATTEST = 1e-9  # the volume of a sheared pixel over that of a straight one
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721])  # as in ITK and scikit-image
 
 
@@ -68,8 +72,10 @@ class Header:
             raise Refusal(f"its array has shape {self.shape}, which does not fit the axes {axes}")
         shaped = header_of(self.shape, axes, self.dtype)
         geometry = replace(self.geometry, shape=shaped.geometry.shape, has_z=shaped.geometry.has_z)
-        header = replace(self, axes=axes, geometry=geometry, frames=shaped.frames, notes=())
-        if shaped.frames != self.frames:
+        notes = tuple(note for note in self.notes if note != COLOURS_GUESSED)
+        notes = tuple(note for note in notes if note != DEPTH_GUESSED or geometry.has_z)
+        header = replace(self, axes=axes, geometry=geometry, frames=shaped.frames, notes=notes)
+        if self.frames not in (1, shaped.frames):
             header = replace(header, seconds_per_frame=None)
         if shaped.channels != self.channels:
             header = replace(header.single_channel(), axes=axes, channels=shaped.channels)
@@ -84,10 +90,17 @@ def header_of(shape: Sequence[int], axes: str, dtype: Any, affine: Any = None, *
     if "y" not in axes or "x" not in axes or min(sizes.values()) < 1:
         raise Refusal(f"it holds an array of shape {tuple(shape)}, which is no image")
     affine = affine_from((1, 1, 1)) if affine is None else affine
-    if not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
-        raise Refusal("its header has a pixel size of zero, or a direction that is not valid")
+    if not _is_sound(affine):
+        raise Refusal("its header has a pixel size of zero, or a size, origin or direction that is not valid")
     geometry = Geometry((sizes["z"], sizes["y"], sizes["x"]), affine, "z" in axes, **placement)
     return Header(axes, dtype.newbyteorder("="), geometry, sizes["t"], sizes["c"])
+
+
+def _is_sound(affine: np.ndarray) -> bool:
+    if not (np.abs(affine) < _LARGEST_LENGTH).all():
+        return False
+    steps = np.linalg.norm(affine[:3, :3], axis=0)
+    return steps.min() > 1 / _LARGEST_LENGTH and abs(np.linalg.det(affine[:3, :3] / steps)) > _FLATTEST
 
 
 def named_axes(letters: str, shape: Sequence[int]) -> str:

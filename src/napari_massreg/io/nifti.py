@@ -27,7 +27,7 @@ _LENGTH_CODES = {"m": 1, "mm": 2, "µm": 3, None: 0}
 _LENGTHS = {code: unit for unit, code in _LENGTH_CODES.items()}
 _SECONDS = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}  # the other codes are for spectra
 _SAME_PLACE = 0.01  # in pixels; a qform's quaternion is in single precision
-_IGNORED = ("toffset", "slice_duration", "cal_max")
+_IGNORED = ("toffset", "slice_duration", "cal_min", "cal_max")
 _SCANNER = 1
 
 

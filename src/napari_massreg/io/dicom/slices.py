@@ -1,5 +1,6 @@
 """One frame of a DICOM file, and its attributes wherever its kind of file keeps them."""
 
+import io
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,10 +23,22 @@ _CENTIMETRES = 3  # an ultrasound region's unit
 _TIMED_FRAMES = ("FrameTime", "FrameTimeVector", "TimeSliceVector", "AngularViewVector")
 
 
+class _BoundedFile(io.BufferedReader):
+    """Python sets aside all the bytes that are asked for, and a damaged length asks for gigabytes."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(str(path)))
+        self._size = path.stat().st_size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(size and min(size, self._size))
+
+
 def read_dataset(path: Path, stop_before_pixels: bool = False) -> Any:
     import pydicom
 
-    dataset = pydicom.dcmread(path, stop_before_pixels=stop_before_pixels, force=True)
+    with _BoundedFile(path) as file:
+        dataset = pydicom.dcmread(file, stop_before_pixels=stop_before_pixels, force=True)
     if "TransferSyntaxUID" not in dataset.file_meta:  # old archives write no preamble
         implicit, little_endian = dataset.original_encoding
         explicit = pydicom.uid.ExplicitVRLittleEndian if little_endian else pydicom.uid.ExplicitVRBigEndian

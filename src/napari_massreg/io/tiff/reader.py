@@ -14,12 +14,13 @@ import numpy as np
 
 from ..failures import EXTRA, Refusal, reading
 from ..geometry import affine_from
-from ..image import Contents, Header, Index, header_of, named_axes
+from ..image import DEPTH_GUESSED, Contents, Header, Index, header_of, named_axes
 from .metadata import Metadata, metadata_of
 
 _LETTERS = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x"}
 _MIN_IS_WHITE, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6
 _OTHER_COLOURS = (5, 8, 9, 10)  # CMYK, and three kinds of L*a*b*
+_UNCOMPRESSED = 1
 _LOST_PAGES = ("missing", "failed to read", "invalid", "corrupted")
 
 
@@ -122,6 +123,12 @@ def _check_whole(file: Any, log: list[logging.LogRecord]) -> None:
     page = file.series[0].keyframe
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         raise Refusal(f"its compression needs the package imagecodecs. {EXTRA}")
+    stored_bits = 8 * sum(page.databytecounts)
+    is_short = page.compression == _UNCOMPRESSED and stored_bits < page.size * page.bitspersample
+    if len(page.dataoffsets) < math.prod(page.chunked) or (
+        is_short and all(page.databytecounts) and not page.is_subsampled
+    ):
+        raise Refusal(f"it is truncated or damaged: it holds too few pixels for its shape {page.shape}")
     for record in log:
         message = record.getMessage()
         if "TiffTag" not in message and any(word in message.lower() for word in _LOST_PAGES):
@@ -146,7 +153,7 @@ def _header(file: Any, metadata: Metadata, shape: list[int], letters: str) -> He
     placement = {"unit": unit, "scaled": bool(x), "placed": bool(origin.any())}
     header = header_of(shape, axes, dtype, affine_from(spacing, origin), **placement)
     if x and not z and "z" in axes:
-        notes.append("It states no distance between planes; the pixel width was taken. --spacing sets it.")
+        notes.append(DEPTH_GUESSED)
     if page.photometric == _PALETTE and not file.is_imagej:
         notes.append("It has a colour table; the values that index the table were read.")
     if page.photometric in _OTHER_COLOURS:
