@@ -1,0 +1,197 @@
+"""Correct EPI files, and write the results."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...deformation import SUFFIX
+from ...errors import InputError
+from .. import report
+from ..export import export_field
+from ..inputs import InputImage, PathLike, ReadOptions, files_of, open_input
+from ..outputs import ImageOutput, exact_suffix, real_valued
+from ..staging import check_free, is_input, staged
+from .encoding import PhaseEncoding, read_encoding, stated_in_sidecars, stem_of
+from .field import FieldMap, ScanCorrection
+from .pair import EpiCorrection, EpiPair
+
+_ROLES = ("up", "down")
+_HERTZ = "field_hz"
+_UNITS = _HERTZ + ".json"
+_PER_HERTZ = {"Hz": 1.0, "rad/s": 2 * np.pi}
+
+
+@dataclass(frozen=True)
+class SeriesToCorrect:
+    """Files, with what the user says of their phase encoding in place of their sidecars."""
+
+    paths: Sequence[PathLike] = ()
+    direction: str | None = None
+    readout_time: float | None = None
+
+    def opened(self, how: ReadOptions) -> list[tuple[InputImage, PhaseEncoding, ImageOutput]]:
+        found = []
+        for path in map(Path, self.paths):
+            scan = _open(path, how)
+            encoding = read_encoding(path, self.direction, self.readout_time, "Pass --apply-direction.")
+            output = real_valued(f"{stem_of(path)}_corrected", exact_suffix(scan.image.suffix), scan.header)
+            found.append((scan, encoding, output))
+        if len({output.name for *_, output in found}) < len(found):
+            raise InputError(
+                "Two of the series have one name, and so would their outputs. Apply them in turn."
+            )
+        return found
+
+
+def _open(path: Path, how: ReadOptions) -> InputImage:
+    scan = open_input(path, how)
+    scan.check_channels(scan.geometry.grid)
+    return scan
+
+
+def correct_epi_files(
+    paths: Sequence[PathLike],
+    output: Path,
+    series: SeriesToCorrect,
+    how: ReadOptions,
+    *,
+    directions: Sequence[str] = (),
+    readout_times: Sequence[float] = (),
+    frames: Sequence[int] = (),
+    overwrite: bool = False,
+    progress: Callable[[float], object] | None = None,
+) -> EpiCorrection:
+    """Write what ``massreg epi`` writes. One direction is the first file's; one time or frame serves both."""
+    scans = [_open(Path(path), how) for path in paths]
+    if len(directions) == 1:
+        directions = [directions[0], PhaseEncoding(directions[0]).reversed().direction]
+    remedy = "Pass both scans' directions, as in --direction j- j."
+    stated = zip(paths, _for_both(directions), _for_both(readout_times), strict=True)
+    pair = EpiPair(
+        scans, [read_encoding(Path(path), *rest, remedy) for path, *rest in stated], _for_both(frames)
+    )
+    opened = series.opened(how)
+
+    header = pair.up.header.on(pair.grid).single_frame().single_channel()
+    has_hertz = any(encoding.readout_time for encoding in pair.encodings)
+    stems = ["corrected", "shift", *[_HERTZ] * has_hertz]
+    images = {stem: real_valued(stem, exact_suffix(pair.up.image.suffix), header) for stem in stems}
+    outputs = [*images.values(), *(output for *_, output in opened)]
+    names = [name for image in outputs for name in image.names] + [_UNITS] * has_hertz
+    names += [name for role in _ROLES for name in (role + SUFFIX, f"{role}.{report.FIELD}")]
+    inputs = files_of(*scans, *(scan for scan, *_ in opened))
+    check_free(output, [*names, report.NAME], overwrite, inputs)
+    for image in outputs:
+        image.check_free(output, overwrite, inputs)
+    for scan, encoding, _ in opened:  # refuse a series that does not fit before the work is done
+        FieldMap(np.zeros(pair.grid.grid), None, pair.grid, pair.up.name).for_scan(scan, encoding)
+
+    correction = pair.correct(progress)
+    result, field, warnings = correction.result, correction.field, list(correction.warnings)
+    values = {"corrected": result.corrected, "shift": field.shift, _HERTZ: field.hertz}
+    earlier = [name for name in _maps_in(output) if not is_input(output / name, inputs)]
+    with staged(output, overwrite, last=report.NAME, obsolete=earlier) as staging:
+        for stem, image in images.items():
+            warnings += image.write(staging, np.asarray(values[stem])[None, None].__getitem__)
+        if has_hertz:
+            (staging / _UNITS).write_text('{"Units": "Hz"}\n', encoding="utf-8")
+        entries = {}
+        for role, scan, encoding, used in zip(
+            _ROLES, (pair.up, pair.down), pair.encodings, correction.frames, strict=True
+        ):
+            deformation = result.deformation(role)
+            deformation.save(staging / (role + SUFFIX))
+            exported, notes = export_field(staging / f"{role}.{report.FIELD}", deformation, pair.grid)
+            warnings += notes
+            entries[role] = scan.described() | asdict(encoding) | report.statistics(deformation)
+            entries[role] |= {"frames_used": used, "field": exported}
+        for scan, encoding, image in opened:
+            warnings += _write(field.for_scan(scan, encoding), image, staging)
+        warnings = list(dict.fromkeys(warnings))
+        figures = ("mismatch_before", "mismatch_after", "converged", "brightness", "translation", "rotation")
+        content = {name: getattr(result, name) for name in figures} | report.doubt_entries(result.doubts)
+        content |= entries | {
+            "readout_time": field.readout_time,
+            "shift": images["shift"].names[0],
+            "series": [scan.described() | asdict(encoding) for scan, encoding, _ in opened],
+            "warnings": warnings,
+            "files": [name for name in names if (staging / name).exists()],
+            "grid": pair.grid.to_json(),
+        }
+        report.write_report(staging, "epi", content)
+    return replace(correction, warnings=tuple(warnings))
+
+
+def _for_both(values: Sequence[Any]) -> list[Any]:
+    if len(values) > 2:
+        raise InputError(f"There are {len(values)} values for two scans: {' '.join(map(str, values))}.")
+    return [values[0], values[-1]] if values else [None, None]
+
+
+def _maps_in(folder: Path) -> list[str]:
+    """An earlier run's maps, which must not outlive it: a stale field in Hz would look current."""
+    content = report.read_report(folder / report.NAME) or {}
+    names = content.get("files") if content.get("command") == "epi" else None
+    return [
+        name
+        for name in map(str, names if isinstance(names, list) else [])
+        if name == Path(name).name and name.partition(".")[0] in ("corrected", "shift", _HERTZ)
+    ]
+
+
+def _write(correction: ScanCorrection, image: ImageOutput, folder: Path) -> list[str]:
+    return [*correction.warnings, *image.write(folder, correction.corrected)]
+
+
+def apply_field_files(
+    field: Path, output: Path, series: SeriesToCorrect, how: ReadOptions, *, overwrite: bool = False
+) -> list[str]:
+    """Correct series with an earlier run's folder, or with any image of a field in Hz; return warnings."""
+    opened = series.opened(how)
+    is_run = (field / report.NAME).is_file()
+    source, readout_time, warnings = _run_in(field, how) if is_run else _field_in_hertz(field, how)
+    if source.frames > 1 or source.header.channels > 1:
+        raise InputError(f"{source.name} has several frames or channels, and a field has one.")
+    saved = FieldMap(
+        np.nan_to_num(source.read(0)[0]).astype(float), readout_time, source.geometry, source.name
+    )
+    inputs = files_of(source, *(scan for scan, *_ in opened))
+    for scan, encoding, image in opened:
+        if encoding.readout_time is None and not is_run:
+            raise InputError(
+                f"A field in Hz needs the readout time of {scan.name}. Pass --apply-readout-time."
+            )
+        image.check_free(output, overwrite, inputs)
+    with staged(output, overwrite) as staging:
+        for scan, encoding, image in opened:
+            warnings += _write(saved.for_scan(scan, encoding), image, staging)
+    return warnings
+
+
+def _run_in(folder: Path, how: ReadOptions) -> tuple[InputImage, float | None, list[str]]:
+    content = report.read_report(folder / report.NAME) or {}
+    if content.get("command") != "epi":
+        raise InputError(f"{folder} was not written by massreg epi. Name its folder, or an image in Hz.")
+    try:
+        path, time = (
+            folder / Path(content["shift"]).name,
+            PhaseEncoding("i", content["readout_time"]).readout_time,
+        )
+        warnings = [f"{folder} comes from a run that did not converge."] * (not content["converged"])
+        warnings += [f"{folder} comes from a run with a doubt: {doubt}" for doubt in content["doubts"]]
+    except (LookupError, TypeError, InputError) as error:
+        raise InputError(f"{folder / report.NAME} is damaged. Name the field in Hz itself.") from error
+    return _open(path, ReadOptions(spacing=how.spacing)), time, warnings
+
+
+def _field_in_hertz(path: Path, how: ReadOptions) -> tuple[InputImage, float | None, list[str]]:
+    """A field is the shift of a scan whose readout takes a second, if its sidecar names no other unit."""
+    source, unit = _open(path, ReadOptions(spacing=how.spacing)), stated_in_sidecars(path).get("Units", "Hz")
+    if stem_of(path) == "shift" and (path.parent / report.NAME).is_file():
+        raise InputError(f"{path} is in voxels, not in Hz. Name its folder, {path.parent}.")
+    if not isinstance(unit, str) or unit not in _PER_HERTZ:
+        raise InputError(f"{path} is in {unit}, by its sidecar. Convert it to Hz.")
+    return source, _PER_HERTZ[unit], []
