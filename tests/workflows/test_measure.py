@@ -55,6 +55,7 @@ def test_a_label_follows_its_tissue():
             "shear": 0.75,
             "fraction_in_view": 1,
             "folded_pixels": 0,
+            "remark": "",
         }
     )
     assert (second["label"], second["fraction_in_view"]) == (2**40, 0.5)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ..errors import InputError
 from .console import Exit, complain
 
-_COMMANDS = ("register", "series", "apply", "inspect")
+_COMMANDS = ("register", "series", "epi", "apply", "measure", "inspect")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -16,6 +16,7 @@ from ..deformation import Deformation
 from ..errors import InputError
 from ..io.spreadsheet import as_text
 from ..support.atomic import replacing
+from .aligned import AlignedImage, _channel_scales
 
 Row = dict[str, str | int | float]
 
@@ -48,6 +49,20 @@ def _shear(principal: np.ndarray) -> np.ndarray:
     return (principal[0] - principal[-1]) / 2
 
 
+def amounts(
+    image: AlignedImage, frame: int, deformation: Deformation, offset: float | None, contrast: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mass in each channel of a frame, on the reference's grid, before and after the warp."""
+    before, solid = image.source.read(frame), image.source.header.channels - image.source.header.alpha
+    scales = _channel_scales(before[:solid], offset, contrast)
+    if not image.alignment.is_identity:
+        still = Deformation.from_displacement(np.zeros_like(deformation.displacement))
+        before = image.warped(frame, still, "density", offset, contrast)[0]
+    after = image.warped(frame, deformation, "density", offset, contrast)[0]
+    masses = [[scale.to_mass(values[c]) for c, scale in enumerate(scales)] for values in (before, after)]
+    return np.nan_to_num(masses[0]), np.array(masses[1])
+
+
 def label_rows(
     labels: Any,
     deformation: Deformation,
@@ -59,12 +74,14 @@ def label_rows(
     channel_names: Sequence[str] | None = None,
     label_names: Mapping[int, str] | None = None,
     axis_names: Sequence[str] | None = None,
+    remark: str = "",
 ) -> list[Row]:
     """One row for each label but 0 of ``labels``, which lie on the reference's grid.
 
     ``before`` and ``after`` are the template's mass, as (channels, *grid), before and after the warp; so the
     amount after is that of the tissue which the label marks, wherever it went. Without them, the rows have no
-    amounts. ``unit`` is that of the deformation's spacing. docs/deformation.md lists the columns.
+    amounts. ``unit`` is that of the deformation's spacing, and a ``remark`` says why not to trust
+    these rows. docs/deformation.md lists the columns.
     """
     labels, ndim = _checked_labels(labels, deformation.shape), len(deformation.shape)
     pixels = np.nonzero(labels)
@@ -100,6 +117,7 @@ def label_rows(
     }
     columns |= {name: total(values) / counts for name, values in means.items()}
     columns["folded_pixels"] = total(deformation.folded[pixels]).astype(int)
+    columns["remark"] = [remark] * len(numbers)
     cells = (values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values())
     return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
 

@@ -1,0 +1,162 @@
+"""Measure the labels in a file through a saved deformation, or through each frame of a saved series."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..deformation import SUFFIX
+from ..errors import InputError
+from ..options import Options
+from ..series.store import MANIFEST, frame_path
+from . import report
+from .aligned import AlignedImage
+from .frame_files import SeparateFrames, open_frames
+from .inputs import InputImage, ReadOptions, files_of, open_input
+from .measure import Row, amounts, label_rows, write_csv
+from .saved import SavedDeformation, open_deformation, open_saved_series
+from .staging import check_free, staged
+
+
+def measure_files(
+    result: Path,
+    labels: Path,
+    output: Path,
+    how: ReadOptions,
+    *,
+    images: Sequence[Path] = (),
+    reference: Path | None = None,
+    offset: float | None = None,
+    contrast: str | None = None,
+    overwrite: bool = False,
+) -> tuple[list[Row], list[str]]:
+    """Write the table of ``massreg measure``, and return its rows and warnings.
+
+    The amounts are those of ``images``: one image, or a series' frames. By default, of what was registered.
+    """
+    if output.suffix.lower() != ".csv":
+        raise InputError(f"Cannot write the table to {output}. Name a .csv file.")
+    marks = open_input(labels, ReadOptions(how.spacing, how.ignore_geometry))
+    if marks.frames > 1 or marks.header.channels > 1:
+        raise InputError(
+            f"{labels} has several frames or channels. Give one image of labels, of the reference."
+        )
+    check_free(output.parent, [output.name], overwrite, [*marks.files, *images])
+    rows: list[Row] = []
+    warnings, marked, source = list(marks.notes), None, None
+    for index, count, saved, remark in _deformations(result, reference, warnings):
+        if marked is None:
+            marked = _on_grid(marks, saved)
+            source = _source(saved, images, how, count, warnings)
+            check_free(output.parent, [output.name], overwrite, [*saved.files, *files_of(source)])
+        for number, image, frame in _frames(source, index):
+            masses: tuple[np.ndarray, ...] = ()
+            if image is not None:
+                masses = amounts(
+                    saved.aligned(image),
+                    frame,
+                    saved.deformation,
+                    *_scale(saved, image, images, offset, contrast),
+                )
+            rows += label_rows(
+                marked,
+                saved.deformation,
+                *masses,
+                frame=number,
+                unit=saved.grid.unit,
+                channel_names=image.header.channel_names[: len(masses[0])] if image else None,
+                axis_names=["zyx"[axis] for axis in saved.grid.axes],
+                remark=remark,
+            )
+    if not rows:
+        raise InputError(f"{result} holds no frame that was registered.")
+    with staged(output.parent, overwrite) as staging:
+        write_csv(staging / output.name, rows)
+    return rows, warnings
+
+
+def _deformations(
+    path: Path, reference: Path | None, warnings: list[str]
+) -> Iterator[tuple[int | None, int | None, SavedDeformation, str]]:
+    """Each with its frame's number and the number of frames, unless it is of a pair; and with its flaws."""
+    if not (path / MANIFEST).is_file():
+        saved = open_deformation(path, reference)
+        warnings += saved.warnings
+        yield None, None, saved, " ".join(saved.warnings)
+        return
+    frames = open_saved_series(path)[0].frames
+    for frame in frames:
+        if not (file := frame_path(path, frame.index, SUFFIX)).is_file():
+            warnings.append(f"Frame {frame.index} has no rows: {frame.message}")
+            continue
+        if remark := " ".join([*[frame.message] * (not frame.converged), *frame.doubts]):
+            warnings.append(f"Frame {frame.index}: {remark}")
+        yield frame.index, len(frames), open_deformation(file, reference), remark
+
+
+def _on_grid(labels: InputImage, saved: SavedDeformation) -> np.ndarray:
+    if labels.geometry.grid == saved.grid.grid and not (saved.grid.scaled and labels.geometry.placed):
+        return labels.read_stored(0)[0]  # a drawing program seldom keeps the pixel size
+    return AlignedImage.onto(labels, saved.grid, str(saved.path)).labels()[0]
+
+
+def _source(
+    saved: SavedDeformation, images: Sequence[Path], how: ReadOptions, count: int | None, warnings: list[str]
+) -> InputImage | SeparateFrames | None:
+    """What the amounts are taken from: one image, or a series of ``count`` frames."""
+    template = saved.template
+    if not images and template is not None:
+        images, how = _registered_files(saved, count), replace(template.how, channel=None)
+        if not all(path.exists() for path in images):
+            images = ()
+    if not images:
+        warnings.append(
+            "The table has no amounts, since what was registered is not found. Name it with --image."
+        )
+        return None
+    if count is None:
+        if len(images) > 1:
+            raise InputError(f"{saved.path} is of one pair. Name one image, not {len(images)}.")
+        return saved.open_image(images[0], how)
+    source = open_frames(images, how)
+    if (found := source.frames if isinstance(source, InputImage) else len(source)) != count:
+        raise InputError(
+            f"The series has {count} frames, and {images[0]} gives {found}. Name all with --image."
+        )
+    return source
+
+
+def _registered_files(saved: SavedDeformation, count: int | None) -> list[Path]:
+    assert saved.template is not None
+    if count is None:
+        return [saved.template.path]
+    content = report.read_report(saved.path.absolute().parents[1] / report.NAME) or {}
+    return list(dict.fromkeys(Path(frame.get("path", saved.template.path)) for frame in content["frames"]))
+
+
+def _frames(
+    source: InputImage | SeparateFrames | None, index: int | None
+) -> list[tuple[int | None, InputImage | None, int]]:
+    """What one deformation measures: the number in the table, the input, and the frame within it."""
+    if isinstance(source, SeparateFrames):
+        return [(index, source[index], 0)]
+    if source is None or index is not None or source.frames == 1:
+        return [(index, source, index or 0)]
+    return [(frame, source, frame) for frame in range(source.frames)]
+
+
+def _scale(
+    saved: SavedDeformation,
+    image: InputImage,
+    named: Sequence[Path],
+    offset: float | None,
+    contrast: str | None,
+) -> tuple[float | None, str]:
+    """What was registered keeps its run's offset and contrast, unless the user gives others."""
+    template = saved.template
+    if template is not None and (not named or template.is_at(image.image.path)):
+        offset = template.offset if offset is None and contrast in (None, template.contrast) else offset
+        contrast = contrast or template.contrast
+    checked = Options(offset=offset, contrast=contrast or "bright")
+    return checked.offset, checked.contrast
