@@ -99,3 +99,10 @@ def test_a_folder_of_other_files_is_not_replaced(tmp_path):
     with pytest.raises(InputError, match="more than an image"):
         save_image(tmp_path / "a.zarr", noise(6, 7))
     assert (tmp_path / "a.zarr" / "thesis.txt").read_text() == "mine"
+
+
+def test_a_saved_dicom_series_does_not_replace_the_scanners(tmp_path):
+    paths = dicom_slices(tmp_path / "ct", noise(3, 6, 7), along_normal(3))
+    with pytest.raises(InputError, match="would replace"):
+        save_image(tmp_path / "ct.dcm", noise(3, 6, 7), open_image(tmp_path / "ct"))
+    assert set((tmp_path / "ct").iterdir()) == set(paths)

@@ -179,9 +179,12 @@ def save_image(
 
     if format_of(_written_suffix(path)).module is pictures and not pictures.holds_values(path, header.dtype):
         raise InputError(f"Cannot write {path}: that format cannot hold {header.dtype} values. Try .tif.")
+    saved = files_written(path, header)[0]
+    if saved != path and saved.exists() and not dicom.is_own_series(saved):  # the caller did not name it
+        raise InputError(f"Cannot write {path}: its slices would replace {saved}. Choose another name.")
     for loss in write_image(path, header, planes):
         warnings.warn(loss, stacklevel=2)
-    return files_written(path, header)[0]
+    return saved
 
 
 def write_image(path: Path, header: Header, planes: Planes) -> list[str]:

@@ -153,8 +153,8 @@ class Geometry:
 
     def to_json(self) -> dict[str, Any]:
         fields = vars(self) | {"shape": list(self.shape), "affine": self.affine.tolist()}
-        qform = fields.pop("qform")
-        return fields | ({"qform": [qform[0], qform[1].tolist()]} if qform else {})
+        del fields["qform"]
+        return fields | ({"qform": [self.qform[0], self.qform[1].tolist()]} if self.qform else {})
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Geometry":

@@ -50,8 +50,8 @@ def open_file(path: Path) -> Contents:
         return structured_to_unstructured(values)[..., index[-1]] if colours else values
 
     header = replace(_header(image, shape, axes, dtype), colour=bool(colours), alpha=len(colours or ()) == 4)
-    files = [Path(holder.filename) for holder in image.file_map.values() if os.path.exists(holder.filename)]
-    return Contents(header, load, files)
+    files = [Path(str(holder.filename)) for holder in image.file_map.values()]
+    return Contents(header, load, [file for file in files if file.exists()])
 
 
 def _header(image: Any, shape: tuple[int, ...], axes: str, dtype: Any) -> Header:

@@ -10,7 +10,7 @@ import os
 import re
 import threading
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -118,7 +118,7 @@ class RawPixels:
         numbers = np.arange(len(self.files)).reshape(self.shape[:split])[index[:split]]
         parts = [
             np.memmap(self.files[n], self.dtype, "r", offsets[n], self.shape[split:])[index[split:]]
-            for n in np.ravel(numbers)
+            for n in np.ravel(numbers).tolist()
         ]
         return np.array(parts).reshape(np.shape(numbers) + np.shape(parts[0]))
 
@@ -179,7 +179,7 @@ class Lattice:
     unit: str
 
     @classmethod
-    def of(cls, header: Header, units: Iterable[str]) -> "Lattice":
+    def of(cls, header: Header, units: Container[str]) -> "Lattice":
         """ITK takes all lengths for millimetres. An output must lie on its reference there too."""
         geometry: Geometry = header.geometry
         if geometry.space != SPACE or geometry.unit not in units:

@@ -142,7 +142,7 @@ def _decoded_by_itk(part: Slice, dataset: Any) -> np.ndarray:
     import SimpleITK as sitk
     from pydicom import Dataset, encaps, uid
 
-    bare = Dataset()
+    bare: Any = Dataset()
     bare.update({name: dataset.get(name) for name in _DECODING})
     bare.PhotometricInterpretation = (
         dataset.PhotometricInterpretation if bare.SamplesPerPixel > 1 else "MONOCHROME2"

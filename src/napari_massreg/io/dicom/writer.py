@@ -10,7 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ..geometry import Geometry
 from ..image import Header, Planes
-from .slices import NM_VECTORS, Slice
+from .slices import NM_VECTORS, Slice, read_dataset
 from .values import ValueMap
 
 _CLASSIC_CLASSES = {  # of the modalities whose slices carry a position
@@ -43,12 +43,21 @@ _OF_THE_OLD_PIXELS = (
     "TemporalResolution",
     "TimeSliceVector",
 )
+_DERIVATION = "Warped by napari-massreg"
 _LARGEST = 32_767
 
 
 def can_hold(header: Header) -> bool:
     """The patient and the study must come from a DICOM file."""
     return "dicom" in header.details and header.channels == (3 if header.colour else 1)
+
+
+def is_own_series(folder: Path) -> bool:
+    """Whether `write` made all that is in a folder."""
+    return folder.is_dir() and all(
+        path.suffix == ".dcm" and read_dataset(path, True).get("DerivationDescription") == _DERIVATION
+        for path in folder.iterdir()
+    )
 
 
 def write(path: Path, header: Header, planes: Planes) -> None:
@@ -96,7 +105,7 @@ def _series(source: Any, geometry: Geometry) -> Any:
     dataset.SOPClassUID = _CLASSIC_CLASSES.get(source.get("Modality"), _SECONDARY_CAPTURE)
     dataset.SeriesInstanceUID = generate_uid()
     dataset.ImageType = ["DERIVED", "SECONDARY"]
-    dataset.DerivationDescription = "Warped by napari-massreg"
+    dataset.DerivationDescription = _DERIVATION
     shared_space = geometry.space.removeprefix("dicom:") if geometry.space.startswith("dicom:") else ""
     dataset.FrameOfReferenceUID = shared_space or generate_uid()
     geometry = geometry.in_unit("mm")

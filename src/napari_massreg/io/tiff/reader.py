@@ -55,7 +55,9 @@ def open_file(path: Path) -> Contents:
             letters = "".join(_LETTERS.get(stored_axes[axis], "?") for axis in kept)
             header = _header(file, metadata, [shape[axis] for axis in kept], letters)
             _check_whole(file, log)
-            files = {Path(page.parent.filehandle.path) for page in series} - {path.resolve()}
+            files = {Path(page.parent.filehandle.path) for page in series if page is not None} - {
+                path.resolve()
+            }
             load_stored = _loader(path, xml, file, shape, stacked)
 
     def load(index: Index) -> np.ndarray:
@@ -79,8 +81,10 @@ def _ome_companion(path: Path) -> tuple[Path | None, str | None]:
     companion = path.parent / pointer.get("MetadataFile", "")
     if not companion.is_file():
         return companion, None
-    is_tiff = companion.suffix.lower() not in (".ome", ".xml")
-    return companion, tifffile.tiffcomment(companion) if is_tiff else companion.read_text("utf-8-sig")
+    if companion.suffix.lower() in (".ome", ".xml"):
+        return companion, companion.read_text("utf-8-sig")
+    with tifffile.TiffFile(companion) as file:
+        return companion, file.ome_metadata
 
 
 def _loader(
