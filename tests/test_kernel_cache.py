@@ -7,6 +7,8 @@ from numba.core.caching import IndexDataCacheFile
 
 from napari_massreg.support.kernel_cache import with_cache
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def compiled(tmp_path, monkeypatch):

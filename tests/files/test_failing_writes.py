@@ -75,6 +75,7 @@ def test_a_short_write_is_an_error_and_changes_nothing(write, tmp_path):
         assert_fails_cleanly(write, tmp_path / "out", files_limited_to(limit), errno.EFBIG)
 
 
+@pytest.mark.slow
 def test_a_disk_that_tells_only_when_it_is_flushed(write, tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

@@ -186,7 +186,9 @@ def test_names_in_capitals_and_other_scripts(tmp_path, name):
     np.testing.assert_array_equal(image.read()[0], noise(6, 7))
 
 
-@pytest.mark.parametrize("kept", [0.01, 0.3, 0.6, 0.9])
+@pytest.mark.parametrize(
+    "kept", [0.01, *(pytest.param(share, marks=pytest.mark.slow) for share in (0.3, 0.6)), 0.9]
+)
 @pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("suffix", [".nii", ".nii.gz", ".mha", ".nrrd", ".tif", ".png", ".jpg", ".dcm"])
 def test_a_truncated_file_gets_one_line(tmp_path, capfd, suffix, compressed, kept):

@@ -2,7 +2,6 @@
 
 import contextlib
 import gzip
-import os
 import random
 import re
 import time
@@ -19,7 +18,9 @@ from napari_massreg.io.formats import open_image, save_image
 from napari_massreg.io.geometry import Geometry
 from napari_massreg.io.points import read_points
 
-CASES = int(os.environ.get("MASSREG_FUZZ_CASES", 30))
+pytestmark = pytest.mark.slow
+
+CASES = 100
 MOST_SECONDS, MOST_BYTES = 10, 100_000_000  # far above any sound case: these catch what grows without bound
 WORDS = (
     b"0 -1 1 2 3 7 0.5 1e-320 1e308 1e999 nan inf -inf 99999 4294967296 99999999999999999999 none true null "
@@ -153,7 +154,6 @@ def test_headers(tmp_path, name):
     ],
     ids=["long name", "long row", "many totals"],
 )
-@pytest.mark.slow
 def test_the_time_for_points_does_not_grow_with_the_square_of_the_file(tmp_path, text):
     (tmp_path / "a.csv").write_text(text)
     start = time.process_time()

@@ -45,6 +45,7 @@ def made(path):
     "name",
     ["a.nii.gz", "rgb.nii", "a.mha", "a.nhdr", "a.tif", "zip.tif", "a.ome.zarr", "a.npy", "a.png", "dicom"],
 )
+@pytest.mark.slow
 def test_any_part_from_any_thread(tmp_path, name):
     image, values = made(tmp_path / name)
     rng, choices = np.random.default_rng(0), [0, 2, slice(None), slice(1, 3), slice(None, None, 2)]
