@@ -9,11 +9,21 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from files.made import blob, drifting
 from napari_massreg import InputError
 from napari_massreg.registration import register
-from napari_massreg.series import frame, iterate_series, register_series
+from napari_massreg.series import frame, iterate_series, open_series, register_series, workers
+
+LOCAL = {
+    "threads_per_worker": 1,
+    "processes": False,
+    "protocol": "tcp",
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},
+}
 
 
 @pytest.fixture
@@ -33,10 +43,7 @@ def solved(monkeypatch):
 def cluster():
     from distributed import LocalCluster
 
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1",
-        dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-    ) as cluster:  # fmt: skip
+    with LocalCluster(n_workers=2, **LOCAL) as cluster:
         yield cluster
 
 
@@ -109,6 +116,55 @@ def test_bad_frames_lose_no_others():
     assert result.sum.sum() == pytest.approx(series[[0, 1, 4, 5]].sum(), rel=1e-12)
 
 
+@pytest.mark.parametrize("preset", ["exact", "track"])
+def test_a_frame_of_dark_noise_fails_with_the_cause_and_stays_out_of_the_sum(preset):
+    series = drifting(4, (40, 44))
+    series[2] = np.random.default_rng(0).poisson(5, (40, 44))
+    result = register_series(series, preset=preset)
+    assert [report.converged for report in result.frames] == [True, True, False, True]
+    dark = result.frames[2]
+    assert (dark.status, dark.doubts[0].kind, dark.message) == (
+        "failed",
+        "unrelated",
+        f"Failed: {dark.doubts[0]}",
+    )
+    assert result.frames[3].started_from == 1
+    np.testing.assert_allclose(result.sum, result.warped[[0, 1, 3]].sum(axis=0))
+    assert not result.warped[2].any()
+
+
+def test_masked_pixels_have_no_influence_on_any_frame(cluster):
+    series, mask = drifting(3), np.indices((20, 24))[0] > 2
+    masks = da.from_array(np.stack([mask] * 3), chunks=(1, -1, -1))
+    plain = register_series(series, preset="motion", mask=mask, template_mask=mask)
+    spoilt = register_series(
+        np.where(mask, series, np.nan), preset="motion", template_mask=masks, cluster=cluster
+    )
+    np.testing.assert_allclose(spoilt.warped, plain.warped, atol=1e-9)
+    assert not plain.covered[:, :2].any()
+
+
+def test_dark_contrast_is_that_of_a_pair():
+    series = 240 * np.exp(-(drifting(2) - 20) / 200)
+    settings = {"preset": "motion", "contrast": "dark", "offset": 240}
+    result = register_series(series, **settings)
+    np.testing.assert_array_equal(result.warped, [series[0], register(*series, **settings).warped])
+
+
+@pytest.mark.slow
+def test_a_drift_that_builds_up_to_a_third_of_the_view_is_followed():
+    rng, size = np.random.default_rng(0), 72
+    specimen = np.exp(12 * ndimage.gaussian_filter(rng.standard_normal((2 * size, 2 * size)), 2.5) / 2)
+    shifts = np.linspace(0, 1, 200)[:, None] * [size / 8, size / 3]
+    pixels = np.indices((size, size)) + size / 2
+    views = [ndimage.map_coordinates(specimen, pixels - shift[:, None, None]) for shift in shifts]
+    result = register_series(rng.poisson(200 * np.clip(views, 0, None)), preset="track")
+    assert result.converged
+    for deformation, covered, shift in zip(result.deformations, result.covered, shifts, strict=True):
+        assert covered.mean() == pytest.approx(np.prod(1 - shift / size), abs=0.05)
+        assert np.linalg.norm(deformation.displacement[:, covered].T - shift, axis=1).mean() < 0.15
+
+
 def test_unconverged_frames_stay_out_of_the_sum():
     series = drifting(2, reach=4)
     result = register_series(series, max_iterations=1, levels=1, tolerance=1e-10)
@@ -136,6 +192,11 @@ def test_stopping_within_a_frame_leaves_it_unfinished():
         ({"initial": None}, "neighbour"),
         ({"chain_length": 0}, "chain length"),
         ({"cluster": 8786}, "address"),
+        ({"mask": np.ones((5, 5))}, "mask has shape"),
+        ({"template_mask": np.zeros((20, 24))}, "template_mask is empty"),
+        ({"landmarks": ([[5, 5]], [[5, 5]]), "preset": "track"}, "in every frame"),
+        ({"landmarks": ([[5, 5]], [[[5, 50]]] * 3), "preset": "track"}, "outside the image"),
+        ({"landmarks": ([[5, 5]], [[[5, 5]]] * 3)}, "alpha"),
     ],
 )
 def test_bad_input_is_refused_at_the_call(tmp_path, arguments, cause):
@@ -156,6 +217,16 @@ def test_resuming_redoes_no_finished_frame_and_changes_nothing(tmp_path, solved)
     np.testing.assert_array_equal(steps[-1].result.warped, plain.warped)
 
 
+def test_a_folder_opens_without_its_input(tmp_path):
+    steps = list(islice(iterate_series(drifting(3), output=tmp_path, preset="track"), 2))
+    opened = open_series(tmp_path)
+    assert opened.frames == steps[-1].result.frames
+    assert [report.status for report in opened.frames] == ["converged", "converged", "unfinished"]
+    plain = register_series(drifting(3)[:2], preset="track")
+    for name in ("warped", "covered", "mass_change"):
+        np.testing.assert_array_equal(getattr(opened, name)[:2], getattr(plain, name))
+
+
 def test_failed_and_damaged_frames_are_done_again(tmp_path, solved):
     series = drifting(5)
     register_series(unreadable_at(series, 1), output=tmp_path)
@@ -174,6 +245,9 @@ def test_failed_and_damaged_frames_are_done_again(tmp_path, solved):
         ({"reference": 1}, "another reference"),
         ({"spacing": (1, 2)}, "another spacing"),
         ({"series": drifting(3, reach=1)}, "frame 1 differs"),
+        ({"chain_length": 1}, "another chain_length"),
+        ({"mask": np.indices((20, 24))[0]}, "another mask"),
+        ({"template_mask": np.indices((20, 24))[0]}, "or its mask"),
     ],
 )
 def test_another_run_replaces_results_only_when_told_to(tmp_path, solved, change, cause):
@@ -248,8 +322,19 @@ def test_losing_the_cluster_ends_the_run_and_blames_no_frame(cluster, tmp_path):
     assert register_series(drifting(4), output=tmp_path).converged
 
 
+def test_a_cluster_without_workers_is_told_of(monkeypatch, caplog):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(workers, "_PATIENCE_SECONDS", 0)
+    asked = iter([False] * 5 + [True])
+    with LocalCluster(n_workers=0, **LOCAL) as empty:
+        steps = list(iterate_series(drifting(2), cluster=empty, stop=lambda: next(asked)))
+    assert (len(steps), caplog.text.count("has no workers")) == (1, 1)
+
+
 @pytest.mark.slow
 def test_importing_is_light():
     heavy = "dask", "distributed", "napari", "qtpy", "SimpleITK", "nibabel", "pydicom", "zarr", "tifffile"
-    code = f"import sys, napari_massreg.cli; print([name for name in {heavy} if name in sys.modules])"
+    modules = "sys, napari_massreg.cli.series, napari_massreg.cli.register"
+    code = f"import {modules}; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

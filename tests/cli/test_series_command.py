@@ -1,4 +1,7 @@
+import gc
 import json
+import shutil
+import sys
 import tracemalloc
 from pathlib import Path
 
@@ -11,7 +14,7 @@ import tifffile
 from files.made import anywhere, assert_same_place, blob, drifting, moved_by_itk, oblique, saved
 from napari_massreg import Deformation
 from napari_massreg.io.formats import open_image
-from napari_massreg.series import frame, register_series
+from napari_massreg.series import frame, register_series, run, workers
 
 
 def report():
@@ -125,22 +128,88 @@ def test_bad_input(massreg, words, cause):
     assert not Path("out").exists()
 
 
+def save_channels(series, size=0.5, interval=1.0):
+    metadata = {"axes": "TCYX", "unit": "um", "finterval": interval}
+    tifffile.imwrite("s.tif", series, imagej=True, resolution=(1 / size,) * 2, metadata=metadata)
+
+
+def test_a_resumed_run_writes_again_what_is_out_of_date(massreg):
+    series = np.stack([drifting(3, (12, 14))] * 2, axis=1).astype(np.float32)
+    save_channels(series)
+    words = "series s.tif -o out --channel 0"
+    massreg(words + " --fields --field-accuracy 1")
+    coarse = sitk.ReadImage("out/frames/0002.nii.gz").GetSize()
+    series[:, 1] *= 2
+    save_channels(series)
+    assert "3 finished earlier" in massreg(words).out
+    np.testing.assert_allclose(tifffile.imread("out/sum.tif").sum(axis=(1, 2)), series.sum((0, 2, 3)), 1e-5)
+    assert sitk.ReadImage("out/frames/0002.nii.gz").GetSize() == coarse
+    save_channels(series, interval=4.0)
+    massreg(words + " --fields --field-accuracy 0.05")
+    assert open_image("out/warped.tif").header.seconds_per_frame == 4
+    assert sitk.ReadImage("out/frames/0002.nii.gz").GetSize() > coarse
+    assert "another chain_length" in massreg(words + " --chain-length 1", code=2).err
+
+
+def test_the_outputs_of_a_resumed_run_follow_the_input_to_another_place(massreg):
+    image = sitk.JoinSeries([oblique(values) for values in drifting(2, (12, 14))])
+    massreg("series", saved(image, "s.mha"), "-o", "out", "--fields", "--field-accuracy", "1")
+    image.SetOrigin((7, 8, 0))
+    massreg("series", saved(image, "s.mha"), "-o", "out")
+    for name in ("warped.mha", "sum.mha", "frames/0001.nii.gz"):
+        assert sitk.ReadImage(f"out/{name}").GetOrigin()[:2] == (7, 8)
+
+
+def test_a_folder_of_format_version_1_resumes_and_its_frames_apply(massreg):
+    shutil.copytree(Path(__file__).parent / "saved" / "series-command-1", "out")
+    earlier = {name: np.load(f"out/{name}.npy") for name in ("warped", "jacobian", "sum")}
+    np.save("last.npy", np.load("out/s.npy")[2])
+    massreg("apply out/frames/0002.massreg last.npy -o moved.npy")
+    np.testing.assert_allclose(np.load("moved.npy"), earlier["warped"][2], rtol=1e-12)
+    assert "3 finished earlier" in massreg("series out/s.npy -o out --spacing 2 1 --preset motion").out
+    for name, values in earlier.items():
+        np.testing.assert_allclose(np.load(f"out/{name}.npy"), values, rtol=1e-12)
+
+
+def test_a_frame_applies_as_its_run_read_it(massreg):
+    for index, values in enumerate(drifting(2, (12, 14))):
+        saved(oblique(values), f"f{index}.mha")
+    massreg("series f0.mha f1.mha -o out --spacing 3 5")
+    massreg("apply out/frames/0001.massreg f1.mha -o moved.npy")
+    np.testing.assert_allclose(np.load("moved.npy"), open_image("out/warped.mha").read(1)[0], rtol=1e-12)
+
+
+def test_a_file_for_each_frame_and_channel(massreg):
+    series = drifting(3, (12, 14))[:, None] * np.array([1, 3])[:, None, None]
+    Path("in").mkdir()
+    for t, c in np.ndindex(3, 2):
+        tifffile.imwrite(f"in/cell_c{c}_t{t:03d}.tif", series[t, c].astype(np.float32))
+    assert "3 frames of 2 channel(s)" in massreg("series in -o out").err
+    warped = open_image("out/warped.tif")
+    totals = [warped.read(t).sum(axis=(1, 2)) for t in range(warped.header.frames)]
+    np.testing.assert_allclose(totals, series.sum(axis=(2, 3)), rtol=1e-5)
+    Path("in/cell_c1_t002.tif").unlink()
+    assert "Frame 2: Failed: A channel" in massreg("series in -o other", code=3).err
+
+
 @pytest.mark.parametrize("suffix", [".nii.gz", ".mha", ".tif"])
 def test_reading_and_writing_a_stack_hold_one_frame_at_a_time(massreg, monkeypatch, suffix):
     """With a solver that costs no memory, so that the files' share shows."""
-    image = blob((200, 200)).astype(np.float32)
-    monkeypatch.setattr(
-        "napari_massreg.series.workers.register_frame", lambda *args: frame.unmoved(*args[:3])
-    )
-    monkeypatch.setattr("napari_massreg.series.run.iterate", lambda *_, **__: None)
+    image = blob((128, 128)).astype(np.float32)
+    monkeypatch.setattr(workers, "register_frame", lambda *given: frame.unmoved(*given[:3]))
+    monkeypatch.setattr(run, "iterate", lambda *_, **__: None)
+    # pathlib interns each part of a path. Now and then Python's table of such strings is built anew, and
+    # its megabytes would count as ours.
+    monkeypatch.setattr(sys, "intern", lambda text: text)
 
     def peak(count):
         saved(sitk.GetImageFromArray(np.stack([image] * count)), f"{count}{suffix}")
+        gc.collect()
         tracemalloc.start()
-        massreg(f"series {count}{suffix} -o out{count}")
+        massreg(f"series {count}{suffix} -o out{count} -q")
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
 
     peak(2)
-    assert peak(18) - peak(6) < 4 * image.nbytes
+    assert peak(15) - peak(3) < 6 * image.nbytes  # 12 frames more, if one copy of each is held

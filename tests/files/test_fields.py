@@ -119,6 +119,28 @@ def test_ras_vectors_are_turned_as_itk_turns_them(tmp_path):
     np.testing.assert_allclose(read_deformation(path).to_template(point), expected)
 
 
+def niftyreg_field(path, vectors, affine, kind):
+    field = nibabel.Nifti1Image(vectors[:, :, :, None].astype(np.float32), affine)
+    field.header.set_intent("vector", name="NREG_TRANS")
+    field.header["intent_p1"] = kind
+    field.to_filename(path)
+    return path
+
+
+@pytest.mark.parametrize("shape", [(5, 6, 7), (5, 6, 1)])
+@pytest.mark.parametrize("kind", [0, 1], ids=["positions", "displacements"])
+def test_fields_that_niftyreg_wrote(tmp_path, shape, kind):
+    affine = np.array([[0, -2, 0, 30], [1.5, 0, 0, -8], [0, 0, 3, 5], [0, 0, 0, 1.0]])
+    ndim = 2 + (shape[2] > 1)
+    shift, indices = np.array([0.5, -1, 0.25 * (ndim == 3)]), np.moveaxis(np.indices(shape), 0, -1)
+    before, after = (nibabel.affines.apply_affine(affine, each) for each in (indices, indices + shift))
+    path = niftyreg_field(tmp_path / "a.nii", (after - kind * before)[..., :ndim], affine, kind)
+    u = read_deformation(path).displacement
+    np.testing.assert_allclose(u.reshape(ndim, -1).T - shift[ndim - 1 :: -1], 0, atol=1e-5)
+    with pytest.raises(InputError, match="control points"):
+        read_deformation(niftyreg_field(path, after[..., :ndim], affine, 2))
+
+
 def test_a_field_that_elastix_wrote():
     """make_elastix_field.py wrote it, and let transformix move the pixel centres too."""
     fixed, moved = np.hsplit(np.loadtxt(SAVED / "elastix-points.csv", delimiter=","), 2)

@@ -84,9 +84,16 @@ def _time_fields(names: list[str]) -> list[tuple[int, int]] | None:
     def variety(spans: list[tuple[int, int]]) -> int:
         return len({name[slice(*span)] for name, span in zip(names, spans, strict=True)})
 
+    def is_one_field(spans: list[tuple[int, int]]) -> bool:
+        """Whether the text before it, or after it, is the same in all names. That of Cy5 is not."""
+        parts = [(name[:start], name[stop:]) for name, (start, stop) in zip(names, spans, strict=True)]
+        sides = [(_NUMBER.split(before)[-1], _NUMBER.split(after)[0]) for before, after in parts]
+        return any(len(set(side)) == 1 for side in zip(*sides, strict=True))
+
     for numbers in (marked, unmarked):
         count = min(map(len, numbers))
         places = [[spans[place] for spans in numbers] for place in (*range(count), *range(-count, 0))]
+        places = places if numbers is marked else list(filter(is_one_field, places))
         if places and variety(best := max(places, key=variety)) > 1:
             return best
     return None

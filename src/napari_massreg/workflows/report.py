@@ -14,14 +14,18 @@ import numpy as np
 from ..assess.doubt import Doubt
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
+from ..io.geometry import Geometry
+from ..io.units import MILLIMETRES
 from ..result import Result
 
 NAME = "report.json"
 DEFORMATION = "deformation" + SUFFIX
 FIELD = "displacement.nii.gz"
 VERSION = 1
+DAMAGE = (LookupError, TypeError, ValueError, AttributeError, OverflowError)
 
 _FORMAT = "napari-massreg report"
+_LARGEST_ENTRY = 1e30
 
 
 def as_json(command: str, content: dict[str, Any]) -> str:
@@ -43,6 +47,31 @@ def read_report(path: Path) -> dict[str, Any] | None:
             f"version {VERSION}. Upgrade napari-massreg."
         )
     return report
+
+
+def grid_from(entry: Any) -> Geometry:
+    """A geometry that a report holds. Damage raises one of `DAMAGE`."""
+    grid = Geometry.from_json(entry)
+    placements = [grid.affine] + ([grid.qform[1]] if grid.qform else [])
+    is_valid = (
+        [type(size) is int and size > 0 for size in grid.shape] == [True] * 3
+        and all(isinstance(flag, bool) for flag in (grid.has_z, grid.scaled, grid.placed))
+        and (grid.has_z or grid.shape[0] == 1)
+        and grid.unit in (None, *MILLIMETRES)
+        and isinstance(grid.space, str)
+        and all(map(is_placement, placements))
+    )
+    if not is_valid:
+        raise ValueError("it is no grid")
+    return grid
+
+
+def is_placement(matrix: np.ndarray) -> bool:
+    """Whether it is a homogeneous matrix that can be inverted, with entries that single precision holds."""
+    is_homogeneous = np.allclose(matrix[-1], np.eye(len(matrix))[-1])
+    if not (is_homogeneous and (np.abs(matrix) < _LARGEST_ENTRY).all()):
+        return False
+    return bool(np.linalg.matrix_rank(matrix[:-1, :-1]) == len(matrix) - 1)
 
 
 def write_report(folder: Path, command: str, content: dict[str, Any]) -> None:

@@ -175,8 +175,8 @@ def open_saved_series(folder: Path) -> tuple[SeriesResult, Manifest, Geometry | 
     """The frames in a series' folder, how they were registered, and their grid if a report tells it."""
     result, manifest = open_series(folder), Manifest.read(folder)
     content = report.read_report(folder / report.NAME) or {}
-    with suppress(LookupError, TypeError, ValueError):
-        if (grid := Geometry.from_json(content["grid"])).grid == manifest.shape[1:]:
+    with suppress(*report.DAMAGE):
+        if (grid := report.grid_from(content["grid"])).grid == manifest.shape[1:]:
             return result, manifest, grid
     return result, manifest, None
 
@@ -201,11 +201,11 @@ def _from_report(
             exact, run = path.with_name(report.DEFORMATION), content
         else:
             return unknown
-        grid = Geometry.from_json(content["grid"])
+        grid = report.grid_from(content["grid"])
         warnings = [f"{path} comes from a run that did not converge."] * (not run["converged"])
         warnings += [f"{path} comes from a run with a doubt: {doubt}" for doubt in run.get("doubts", ())]
         template = _template_of(run, content, len(grid.grid))
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except report.DAMAGE as error:
         raise InputError(f"{report_path} is damaged. Move it away, and pass --reference.") from error
     return exact if exact.is_file() else None, grid, template, tuple(warnings)
 
@@ -215,15 +215,17 @@ def _template_of(run: dict[str, Any], content: dict[str, Any], ndim: int) -> Reg
         return None
     matrix = np.array(run["resampled"]["matrix"], float) if run["resampled"] else np.eye(ndim + 1)
     shape = tuple(map(int, entry["shape"]))
-    if matrix.shape != (ndim + 1, ndim + 1) or len(shape) != ndim or not abs(np.linalg.det(matrix)) > 0:
+    if matrix.shape != (ndim + 1, ndim + 1) or len(shape) != ndim or not report.is_placement(matrix):
         raise ValueError("the template does not fit the grid")
     offset = entry["offset"] if "offset" in entry else run["offset"]
     values = Options(offset=offset, contrast=content["options"].get("contrast", "bright"))
-    geometry = Geometry.from_json(entry["grid"]) if "grid" in entry else None
+    geometry = report.grid_from(entry["grid"]) if "grid" in entry else None
     in_itk = None
     if "grid_in_itk" in entry:
-        fixed, moving = (Geometry.from_json(each["grid_in_itk"]) for each in (content["reference"], entry))
+        fixed, moving = (report.grid_from(each["grid_in_itk"]) for each in (content["reference"], entry))
         in_itk = fixed, moving
     how = ReadOptions(**entry.get("reading", {}))
+    if any(each.grid != shape for each in (geometry, *(in_itk or ())[1:]) if each is not None):
+        raise ValueError("the template's grids differ")
     path = Path(run.get("path", entry["path"]))
     return RegisteredTemplate(path, shape, matrix, geometry, how, values.offset, values.contrast, in_itk)

@@ -261,7 +261,7 @@ def _earlier_field(earlier: dict[str, Any] | None, index: int) -> dict[str, Any]
         field = dict((earlier or {})["frames"][index]["field"])
         check_accuracy(field["accuracy"])
         return field | {"warnings": list(map(str, field["warnings"]))}
-    except (LookupError, TypeError, ValueError):
+    except report.DAMAGE:
         return {}
 
 
