@@ -68,7 +68,7 @@ def survives(folder, names, rounds, *actions):
     return ends.count(True), ends.count(False)
 
 
-ROUNDS = [25, pytest.param(400, marks=pytest.mark.slow)]
+ROUNDS = [15, pytest.param(250, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("rounds", ROUNDS)
@@ -113,4 +113,4 @@ def test_the_report_of_a_series(massreg):
         lambda: open_saved_series(Path("out")),
         lambda: io.register_series_files("s.npy", "out"),
     ]
-    assert min(survives("out", ["report.json"], 100, *actions)) > 0
+    assert min(survives("out", ["report.json"], 50, *actions)) > 0

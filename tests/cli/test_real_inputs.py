@@ -90,6 +90,8 @@ def test_tracking_writes_what_python_gives(massreg):
     assert 0.5 < result.covered.mean() < 0.8
     for name in ("warped", "covered", "mass_change"):
         np.testing.assert_array_equal(np.load(f"out/{name}.npy"), getattr(result, name))
+    massreg("apply out t.npy -o again.npy --template-mask other.npy")
+    np.testing.assert_allclose(np.load("again.npy"), result.warped, rtol=1e-12)
 
 
 def test_a_mask_and_landmarks_on_the_own_grid_of_a_finer_template(massreg):

@@ -60,7 +60,7 @@ def pixels(path):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(10), *(pytest.param(n, marks=pytest.mark.slow) for n in range(10, 80))]
+    "seed", [*range(6), *(pytest.param(n, marks=pytest.mark.slow) for n in range(6, 80))]
 )
 def test_apply_and_itk_reproduce_the_run(massreg, seed):
     rng = np.random.default_rng(seed)
@@ -118,3 +118,10 @@ def test_a_field_that_cannot_join_the_files_says_so(massreg):
     sitk.WriteImage(sitk.GetImageFromArray(blob((12, 14))), "r.mha")
     sitk.WriteImage(sitk.GetImageFromArray(blob((12, 14), 1)[None]), "t.mha")
     assert "no field can join them" in massreg("register r.mha t.mha -o out").err
+
+
+def test_a_field_that_single_precision_blurs_says_so(massreg):
+    for name, origin in (("r.mha", 0), ("t.mha", 5000)):
+        save_image(name, blob((12, 14)), Geometry.from_spacing((12, 14), (5e-4, 5e-4), "mm", (origin, 0)))
+    assert "single precision" in massreg("register r.mha t.mha -o out --ignore-geometry").err
+    assert json.loads(Path("out/report.json").read_text())["field"]["largest_error"] > 0.5

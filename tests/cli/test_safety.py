@@ -111,6 +111,7 @@ def test_a_series_that_meets_a_full_disk_keeps_what_it_has_and_resumes(folder, c
     words = "series s.npy -o out"
     assert main(words.split()) == 0
     whole = contents()
+    assert_fails_cleanly(words, 0, capsys)
     for path in Path("out/frames").glob("0003.*"):
         path.unlink()
     for size in (100, Path("out/frames/0002.massreg").stat().st_size - 1):

@@ -39,6 +39,9 @@ def add_flags(parser: ArgumentParser) -> None:
         help="dark: mass is optical density, as in brightfield. Default: as in register for its template, "
         "otherwise bright.",
     )
+    images.add_argument(
+        "--template-mask", type=Path, metavar="FILE", help="An image that is not 0 where the pixels count."
+    )
     table = parser.add_argument_group("moving points")
     table.add_argument("--to", choices=DIRECTIONS, default="reference", help="Where to. Default: reference.")
     table.add_argument(

@@ -36,9 +36,9 @@ class Manifest:
     mask: str | None = None
     chain_length: int | None = None  # early folders do not tell
 
-    def write(self, folder: Path) -> None:
+    def write(self, path: Path) -> None:
         content = {"format": _FORMAT, "version": VERSION} | vars(self) | {"options": asdict(self.options)}
-        _write_json(folder / MANIFEST, content)
+        _write_json(path, content)
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":

@@ -112,7 +112,7 @@ class FolderStore(Store):
             raise InputError(f"{folder} holds a run with another {' and '.join(changed)}. {START_AGAIN}")
         store = cls.saved_in(folder)
         for index, saved in store._inputs.items():
-            if _has_changed(inputs, index, saved):
+            if _has_changed(inputs, index, saved, store.manifest):
                 raise InputError(
                     f"{folder} holds a run on other images: frame {index} differs, or its mask or landmarks "
                     f"do. {START_AGAIN}"
@@ -125,10 +125,11 @@ class FolderStore(Store):
             if leftover.is_file():
                 leftover.unlink()
         if not self._resumes:
-            # The records go first, so that no crash leaves an old frame under the new manifest.
-            for path in sorted(self._frame_files(), key=lambda path: path.suffix != ".json"):
-                path.unlink()
-            self.manifest.write(self._folder)
+            # The old frames go only once the new manifest has found room, and before it replaces theirs.
+            with replacing(self._folder / MANIFEST) as temporary:
+                self.manifest.write(temporary)
+                for path in self._frame_files():
+                    path.unlink()
 
     def add(self, finished: FinishedFrame) -> None:
         index = finished.report.index
@@ -200,8 +201,10 @@ def _save_array(path: Path, array: np.ndarray) -> None:
         file.write(array.data)
 
 
-def _has_changed(inputs: FrameInputs, index: int, saved: str) -> bool:
+def _has_changed(inputs: FrameInputs, index: int, saved: str, manifest: Manifest) -> bool:
     try:
-        return fingerprint(*inputs[index]) != saved
+        given = inputs[index]
+        knew_no_masks = manifest.chain_length is None
+        return fingerprint(*given) != saved and not (knew_no_masks and fingerprint(given[0]) == saved)
     except Exception:  # an input that has become unreadable is no reason to drop its result
         return False

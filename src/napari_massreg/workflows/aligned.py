@@ -17,6 +17,7 @@ from ..prepare.offset import MassScale, bright_ground, mass_scale, padding
 from .inputs import Box, InputImage, whole
 
 _WHOLLY_SEEN = 1 - 1e-6  # of a pixel's volume
+_WORTH_CROPPING = 0.5  # up to this share of the pixels; the whole image tells its offset better
 _DIMMEST = 1e-30  # a white must be above 0, even in a colour that the ground lacks
 
 
@@ -112,6 +113,7 @@ class AlignedImage:
         box, matrix = self._window(deformation)
         if checked_kind(kind) == "labels":
             labels = np.nan_to_num(self.source.read_stored(frame, box))
+            labels = labels if mask is None else labels * mask[box]
             return self._pulled(deformation, matrix, labels, kind), 0.0
         values = self.source.read(frame, box)
         values = values if mask is None else np.where(mask[box], values, np.nan)
@@ -203,6 +205,8 @@ class AlignedImage:
             high = np.clip(np.ceil(reach.max(axis=0)) + margin, low + 1, sizes).astype(int)
             if deformation is None and ((reach.max(axis=0) <= 0) | (reach.min(axis=0) >= sizes)).any():
                 raise NoOverlapError(f"{self.source.name} lies wholly outside the reference.")
+            if tuple(high - low) != self.shape and np.prod(high - low) > _WORTH_CROPPING * np.prod(sizes):
+                low, high = np.zeros_like(low), sizes
             matrix[:-1, -1] -= low
             box = tuple(map(slice, low.tolist(), high.tolist()))
         self.source.check_channels([cells.stop - cells.start for cells in box])

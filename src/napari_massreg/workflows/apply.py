@@ -13,7 +13,8 @@ from ..io import points
 from ..io.formats import format_of, suffix_of
 from ..options import Options
 from . import report
-from .inputs import InputImage, PathLike, ReadOptions, open_input
+from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input
+from .masks import mask_on, open_mask
 from .outputs import can_hold, exact_suffix, named_output
 from .points import COORDINATES, DIRECTIONS, InputPoints, count_outside, in_indices, moved_points, open_points
 from .saved import SavedDeformation, open_deformation
@@ -41,6 +42,7 @@ def apply_file(
     reference: PathLike | None = None,
     offset: float | None = None,
     contrast: str | None = None,
+    template_mask: Any = None,
     overwrite: bool = False,
     coordinates: str | None = None,
     columns: Sequence[str] | None = None,
@@ -66,6 +68,8 @@ def apply_file(
     offset, contrast : optional
         As in `register`. The offset also fills what the image did not see. For the template, both default to
         those of its run.
+    template_mask : path or array, optional
+        The image's pixels that count. The others are taken as unseen.
     overwrite : bool
         Replace an earlier output. An input is never replaced.
     coordinates, columns, decimal : optional
@@ -109,12 +113,15 @@ def apply_file(
         contrast = contrast or template.contrast
     values = Options(offset=offset, contrast=contrast or "bright")
     image = saved.open_image(path, how).checked()
-    return _warp_image(saved, image, Path(output), checked_kind(kind), values, overwrite, inputs)
+    mask = open_mask(template_mask, image.how)
+    inputs += files_of(mask)
+    return _warp_image(saved, image, mask, Path(output), checked_kind(kind), values, overwrite, inputs)
 
 
 def _warp_image(
     saved: SavedDeformation,
     source: InputImage,
+    mask: Any,
     path: Path,
     kind: str,
     values: Options,
@@ -135,8 +142,9 @@ def _warp_image(
         warnings.append(f"{source.name} was resampled onto the reference's grid.")
 
     def warped(frame: int) -> np.ndarray:
+        inside = mask_on(mask, source, frame if source.frames > 1 else None)
         moved, lost = aligned.warped(
-            frame, saved.deformation, kind, values.offset, values.contrast, weigh=True
+            frame, saved.deformation, kind, values.offset, values.contrast, weigh=True, mask=inside
         )
         losses.append(lost)
         return moved

@@ -87,4 +87,18 @@ def export_field(
         warnings.append(
             f"The ITK field takes {size / 1e6:.0f} MB. A larger --field-accuracy makes it smaller."
         )
+    if (blur := _rounding_error(place, deformation.shape)) > (accuracy or fields.ACCURACY):
+        export = replace(export, largest_error=export.largest_error + blur)
+        warnings.append(
+            f"ITK puts the images so far from each other that single precision moves "
+            f"the ITK field by up to {blur:.2g} px. The {SUFFIX} file is exact."
+        )
     return asdict(export), warnings
+
+
+def _rounding_error(place: ItkPlacement, shape: tuple[int, ...]) -> float:
+    """Of the vectors that lead from one file's place to the other's, in the template's pixels."""
+    to_reference = place.reference.affine[:3, [*place.reference.axes, 3]]
+    to_template = to_reference if place.to_template is None else place.to_template
+    longest = (np.abs(to_template - to_reference) @ [*shape, 1]).max()
+    return float(np.finfo(np.float32).eps * longest / np.linalg.norm(to_template[:, :-1], axis=0).min())
