@@ -10,11 +10,14 @@ contributions:
       title: Inspect deformation
       python_name: napari_massreg.viewer.widgets.inspection:InspectionWidget
     - id: napari-massreg.read
-      title: Open a deformation
-      python_name: napari_massreg.viewer.storage:get_reader
+      title: Open an image with its geometry, or a deformation
+      python_name: napari_massreg.viewer.reader:get_reader
     - id: napari-massreg.write
       title: Save a deformation
-      python_name: napari_massreg.viewer.storage:write_layers
+      python_name: napari_massreg.viewer.writer:write_deformation
+    - id: napari-massreg.write_images
+      title: Save images with their geometry
+      python_name: napari_massreg.viewer.writer:write_images
     - id: napari-massreg.grey_matter
       title: Open the grey-matter sample
       python_name: napari_massreg.viewer.sample_data:grey_matter
@@ -35,14 +38,21 @@ contributions:
       - command: napari-massreg.inspect
   readers:
     - command: napari-massreg.read
-      filename_patterns: ["*.massreg"]
-      accepts_directories: false
+      filename_patterns:
+        ["*.massreg", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.mha", "*.mhd", "*.nrrd", "*.nhdr", "*.dcm",
+         "*.dicom", "*.ima", "*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr"]
+      accepts_directories: true
   writers:
     # Taking several types also ranks it after napari's own writers for a file name without an extension.
     - command: napari-massreg.write
-      display_name: deformation
+      display_name: deformation or ITK field
       layer_types: ["image*", "labels*", "points*", "shapes*", "vectors*"]
-      filename_extensions: [".massreg"]
+      filename_extensions: [".massreg", ".nii.gz", ".nii"]
+    # It takes fewer types, so it is the one that saves an image layer as NIfTI.
+    - command: napari-massreg.write_images
+      display_name: image with geometry
+      layer_types: ["image*", "labels*"]
+      filename_extensions: [".nii.gz", ".nii", ".mha", ".mhd", ".nrrd", ".nhdr", ".ome.tif", ".ome.tiff", ".ome.zarr", ".dcm"]
   sample_data:
     - command: napari-massreg.grey_matter
       key: grey_matter

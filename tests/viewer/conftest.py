@@ -11,13 +11,16 @@ import sys
 import napari
 import pytest
 from napari.components import ViewerModel
+from napari.plugins import _initialize_plugins
 from napari.settings import NapariSettings
 from qtpy.QtCore import QEvent
 
-from napari_massreg.viewer.tasks import pair_run, throttle
+from napari_massreg.viewer.tasks import compiling, throttle
+from napari_massreg.viewer.views.sides import sides_in
 from napari_massreg.viewer.widgets import INSPECT, PLUGIN, REGISTER
 from napari_massreg.viewer.widgets.inspection import InspectionWidget
 from napari_massreg.viewer.widgets.registration import RegistrationWidget
+from napari_massreg.workflows import pair
 from viewer.driving import PATIENCE, Gate, click
 
 
@@ -41,7 +44,8 @@ def open_window(qapp):
 
     with pytest.MonkeyPatch.context() as patch:  # the developer's own settings are neither read nor written
         patch.setattr(napari.settings, "_SETTINGS", NapariSettings(config_path=None))
-        pair_run.compile_kernels(2)
+        _initialize_plugins()  # as the first window does
+        compiling.compile_kernels(2, "exact")
         gc.freeze()  # napari collects garbage whenever a layer is removed, and the compiler's heap is large
         yield open_one
         gc.unfreeze()
@@ -72,12 +76,13 @@ def open_widget(viewer, qapp):
 
     yield open_one
     viewer.layers.clear()
+    sides_in(viewer).release()
     viewer.dims.reset()
     if isinstance(viewer, napari.Viewer):
         opened += viewer.window.dock_widgets.values()
         viewer.window.remove_dock_widget("all")
     for widget in opened:
-        widget.native.deleteLater()
+        getattr(widget, "native", widget).deleteLater()
     qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
@@ -114,8 +119,8 @@ def inspect(open_widget, settle):
 @pytest.fixture
 def gate(monkeypatch):
     """The solver moves only when it is let, and every iterate is shown."""
-    gate = Gate(pair_run.iterate)
-    monkeypatch.setattr(pair_run, "iterate", gate)
+    gate = Gate(pair.iterate)
+    monkeypatch.setattr(pair, "iterate", gate)
     monkeypatch.setattr(throttle.Throttle, "is_due", lambda self, progress: True)
     yield gate
     gate.let()

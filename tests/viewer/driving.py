@@ -1,5 +1,6 @@
 """Use the widgets as a person would."""
 
+import re
 import threading
 
 import numpy as np
@@ -37,6 +38,15 @@ def add_pair(viewer, shape=(32, 40), shift=2.0, **keywords):
 def click(button):
     assert button.enabled
     button.native.click()
+
+
+def converged(status):
+    """Whether a status line is led by the mismatch, and says that the run converged."""
+    return bool(re.match(r"Mismatch [\d.]+% → [<\d.]+%.*\. Converged", status))
+
+
+def visible(viewer):
+    return [layer.name for layer in viewer.layers if layer.visible]
 
 
 def outputs(viewer):

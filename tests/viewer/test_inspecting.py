@@ -8,9 +8,20 @@ from qtpy.QtWidgets import QOpenGLWidget
 from scipy import ndimage
 
 from napari_massreg import Deformation
+from napari_massreg.viewer.views.sides import Side
 from napari_massreg.viewer.widgets import PLUGIN
-from napari_massreg.viewer.widgets.legend import MEANING
-from viewer.driving import NEAR, add_pair, blob, centroid, click, in_window, outputs, result_in
+from viewer.driving import (
+    NEAR,
+    PATIENCE,
+    add_pair,
+    blob,
+    centroid,
+    click,
+    in_window,
+    outputs,
+    result_in,
+    visible,
+)
 
 MAGENTA = (1, 0, 1, 1)
 
@@ -43,6 +54,7 @@ def test_next_visits_every_folded_region(viewer, widget, run, inspect):
     inspection, overview = inspect(), viewer.scene.camera.zoom
     assert f"Folds: {deformation.folded.sum()} cells in {count} regions" in inspection.figures.value
     assert sum(place.folded_cells for place in inspection.places.places) == deformation.folded.sum()
+    inspection.sides.buttons[Side.TEMPLATE].click()
     cells = np.argwhere(deformation.folded)
     landings = deformation.to_template(cells) * (2, 3) + (5, -7)
     visited = []
@@ -50,12 +62,13 @@ def test_next_visits_every_folded_region(viewer, widget, run, inspect):
         click(inspection.places.next_button)
         distances = np.linalg.norm(landings - viewer.scene.camera.center[-2:], axis=1)
         assert distances.min() < 1e-6
+        assert (np.diff(inspection.places.sketch.landings) < 0).any()
         visited.append(regions[*cells[distances.argmin()]])
     assert sorted(visited) == list(range(1, count + 1))
     assert viewer.scene.camera.zoom > overview
     last = viewer.scene.camera.center
     click(inspection.places.next_button)
-    assert inspection.places.rows.currentItem().text().startswith("Compressed")
+    assert inspection.places.rows.currentItem().text().startswith("Compression")
     click(inspection.places.previous_button)
     assert viewer.scene.camera.center == last
 
@@ -65,6 +78,7 @@ def test_a_click_shows_the_most_compressed_cell_with_the_grid_at_full_resolution
 ):
     deformation, grid, rows = result_in(viewer).deformation, outputs(viewer)["grid"], registered.places.rows
     registered.views.step.value = 8
+    registered.sides.buttons[Side.TEMPLATE].click()
     settle(registered)
     assert len(grid.data) == 5 + 6
     qtbot.mouseClick(
@@ -90,16 +104,17 @@ def test_the_figures_say_whether_it_worked(viewer, registered):
     jacobian = result.deformation.jacobian
     largest = np.hypot(2 * result.deformation.displacement[0], 0.5 * result.deformation.displacement[1]).max()
     assert registered.figures.value.splitlines() == [
-        f"Converged: residual {result.residual:.2g}, energy {result.energy:.4g}",
-        f"Total: {total:.9g} before, {total:.9g} after",
-        f"Jacobian: {jacobian.min():.3g} to {jacobian.max():.3g}",
+        f"Mismatch {result.mismatch_before:.0%} → {100 * result.mismatch_after:.1f}%. "
+        f"Converged, energy {result.energy:.4g}",
+        f"Mass: {total:.9g} before, {total:.9g} after",
+        f"Volume ratio: {jacobian.min():.3g} to {jacobian.max():.3g}",
         "Folds: none",
         f"Largest displacement: {largest:.3g} µm",
     ]
 
 
 @in_window
-def test_growth_shrinkage_and_folds_have_the_colours_that_the_legend_gives(viewer, inspect, settle):
+def test_expansion_compression_and_folds_have_the_colours_that_the_legend_gives(viewer, inspect, settle):
     u = np.zeros((2, 30, 60))
     u[1] = np.cumsum(np.repeat([1.0, -0.5, -2.0], 20))  # doubled, halved, mirrored
     field = viewer.add_image(u)
@@ -107,9 +122,9 @@ def test_growth_shrinkage_and_folds_have_the_colours_that_the_legend_gives(viewe
     click(inspection.field_button)
     settle(inspection)
     viewer.layers.remove(field)
-    jacobian = outputs(viewer)["jacobian"]
+    jacobian = outputs(viewer)["map"]
     np.testing.assert_allclose(jacobian.data[15, [10, 30, 50]], [1, -1, np.nan], atol=1e-9)
-    assert inspection.legend.limits == tuple(jacobian.contrast_limits) == pytest.approx((-1, 1))
+    assert inspection.legend.bar.labels == ("0.5 compression", "1", "expansion 2")
 
     def on_screen(column):
         viewer.scene.camera.center = 15, column
@@ -120,60 +135,148 @@ def test_growth_shrinkage_and_folds_have_the_colours_that_the_legend_gives(viewe
     assert grown[0] > grown[1] > grown[2]
     assert shrunk[0] < shrunk[1] < shrunk[2]
     assert folded == (255, 0, 255)
-    assert "Orange, above 1: this tissue is larger in the template" in MEANING
-    assert "not a fold" in MEANING
+    jacobian.contrast_limits = (-2, 2)
+    assert inspection.legend.bar.labels == ("0.25 compression", "1", "expansion 4")
+
+
+@pytest.mark.slow
+@in_window
+def test_a_volume_in_3d_display_shows_compression_as_well_as_expansion(
+    viewer, inspect, settle, tmp_path, qtbot
+):
+    u = np.zeros((3, 24, 24, 24))
+    u[0, 6:18] = np.linspace(0, 4, 12)[:, None, None] * np.repeat([1, 0, -1], 8)
+    u[0, 18:] = u[0, 17]
+    Deformation.from_displacement(u).save(tmp_path / "slabs.massreg")
+    viewer.add_image(np.zeros((24, 24, 24)), contrast_limits=(0, 1))
+    viewer.open(tmp_path / "slabs.massreg", plugin=PLUGIN)
+    inspection = inspect()
+    viewer.dims.ndisplay = 3
+
+    def on_screen(column):
+        viewer.scene.camera.center = 12, 12, column
+        picture = inspection.native.window().findChild(QOpenGLWidget).grabFramebuffer()
+        return picture.pixelColor(picture.rect().center()).getRgb()[:3]
+
+    expanded, unchanged, compressed = map(on_screen, (3, 12, 20))
+    viewer.dims.ndisplay = 2
+    assert expanded[0] > expanded[2] + 40
+    assert compressed[2] > compressed[0] + 40
+    assert max(unchanged) < 20
+
+
+def show(inspection, view, settle):
+    inspection.views.view.value = view
+    settle(inspection)
+
+
+def test_each_frame_shows_only_what_belongs_to_it(viewer, widget, run, inspect):
+    add_pair(viewer)
+    run()
+    assert visible(viewer) == ["fixed", "warped moving", "difference"]
+    assert widget.legend.title.value.startswith("Difference")
+    viewer.layers["fixed"].visible = False
+    widget.sides.buttons[Side.TEMPLATE].click()
+    assert visible(viewer) == ["moving", "grid (template frame)"]
+    assert not widget.legend.native.isVisible()
+    inspection, boxes = inspect(), viewer.canvas.grid
+    inspection.sides.buttons[Side.BOTH].click()
+    assert widget.sides.buttons[Side.BOTH].isChecked()
+    halves = [[viewer.layers[i].name for i in inside] for _, inside in boxes.iter_viewboxes(viewer.layers)]
+    assert halves == [["warped moving", "log₂ Jacobian"], ["moving", "grid (template frame)"]]
+    boxes.enabled = False  # napari's own button
+    assert visible(viewer) == ["warped moving", "log₂ Jacobian"]
+    assert boxes.stride == 1
+    for layer in outputs(viewer).values():
+        viewer.layers.remove(layer)
+    assert visible(viewer) == ["moving"]
+
+
+def test_every_map_has_its_values_and_a_colour_scale(viewer, registered, settle):
+    result = result_in(viewer)
+    strains = np.linalg.eigvalsh(np.moveaxis(result.deformation.strain, (0, 1), (2, 3)))
+    expected = {
+        "displacement": np.hypot(*(result.deformation.displacement * np.reshape((2, 0.5), (2, 1, 1)))),
+        "largest strain": strains[..., 1],
+        "smallest strain": strains[..., 0],
+        "shear": np.ptp(strains, axis=-1) / 2,
+        "mass change": result.mass_change,
+    }
+    titles = set()
+    for view, values in expected.items():
+        show(registered, view, settle)
+        layer = outputs(viewer)["map"]
+        np.testing.assert_allclose(layer.data, values, atol=1e-9)
+        assert visible(viewer) == ["fixed", "warped moving", layer.name]
+        assert float(registered.legend.bar.labels[2].split()[-1]) == pytest.approx(
+            layer.contrast_limits[1], rel=0.05
+        )
+        titles.add(registered.legend.title.value)
+    assert len(titles) == len(expected)
+    assert "Length of the displacement, in µm" in titles
+    show(registered, "difference", settle)
+    assert visible(viewer) == ["fixed", "warped moving", "difference"]
 
 
 def test_arrows_and_strain_energy(viewer, registered, settle):
-    for role in ("arrows", "strain"):
-        registered.views.switches[role].value = True
-    settle(registered)
-    result, arrows, strain = result_in(viewer), outputs(viewer)["arrows"], outputs(viewer)["strain"]
+    registered.views.lines["arrows"].value = True
+    show(registered, "strain energy", settle)
+    result, arrows, strain = result_in(viewer), outputs(viewer)["arrows"], outputs(viewer)["map"]
     assert isinstance(arrows, Vectors)
     np.testing.assert_allclose(arrows.data.sum(axis=1), result.deformation.to_template(arrows.data[:, 0]))
     assert strain.data.sum() * 2 * 0.5 == pytest.approx(result.energy, rel=0.1)
     assert tuple(arrows.scale) == tuple(strain.scale) == (2, 0.5)
-    registered.views.switches["strain"].value = False
     viewer.layers.remove(arrows)
+    viewer.layers.remove(strain)
     settle(registered)
-    assert set(outputs(viewer)) == {"warped", "difference", "grid", "jacobian"}
-    assert not registered.views.switches["arrows"].value
+    assert set(outputs(viewer)) == {"warped", "difference", "grid"}
+    assert (registered.views.view.value, registered.views.lines["arrows"].value) == ("none", False)
 
 
 def test_the_slider_morphs_from_the_template_to_the_reference(viewer, registered, settle):
     template, centres = viewer.layers["moving"].data, []
+    show(registered, "morph", settle)
     for percent in (0, 50, 100):
         registered.views.slider.value = percent
         settle(registered)
-        morph = outputs(viewer)["morph"].data
+        morph = outputs(viewer)["moving"].data
         assert morph.sum() == pytest.approx(template.sum(), rel=1e-12)
         centres.append(centroid(morph) - centroid(blob()))
     np.testing.assert_allclose(centres, [(2, 2), (1, 1), (0, 0)], atol=NEAR)
 
 
-def test_overlay_and_checkerboard_show_before_and_after(viewer, registered, settle):
-    for role in ("overlay", "checkerboard"):
-        registered.views.switches[role].value = True
-    tints, seams = [], []
+@pytest.mark.parametrize("view", ["overlay", "checkerboard"])
+def test_overlay_and_checkerboard_show_before_and_after(viewer, registered, settle, view):
+    show(registered, view, settle)
+    gaps = []
     for button in (registered.views.before_button, registered.views.after_button):
         click(button)
         settle(registered)
-        overlay, board = outputs(viewer)["overlay"].data.astype(int), outputs(viewer)["checkerboard"].data
-        tints.append(np.abs(overlay[..., 0] - overlay[..., 1]).mean())
-        seams.append(np.abs(board / board.max() - blob() / blob().max()).mean())
-    assert tints[1] < tints[0] / 4
-    assert seams[1] < seams[0] / 3
+        gaps.append(np.abs(outputs(viewer)["moving"].data - blob()).mean())
+    assert gaps[1] < gaps[0] / 3
+    assert viewer.layers[visible(viewer)[-1]] is outputs(viewer)["moving"]
+
+
+def test_the_flicker_alternates_between_the_reference_and_the_result(viewer, registered, settle, qtbot):
+    show(registered, "flicker", settle)
+    below, above = (viewer.layers[name] for name in visible(viewer)[-2:])
+    np.testing.assert_allclose(below.data, blob())
+    np.testing.assert_allclose(above.data, result_in(viewer).warped)
+    for opacity in (0, 1, 0):
+        qtbot.waitUntil(lambda opacity=opacity: above.opacity == opacity, timeout=PATIENCE)
+    show(registered, "morph", settle)
+    assert above.opacity == 1
 
 
 @pytest.mark.slow
 @in_window
 def test_a_second_run_refreshes_the_views_or_flags_them(viewer, widget, run, registered, settle):
-    jacobian = outputs(viewer)["jacobian"]
+    jacobian = outputs(viewer)["map"]
     widget.controls["lam"].value = 10
     run()
     settle(registered)
     np.testing.assert_allclose(2**jacobian.data, result_in(viewer).deformation.jacobian)
-    assert jacobian.name == "log₂ Jacobian (reference frame)"
+    assert jacobian.name == "log₂ Jacobian"
     viewer.window.remove_dock_widget(registered.native)
     widget.controls["lam"].value = 0
     run()
@@ -199,7 +302,7 @@ def test_another_tools_field_in_a_layer(viewer, inspect, settle, itk):
     inspection = inspect()
     click(inspection.field_button)
     settle(inspection)
-    deformation = outputs(viewer)["jacobian"].metadata["deformation"]
+    deformation = outputs(viewer)["map"].metadata["deformation"]
     np.testing.assert_allclose(deformation.displacement, u)
     assert deformation.spacing == (2, 0.5)
     assert (
@@ -218,12 +321,12 @@ def test_an_itk_field_from_a_file_lies_on_the_chosen_reference(viewer, inspect, 
     inspection = inspect()
     inspection.open(tmp_path / "field.mha")
     settle(inspection)
-    jacobian = outputs(viewer)["jacobian"]
+    jacobian = outputs(viewer)["map"]
     np.testing.assert_allclose(jacobian.metadata["deformation"].displacement, u, atol=1e-9)
-    assert (inspection.reference.value, inspection.template.value) == (fixed, moving)
+    assert (inspection.links.reference.value, inspection.links.template.value) == (fixed, moving)
     assert (tuple(jacobian.translate), tuple(jacobian.scale)) == ((50, 60), (1, 1))
-    assert f"Total: {moving.data.sum():.9g} before" in inspection.figures.value
-    assert inspection.views.slider.enabled
+    assert f"Mass: {moving.data.sum():.9g} before" in inspection.figures.value
+    assert "overlay" in inspection.views.view.choices
 
 
 def test_a_damaged_file_gets_a_message(viewer, inspect, settle, tmp_path):
@@ -245,5 +348,5 @@ def test_choosing_a_kept_result_brings_its_layers_forward(viewer, widget, run, i
     assert inspection.deformation.current_choice == "warped moving [1]"
     inspection.deformation.native.setCurrentText("warped moving")
     settle(inspection)
-    assert viewer.layers[-2:] == [first["jacobian"], first["grid"]]
+    assert visible(viewer)[-2:] == [first["warped"].name, first["map"].name]
     assert f"energy {first['warped'].metadata['result'].energy:.4g}" in inspection.figures.value

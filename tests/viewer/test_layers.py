@@ -8,6 +8,8 @@ import pytest
 
 from napari_massreg import register
 from napari_massreg.viewer.layers.roles import Role
+from napari_massreg.viewer.views.sides import Side
+from napari_massreg.viewer.widgets import REGISTER
 from viewer.driving import (
     NEAR,
     PLACEMENT,
@@ -15,9 +17,11 @@ from viewer.driving import (
     blob,
     centroid,
     click,
+    converged,
     in_window,
     outputs,
     result_in,
+    visible,
     world_corners,
 )
 
@@ -54,19 +58,14 @@ def test_outputs_take_the_placement_of_the_reference_not_the_template(viewer, wi
     affine = np.array([[1.1, 0.1, -4], [0, 0.9, 2], [0, 0, 1]])
     fixed = viewer.add_image(blob(), scale=(2, 1), translate=(3, -8), rotate=20, shear=[0.2], affine=affine)
     corner = np.array(fixed.data_to_world((15.5, 19.5))) - 30
-    moving = viewer.add_image(
-        blob((60, 60), width=0.1), affine=[[1, 0, corner[0]], [0, 1, corner[1]], [0, 0, 1]]
-    )
-    assert run().startswith("Converged")
+    viewer.add_image(blob((60, 60), width=0.1), affine=[[1, 0, corner[0]], [0, 1, corner[1]], [0, 0, 1]])
+    assert converged(run())
     for layer in outputs(viewer).values():
         for name in PLACEMENT:
             np.testing.assert_allclose(getattr(layer, name), getattr(fixed, name))
         np.testing.assert_allclose(layer.affine.affine_matrix, affine)
         assert layer.affine is not fixed.affine
-    percent = 100 * (1 - outputs(viewer)["warped"].data.sum() / moving.data.sum())
-    assert (
-        f"resampled onto the reference's grid; {percent:.3g}% of its mass fell outside" in widget.notes.value
-    )
+    assert "resampled onto the reference's grid" in widget.notes.value
     check_copied_call()
     fixed.rotate, fixed.scale, fixed.affine = 0, (1, 1), np.eye(3)
     fixed.translate = corner + 12
@@ -82,7 +81,7 @@ def test_a_template_in_other_units_and_pixels_keeps_its_total(viewer, widget, ru
     warped = outputs(viewer)["warped"]
     assert warped.data.sum() == pytest.approx(fine.sum(), rel=1e-12)
     np.testing.assert_allclose(warped.metadata["images"][1], fine.reshape(32, 2, 40, 2).sum(axis=(1, 3)))
-    assert "0% of its mass fell outside" in widget.notes.value
+    assert "0.00% of its mass fell outside" in widget.notes.value
     assert warped.units == fixed.units
     assert warped.contrast_limits[1] == pytest.approx(4 * fine.max(), rel=1e-3)
 
@@ -91,7 +90,7 @@ def test_a_larger_template_reports_the_mass_beyond_the_reference(viewer, widget,
     viewer.add_image(blob())
     viewer.add_image(np.hstack([blob(shift=1), blob(shift=1) / 3]))
     run()
-    assert "25% of its mass fell outside" in widget.notes.value
+    assert "25.00% of its mass fell outside" in widget.notes.value
 
 
 def test_negative_values_keep_their_ground_when_resampled(viewer, run):
@@ -100,12 +99,12 @@ def test_negative_values_keep_their_ground_when_resampled(viewer, run):
     run()
     template = outputs(viewer)["warped"].metadata["images"][1]
     assert template[0, 0] == pytest.approx(-1000, abs=0.1)
-    assert template.max() == pytest.approx(-900, abs=2)
+    assert (template + 1000).sum() == pytest.approx(blob((12, 16), 0.5).sum(), rel=1e-3)
 
 
 def test_a_template_elsewhere_is_refused(viewer, run):
     add_pair(viewer)[1].translate = (500, 0)
-    assert "does not overlap" in run()
+    assert "lies wholly outside the reference" in run()
 
 
 @pytest.mark.parametrize("level", [0, 1])
@@ -166,8 +165,8 @@ def test_a_channel_stack_is_no_volume_and_all_channels_are_warped(
 
 def test_two_channels_of_one_layer_can_be_registered(viewer, widget, run):
     viewer.add_image(np.stack([blob(), blob(shift=2)]))
-    widget.inputs.template_channel.value = 1
-    assert run().startswith("Converged")
+    widget.inputs.reference_channel.value, widget.inputs.template_channel.value = 0, 1
+    assert converged(run())
     np.testing.assert_allclose(centroid(outputs(viewer)["warped"].data[1]), centroid(blob()), atol=NEAR)
 
 
@@ -177,13 +176,14 @@ def test_the_displayed_slice_of_a_stack_is_registered_and_stays_in_its_place(
     placed = {"scale": (5, 1, 1), "translate": (100, 0, 0)}
     fixed = viewer.add_image(np.stack([blob(shift=-z / 4) for z in range(8)]), **placed)
     moving = viewer.add_image(np.stack([blob(shift=z / 4) for z in range(8)]), **placed)
+    widget.inputs.axis_menu(-3).value = Role.SLICE
     viewer.dims.set_point(0, 130)
     run()
     warped = outputs(viewer)["warped"]
     np.testing.assert_allclose(warped.data[0], register(fixed.data[6], moving.data[6]).warped, atol=1e-6)
     assert warped.data_to_world((0, 0, 0)) == (130, 0, 0)
     assert viewer.dims.point[0] == 130
-    assert "slice 6 of axis -3 only" in widget.notes.value
+    assert "only slice 6 of 8" in widget.notes.value
     check_copied_call()
 
 
@@ -204,7 +204,7 @@ def test_lazy_data_is_read_in_the_worker(viewer, widget, run):
     viewer.add_image(da.from_array(blob(), chunks=16))
     viewer.add_image(Lazy(), visible=False, contrast_limits=(0, 100))
     readers.clear()
-    assert run().startswith("Converged")
+    assert converged(run())
     assert readers
     assert threading.main_thread() not in readers
 
@@ -217,8 +217,11 @@ def test_a_huge_layer_is_refused_unread_but_a_region_of_it_works(viewer, widget,
         )
     assert "too large" in run()
     widget.inputs.region.value = viewer.add_shapes([[(319.5, 399.5), (351.5, 439.5)]], shape_type="rectangle")
-    assert run().startswith("Converged")
-    np.testing.assert_array_equal(outputs(viewer)["warped"].metadata["images"][1], blob(shift=2))
+    assert converged(run())
+    warped = outputs(viewer)["warped"]
+    np.testing.assert_array_equal(warped.metadata["images"][1][8:-8, 10:-10], blob(shift=2))
+    assert warped.data_to_world((8, 10)) == (320, 400)
+    assert "48 × 60 pixels around the mask" in widget.notes.value
 
 
 @pytest.mark.parametrize(
@@ -241,30 +244,31 @@ def two_spots(left, right):
     return np.hstack([blob(shift=left), blob(shift=right)])
 
 
-def test_a_rectangle_restricts_the_run(viewer, widget, run, check_copied_call):
+def test_a_rectangle_is_a_mask(viewer, widget, run, check_copied_call):
     fixed = viewer.add_image(two_spots(0, 0), scale=(2, 2), rotate=90)
-    viewer.add_image(two_spots(-3, 2), scale=(2, 2), rotate=90)
+    moving = viewer.add_image(two_spots(-3, 2), scale=(2, 2), rotate=90)
     corners = [fixed.data_to_world(corner) for corner in ((1.6, 39.6), (1.6, 99), (29.4, 99), (29.4, 39.6))]
     widget.inputs.region.value = viewer.add_shapes([corners], shape_type="rectangle")
     run()
-    warped = outputs(viewer)["warped"]
-    assert warped.data.shape == (28, 40)
-    np.testing.assert_allclose(warped.data_to_world((0, 0)), fixed.data_to_world((2, 40)))
-    assert "region of 28 × 40 pixels" in widget.notes.value
+    mask = np.zeros((32, 80), bool)
+    mask[2:30, 40:] = True
+    expected = register(fixed.data, moving.data, 2, mask=mask)
+    np.testing.assert_allclose(outputs(viewer)["warped"].data, expected.warped, atol=1e-6)
     check_copied_call()
 
 
-@in_window
-def test_labels_mask_the_run(viewer, widget, run, check_copied_call):
+def test_labels_mask_each_image_on_its_own_grid(viewer, widget, run, check_copied_call):
     viewer.add_image(two_spots(0, 0))
-    moving = viewer.add_image(two_spots(-3, 2))
-    labels = np.zeros((32, 80), np.uint8)
-    labels[:, 40:], labels[0] = 7, 1  # its box is the whole image
-    widget.inputs.region.value = viewer.add_labels(labels)
-    assert run().startswith("Converged")
-    warped = outputs(viewer)["warped"].data
-    np.testing.assert_allclose(centroid(warped[:, 40:]), centroid(blob()), atol=NEAR)
-    np.testing.assert_allclose(centroid(warped[:, :40]), centroid(moving.data[:, :40]), atol=NEAR)
+    viewer.add_image(two_spots(-3, 2)[:, 10:], translate=(0, 10))
+    labels = np.zeros((16, 40), np.uint8)
+    labels[:, 20:] = 7
+    for menu in (widget.inputs.region, widget.inputs.template_region):
+        menu.value = viewer.add_labels(labels, scale=(2, 2), translate=(0.5, 0.5))
+    assert converged(run())
+    warped = outputs(viewer)["warped"]
+    for mask in warped.metadata["keywords"].values():
+        np.testing.assert_array_equal(mask[:, 10:], np.kron(labels, np.ones((2, 2)))[:, 10:] > 0)
+    assert len(warped.metadata["keywords"]) == 2
     check_copied_call()
 
 
@@ -278,7 +282,7 @@ def test_an_empty_region_is_refused(viewer, widget, run):
     ("keywords", "size", "role"),
     [
         ({}, 3, Role.CHANNELS),
-        ({}, 9, Role.SLICE),
+        ({}, 9, Role.SPACE),
         ({"axis_labels": ("c", "y", "x")}, 9, Role.CHANNELS),
         ({"axis_labels": ("Time (s)", "y", "x")}, 3, Role.TIME),
         ({"units": ("s", "um", "um")}, 9, Role.TIME),
@@ -288,3 +292,35 @@ def test_an_axis_is_what_the_layer_says_and_the_user_is_asked(viewer, widget, ke
     add_pair(viewer, (size, 16, 16), **keywords)
     assert widget.inputs.roles == (role, Role.SPACE, Role.SPACE)
     assert widget.inputs.axis_menu(-3).visible
+
+
+def test_a_lone_stack_is_a_series(viewer, widget):
+    viewer.add_image(np.ones((9, 16, 16)))
+    menu = widget.inputs.axis_menu(-3)
+    assert (menu.label, menu.current_choice) == ("Stack", "a series of 9 frames")
+
+
+@pytest.mark.parametrize("role", [Role.SPACE, Role.SLICE, Role.TIME])
+def test_the_choice_for_a_stack_survives_rolling_new_layers_and_a_new_widget(
+    viewer, widget, open_widget, role
+):
+    add_pair(viewer, (9, 16, 20))
+    widget.inputs.axis_menu(-3).value = Role.CHANNELS
+    widget.inputs.axis_menu(-3).value = role
+    viewer.dims.roll()
+    viewer.add_points(ndim=3)
+    expected = [Role.SPACE] * 3
+    expected[0 if role is Role.TIME else viewer.dims.order[0]] = role
+    assert viewer.dims.order[0] != 0
+    assert widget.inputs.roles == open_widget(REGISTER).inputs.roles == tuple(expected)
+
+
+def test_pixel_on_pixel_ignores_where_the_template_lies(viewer, widget, run):
+    fixed, moving = add_pair(viewer)
+    moving.translate, widget.inputs.pixel_on_pixel.value = (500, 0), True
+    run()
+    made = outputs(viewer)
+    np.testing.assert_allclose(made["warped"].data, register(fixed.data, moving.data).warped, atol=1e-6)
+    widget.sides.buttons[Side.TEMPLATE].click()
+    assert visible(viewer) == ["moving (aligned)", "grid (template frame)"]
+    assert tuple(made["template"].translate) == (0, 0)

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication, QScrollArea
 import napari_massreg
 from napari_massreg.viewer.demo import open_demo
 from napari_massreg.viewer.widgets import INSPECT, PLUGIN, REGISTER
-from viewer.driving import add_pair, click, in_window, outputs
+from viewer.driving import add_pair, click, converged, in_window, outputs
 
 
 def test_the_top_level_manifest_is_the_packages():
@@ -21,7 +21,7 @@ def test_the_top_level_manifest_is_the_packages():
 @pytest.mark.parametrize("key", ["grey_matter", "paper_example", "folding_pair"])
 def test_each_sample_opens_and_converges(viewer, run, key):
     assert len(viewer.open_sample(PLUGIN, key)) == 2
-    assert run().startswith("Converged")
+    assert converged(run())
 
 
 @in_window
@@ -33,7 +33,14 @@ def test_both_widgets_open_from_the_layers_register_menu(viewer, open_widget):
     QApplication.processEvents()
     for command in ours:
         app.commands.execute_command(command.id).result()
+    QApplication.processEvents()
+    registration, inspection = viewer.window.dock_widgets.values()
+    registration.inspect_button.enabled = True
+    click(registration.inspect_button)
     assert [name.split(" (")[0] for name in viewer.window.dock_widgets] == [REGISTER, INSPECT]
+    assert registration.native.window().tabifiedDockWidgets(registration.native.parent()) == [
+        inspection.native.parent()
+    ]
 
 
 @in_window
@@ -44,14 +51,17 @@ def test_the_widgets_fit_a_small_screen(viewer, widget, run, settle, qtbot):
     click(widget.inspect_button)
     panels = list(viewer.window.dock_widgets.values())
     settle(*panels)
-    assert "jacobian" in outputs(viewer)
+    assert "map" in outputs(viewer)
     for panel in panels:
         panel.native.parent().raise_()
         qtbot.wait(50)
-        area, least = panel.native.findChild(QScrollArea), panel.native.window().minimumSizeHint()
+        least = panel.native.window().minimumSizeHint()
         assert least.width() <= 1366
         assert least.height() <= 700  # leaving room for the desktop's own bars
-        assert area.widget().width() <= area.viewport().width() <= 420
+        for area in panel.native.findChildren(QScrollArea):
+            assert area.widget().width() <= area.viewport().width() <= 420
+        button = (widget.register_button if panel is widget else panel.save_button).native
+        assert button.visibleRegion().boundingRect() == button.rect()
 
 
 @pytest.mark.slow

@@ -6,7 +6,17 @@ from napari.layers import Labels
 
 from napari_massreg import Deformation
 from napari_massreg.viewer.widgets import PLUGIN
-from viewer.driving import add_pair, blob, centroid, click, in_window, outputs, result_in, world_corners
+from viewer.driving import (
+    add_pair,
+    blob,
+    centroid,
+    click,
+    in_window,
+    outputs,
+    result_in,
+    visible,
+    world_corners,
+)
 
 PLACED = {"scale": (2, 0.5), "translate": (10, -20), "rotate": 30}
 
@@ -19,10 +29,10 @@ def apply(viewer, run, inspect, settle):
 
     def apply_to(layer, way=None):
         settle(inspection)
-        inspection.target.value = layer
+        inspection.actions.target.value = layer
         if way is not None:
-            inspection.way.value = way
-        click(inspection.apply_button)
+            inspection.actions.way.value = way
+        click(inspection.actions.apply_button)
         settle(inspection)
         assert inspection.status.value.startswith("The result is"), inspection.status.value
         return viewer.layers[inspection.status.value.split("“")[1].split("”")[0]]
@@ -63,7 +73,7 @@ def test_points_land_where_the_image_lands(viewer, apply):
     carried = apply(points)
     np.testing.assert_allclose(fixed.world_to_data(carried.data_to_world(carried.data[0])), landed, atol=0.25)
     assert (list(carried.features["id"]), list(carried.size)) == (["a"], [3])
-    back = apply(viewer.add_points(carried.data), "to_template")
+    back = apply(viewer.add_points(carried.data), "template")
     np.testing.assert_allclose(back.data, points.data, atol=1e-5)
 
 
@@ -84,9 +94,6 @@ def test_a_saved_deformation_opens_where_it_was_and_warps_alike(
     viewer, widget, run, inspect, settle, tmp_path
 ):
     _, moving = add_pair(viewer, **PLACED)
-    widget.inputs.region.value = viewer.add_shapes(
-        [[(2.5, 3.5), (29.5, 37.5)]], shape_type="rectangle", **PLACED
-    )
     run()
     warped, path = outputs(viewer)["warped"], tmp_path / "run.massreg"
     assert outputs(viewer)["grid"].save(str(path)) == [str(path)]
@@ -96,10 +103,10 @@ def test_a_saved_deformation_opens_where_it_was_and_warps_alike(
     for layer in outputs(viewer).values():
         viewer.layers.remove(layer)
     (opened,) = viewer.open(path, plugin=PLUGIN)
-    np.testing.assert_allclose(world_corners(opened, (27, 34)), world_corners(warped, (27, 34)))
+    np.testing.assert_allclose(world_corners(opened, (32, 40)), world_corners(warped, (32, 40)))
     inspection = inspect()
-    inspection.target.value = moving
-    click(inspection.apply_button)
+    inspection.actions.target.value = moving
+    click(inspection.actions.apply_button)
     settle(inspection)
     np.testing.assert_allclose(
         viewer.layers["moving on the reference, as density"].data, warped.data, atol=1e-9
@@ -107,6 +114,20 @@ def test_a_saved_deformation_opens_where_it_was_and_warps_alike(
     inspection.save(tmp_path / "missing" / "run.massreg")
     settle(inspection)
     assert "Cannot write" in inspection.status.value
+
+
+def test_a_layer_that_lost_its_scale_is_taken_pixel_on_pixel(viewer, apply, inspect, settle):
+    plain = viewer.add_image(blob(shift=2), colormap="magenta", blending="additive", gamma=0.5)
+    applied = apply(plain)
+    np.testing.assert_allclose(applied.data, outputs(viewer)["warped"].data, atol=1e-9)
+    assert (applied.colormap.name, applied.blending, applied.gamma) == ("magenta", "additive", 0.5)
+    assert visible(viewer)[-1] == applied.name
+    plain.translate, inspection = (500, 500), inspect()
+    inspection.actions.target.value = plain
+    inspection.actions.pixel_on_pixel.value = False
+    click(inspection.actions.apply_button)
+    settle(inspection)
+    assert "tick “pixel on pixel”" in inspection.status.value
 
 
 def test_the_writer_leaves_ordinary_layers_to_others(viewer, tmp_path):

@@ -9,13 +9,15 @@ import numpy as np
 import pytest
 from napari.layers import Image, Shapes
 from qtpy.QtCore import QEvent, Qt
+from scipy import ndimage
 
 from napari_massreg import Options, register
 from napari_massreg.options import SPECS
 from napari_massreg.result import Status
-from napari_massreg.viewer.tasks import pair_run, throttle
+from napari_massreg.viewer.tasks import throttle
 from napari_massreg.viewer.widgets import PLUGIN, REGISTER
-from viewer.driving import PATIENCE, add_pair, blob, click, in_window, outputs, result_in
+from napari_massreg.workflows import pair
+from viewer.driving import PATIENCE, add_pair, blob, click, converged, in_window, outputs, result_in
 
 
 def start(widget, gate, qtbot):
@@ -39,7 +41,11 @@ def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget,
     line = made["grid"].data[8]
     walls = np.c_[np.full(41, 15.5), np.arange(41) - 0.5]
     np.testing.assert_allclose(line, expected.deformation.to_template(walls), atol=1e-4)
-    assert status.startswith(f"Converged: residual {expected.residual:.2g}, 0 folded cells, ")
+    assert status.startswith(
+        f"Mismatch {expected.mismatch_before:.0%} → {100 * expected.mismatch_after:.1f}%. Converged: "
+        f"residual {expected.residual:.2g} in the worst pixel of the solver's smoothed densities, "
+        "0 folded cells, "
+    )
     assert widget.progress.value == 100
     assert [record.level for record in widget.plot.records] == [record.level for record in expected.history]
     assert widget.register_button.enabled
@@ -94,7 +100,7 @@ def test_cancel_stops_within_one_iteration_and_keeps_the_iterate(viewer, widget,
     assert gate.steps == 2
     assert result_in(viewer).status is Status.UNFINISHED
     assert len(result_in(viewer).history) == 2
-    assert widget.status.value.startswith("Unfinished")
+    assert ". Unfinished: " in widget.status.value
     assert all(layer.name.endswith("(unfinished)") for layer in outputs(viewer).values())
     assert widget.register_button.enabled
 
@@ -104,7 +110,7 @@ def test_the_widget_says_that_it_compiles_and_a_waiting_run_can_be_cancelled(
 ):
     done = threading.Event()
     monkeypatch.setattr(
-        "napari_massreg.viewer.widgets.registration.compile_kernels", lambda ndim: done.wait()
+        "napari_massreg.viewer.widgets.registration.compile_kernels", lambda ndim, goal: done.wait()
     )
     add_pair(viewer)
     widget = open_widget(REGISTER)
@@ -130,15 +136,15 @@ def test_the_widget_says_that_it_compiles_and_a_waiting_run_can_be_cancelled(
 )
 @in_window
 def test_a_failure_in_the_worker_is_shown_and_the_next_run_works(viewer, run, monkeypatch, error, words):
-    def failing(*args, iterate=pair_run.iterate, **keywords):
+    def failing(*args, iterate=pair.iterate, **keywords):
         yield next(iterate(*args, **keywords))
         raise error
 
     add_pair(viewer)
     with monkeypatch.context() as patch:
-        patch.setattr(pair_run, "iterate", failing)
+        patch.setattr(pair, "iterate", failing)
         assert words in run()
-    assert run().startswith("Converged")
+    assert converged(run())
 
 
 def test_closing_the_window_stops_the_solver(open_window, gate, qtbot, qapp):
@@ -179,7 +185,7 @@ def test_deleting_and_renaming_layers_during_a_run_harms_nothing(viewer, widget,
     outputs(viewer)["warped"].name = "mine (unfinished)"
     gate.let()
     settle(widget)
-    assert widget.status.value.startswith("Converged")
+    assert converged(widget.status.value)
     assert {layer.name for layer in viewer.layers} == {"other", "mine", "difference", "grid (template frame)"}
     assert tuple(viewer.layers["mine"].translate) == (5, 7)
 
@@ -224,7 +230,7 @@ def test_neither_a_duplicate_nor_an_output_used_as_input_is_overwritten(viewer, 
 def test_an_unconverged_result_does_not_look_converged(viewer, widget, run):
     add_pair(viewer)
     widget.controls["max_iterations"].value, widget.controls["tolerance"].value = "1", "1e-10"
-    assert run().startswith("Not converged")
+    assert ". Not converged: " in run()
     assert "max_iterations" in widget.notes.value
     assert all(layer.name.endswith("(not converged)") for layer in outputs(viewer).values())
 
@@ -232,11 +238,11 @@ def test_an_unconverged_result_does_not_look_converged(viewer, widget, run):
 def test_only_a_change_of_mu_or_lambda_restarts_warm(viewer, widget, run, monkeypatch):
     starts = []
 
-    def watched(*args, iterate=pair_run.iterate, **keywords):
+    def watched(*args, iterate=pair.iterate, **keywords):
         starts.append(keywords["initial"])
         return iterate(*args, **keywords)
 
-    monkeypatch.setattr(pair_run, "iterate", watched)
+    monkeypatch.setattr(pair, "iterate", watched)
     _, moving = add_pair(viewer)
     run()
     first = result_in(viewer)
@@ -267,13 +273,57 @@ def test_every_option_has_a_control_with_a_tooltip_and_reaches_the_solver(viewer
     assert widget._form.options() == Options()
     assert not widget.controls["smoothing"].visible
     goal = widget.controls["preset"]
-    assert [goal.native.itemText(i) for i in range(2)] == ["match exactly", "measure motion"]
+    assert [goal.native.itemText(i) for i in range(3)] == [
+        "match exactly",
+        "track motion",
+        "track motion, all mass in view",
+    ]
     add_pair(viewer)
     goal.value, widget.controls["boundary"].value = "motion", "sliding"
     run()
     options = result_in(viewer).options
     assert (options.preset, options.boundary) == ("motion", "sliding")
     assert f"α = {options.alpha:.3g}" in widget.notes.value
+
+
+def test_an_option_follows_the_goal_unless_it_is_set(viewer, widget):
+    goal, boundary = widget.controls["preset"], widget.controls["boundary"]
+    goal.value = "track"
+    assert widget._form.options() == Options(preset="track")
+    assert boundary.current_choice == "as the goal: open"
+    boundary.value, widget.controls["offset"].value = "fixed", "-1000"
+    assert widget._form.options() == Options(preset="track", boundary="fixed", offset=-1000)
+
+
+def test_a_doubt_stands_out_and_its_remedy_is_one_click(viewer, widget, run, settle):
+    ground = ndimage.gaussian_filter(np.random.default_rng(0).random((64, 84)), 2.5)
+    ground = (ground - ground.min()) ** 2
+    viewer.add_image(ground[:, :72])
+    viewer.add_image(ground[:, 7:79], name="drifted")
+    assert "Converged, but doubtful" in run()
+    assert all(doubt in widget.advice.text for doubt in result_in(viewer).doubts)
+    assert outputs(viewer)["warped"].name == "warped drifted (doubtful)"
+    click(widget.advice.buttons["Track motion instead"])
+    settle(widget)
+    assert widget.controls["preset"].current_choice == "track motion"
+    assert result_in(viewer).deformation.displacement[1, 32, 36] == pytest.approx(-7, abs=0.2)
+    assert (widget.advice.text, outputs(viewer)["warped"].name) == ("", "warped drifted")
+
+
+def test_polish_is_offered_after_an_exact_run_and_holds_for_one_run(viewer, widget, run, settle):
+    noise = np.random.default_rng(0).uniform(0.9, 1.1, (32, 40))
+    viewer.add_image(blob() * noise)
+    viewer.add_image(blob(shift=2))
+    run()
+    plain = result_in(viewer)
+    assert "smoothed away" in widget.advice.text
+    (polish,) = widget.advice.buttons.values()
+    click(polish)
+    settle(widget)
+    assert result_in(viewer).options.polish
+    assert result_in(viewer).mismatch_after < plain.mismatch_after / 2
+    assert not widget.advice.buttons
+    assert not widget._form.options().polish
 
 
 def test_warnings_and_mass_moved_out_of_view_are_shown(viewer, widget, run):
@@ -288,7 +338,7 @@ def test_warnings_and_mass_moved_out_of_view_are_shown(viewer, widget, run):
     assert widget.notes.value.count(f"{100 * result.mass_outside:.3g}% of the template's mass") == 1
 
 
-NAN = np.where(blob() > 90, np.nan, blob())
+INFINITE = np.where(blob() > 90, np.inf, blob())
 
 
 @pytest.mark.parametrize(
@@ -296,7 +346,7 @@ NAN = np.where(blob() > 90, np.nan, blob())
     [
         ([], {}, "no image layer"),
         ([blob()], {}, "same layer"),
-        ([blob(), NAN], {}, "template “image 1” contains NaN"),
+        ([blob(), INFINITE], {}, "“image 1” contains infinity"),
         ([np.zeros((32, 40)), blob()], {}, "reference is empty"),
         ([blob((2, 3)), blob((2, 3))], {}, "too small"),
         ([blob(), blob()], {"mu": 0}, "mu"),

@@ -1,12 +1,16 @@
 """Volumes and series."""
 
+from pathlib import Path
+
 import dask.array as da
 import numpy as np
 import pytest
+from qtpy.QtCore import Qt
 
-from napari_massreg import Deformation, register
+from napari_massreg import Deformation, register, register_series
 from napari_massreg.series import frame
 from napari_massreg.viewer.layers.roles import Role
+from napari_massreg.viewer.widgets import PLUGIN
 from viewer.driving import (
     NEAR,
     PATIENCE,
@@ -15,6 +19,7 @@ from viewer.driving import (
     blob,
     centroid,
     click,
+    converged,
     in_window,
     outputs,
     result_in,
@@ -31,9 +36,9 @@ def drifting(count=5):
 def test_a_volume_keeps_its_axis_order_and_the_grid_follows_the_slice(viewer, widget, run, qtbot):
     fixed, moving = add_pair(viewer, VOLUME, (0.5, 1, -1), scale=(3, 1000, 500), units=("um", "nm", "nm"))
     widget.inputs.axis_menu(-3).value = Role.SPACE
-    assert run().startswith("Converged")
+    assert converged(run())
     deformation, grid = result_in(viewer).deformation, outputs(viewer)["grid"]
-    assert deformation.spacing == (3000, 1000, 500)
+    assert deformation.spacing == pytest.approx((3000, 1000, 500))
     expected = register(fixed.data, moving.data, (3000, 1000, 500))
     np.testing.assert_allclose(outputs(viewer)["warped"].data, expected.warped, atol=1e-6)
     viewer.window.remove_dock_widget(widget.native)
@@ -50,7 +55,7 @@ def test_a_volume_with_channels_between_its_axes(viewer, widget, run):
     labels = {"axis_labels": ("z", "c", "y", "x")}
     viewer.add_image(np.stack([blob(VOLUME)] * 2, axis=1), **labels)
     moving = viewer.add_image(np.stack([blob(VOLUME, 0.5), blob(VOLUME, -1)], axis=1), **labels)
-    assert run().startswith("Converged")
+    assert converged(run())
     expected = result_in(viewer).deformation.warp(moving.data[:, 1])
     np.testing.assert_allclose(outputs(viewer)["warped"].data[:, 1], expected)
     assert outputs(viewer)["difference"].data.shape == moving.data.shape
@@ -84,7 +89,7 @@ def test_a_series_gives_stacks_and_the_motion_corrected_sum(
     viewer.add_image(da.from_array(series, chunks=(1, -1, -1)), name="cells", scale=(10, 1, 1))
     widget.inputs.axis_menu(-3).value = Role.TIME
     widget.inputs.reference_time.value = 2
-    assert run().startswith("Converged: 5 of 5 frames")
+    assert "Converged: 5 of 5 frames" in run()
     made = outputs(viewer)
     assert made["warped"].data.shape == made["difference"].data.shape == series.shape
     assert tuple(made["warped"].scale) == (10, 1, 1)
@@ -100,14 +105,14 @@ def test_a_series_gives_stacks_and_the_motion_corrected_sum(
     inspection, deformations = inspect(), made["warped"].metadata["deformation"]
     viewer.dims.set_current_step(0, 4)
     settle(inspection)
-    assert inspection.figures.value.startswith("Frame 4. Converged")
-    jacobian = outputs(viewer)["jacobian"]
+    assert inspection.figures.value.startswith("Frame 4. Mismatch")
+    jacobian = outputs(viewer)["map"]
     np.testing.assert_allclose(2 ** jacobian.data[0], deformations[4].jacobian)
     assert jacobian.translate[0] == viewer.dims.point[0] == 40
 
     points = viewer.add_points([(time, *centroid(series[time])) for time in range(5)], scale=(10, 1, 1))
     settle(inspection)
-    click(inspection.apply_button)
+    click(inspection.actions.apply_button)
     settle(inspection)
     carried = viewer.layers[f"{points.name} on the reference"].data
     np.testing.assert_allclose(carried, [(time, *centroid(series[2])) for time in range(5)], atol=NEAR)
@@ -120,13 +125,79 @@ def test_a_series_gives_stacks_and_the_motion_corrected_sum(
     settle(inspection)
     assert "exists already" in inspection.status.value
 
+    viewer.layers.clear()
+    (opened,) = viewer.open(tmp_path / "cells_0003.massreg", plugin=PLUGIN)
+    settle(inspection)
+    assert list(opened.metadata["deformation"]) == [0, 1, 2, 3, 4]
+    np.testing.assert_array_equal(
+        opened.metadata["deformation"][1].displacement, deformations[1].displacement
+    )
+    viewer.add_image(series, name="again", scale=(10, 1, 1))
+    settle(inspection)
+    click(inspection.actions.apply_button)
+    settle(inspection)
+    np.testing.assert_allclose(
+        viewer.layers["again on the reference, as density"].data, made["warped"].data, atol=1e-9
+    )
+
+
+def test_a_series_that_the_first_release_saved_comes_back_whole(viewer):
+    (opened,) = viewer.open(Path(__file__).parent / "saved" / "cells_0002.massreg", plugin=PLUGIN)
+    deformations = opened.metadata["deformation"]
+    assert [deformations[time].displacement[1, 8, 10].round() for time in deformations] == [0, 1, 2]
+    assert (tuple(opened.scale), tuple(opened.translate)) == ((10, 2, 0.5), (5, 1, -3))
+
+
+def test_a_series_goes_to_a_folder_and_resumes(viewer, widget, run, settle, qtbot, monkeypatch, tmp_path):
+    series, gate = drifting(4), Gate(frame.iterate)
+    viewer.add_image(np.stack([series, 2 * series], axis=1), axis_labels=("t", "c", "y", "x"))
+    widget.inputs.folder.value = tmp_path / "out"
+    with monkeypatch.context() as patch:
+        patch.setattr(frame, "iterate", gate)
+        click(widget.register_button)
+        qtbot.waitUntil(lambda: gate.steps == 1, timeout=PATIENCE)
+        click(widget.cancel_button)
+        gate.let()
+        settle(widget)
+    assert "Converged: 4 of 4 frames" in run()
+    assert "1 frame had been finished earlier" in widget.notes.value
+    warped = outputs(viewer)["warped"].data
+    assert isinstance(warped, da.Array)
+    from_folder = register_series(1.5 * series, output=tmp_path / "out")
+    np.testing.assert_allclose(1.5 * warped[:, 0], from_folder.warped, atol=1e-9)
+
+    widget.controls["lam"].value = 1
+    assert "holds a run with another lam" in run()
+    widget.inputs.overwrite.value = True
+    assert converged(run())
+    assert not widget.inputs.overwrite.value
+    (opened,) = viewer.open(tmp_path / "out", plugin=PLUGIN)
+    assert len(opened.metadata["deformation"]) == 4
+
+
+def test_a_click_on_the_plot_goes_to_the_frame_and_a_failed_one_says_why(viewer, widget, run, qtbot):
+    series = drifting(4)
+    series[2] = 0
+    viewer.add_image(series, axis_labels=("t", "y", "x"), scale=(10, 1, 1), translate=(5, 0, 0))
+    run()
+    plot = widget.frame_plot
+    for time in (3, 0):
+        qtbot.mouseClick(plot, Qt.MouseButton.LeftButton, pos=plot.column(time).center().toPoint())
+        assert viewer.dims.point[0] == 5 + 10 * time
+    assert plot.described(3).startswith(
+        f"Frame 3. Mismatch {register(series[0], series[3]).mismatch_before:.0%} → "
+    )
+    assert plot.described(2).startswith("Frame 2. Failed")
+    colours = [plot.grab().toImage().pixelColor(plot.column(t).center().toPoint()).name() for t in (0, 2)]
+    assert colours[0] != colours[1] == "#e5484d"
+
 
 def test_a_series_of_channels_on_a_single_image_survives_a_bad_frame(viewer, widget, run):
     series = np.stack([drifting(), 2 * drifting()], axis=1)
     series[3] = np.nan
     viewer.add_image(blob())
     viewer.add_image(series, axis_labels=("t", "c", "y", "x"), contrast_limits=(0, 200))
-    assert run().startswith("Not converged: 4 of 5 frames")
+    assert "Not converged: 4 of 5 frames" in run()
     assert "Frame 3: Failed" in widget.notes.value
     total = outputs(viewer)["sum"]
     assert total.name.endswith("(not converged)")
@@ -148,8 +219,9 @@ def test_a_series_reports_each_frame_and_can_be_cancelled(viewer, widget, qtbot,
         gate.let()
     settle(widget)
     assert gate.steps <= 2
-    assert widget.status.value.startswith("Unfinished: 1 of 5 frames")
+    assert "Unfinished: 1 of 5 frames" in widget.status.value
     assert outputs(viewer)["warped"].name.endswith("(unfinished)")
+    np.testing.assert_array_equal(outputs(viewer)["warped"].data[3], drifting()[3])  # and not black
 
 
 @pytest.mark.slow
@@ -161,7 +233,7 @@ def test_the_drosophila_series_runs_from_the_widget(viewer, widget, qtbot, share
     widget.inputs.axis_menu(-3).value = Role.TIME
     click(widget.register_button)
     qtbot.waitUntil(lambda: not widget.busy, timeout=10 * PATIENCE)
-    assert widget.status.value.startswith("Converged: 21 of 21 frames")
+    assert "21 of 21 frames converged" in widget.status.value
     assert " 0 folded cells" in widget.status.value
     assert outputs(viewer)["sum"].data.sum() == pytest.approx(series.sum(dtype=float), rel=1e-12)
 
@@ -173,7 +245,7 @@ def test_a_volumes_deformation_is_applied_to_points_and_flat_shapes(viewer, run,
 
     def apply(layer):
         settle(inspection)
-        click(inspection.apply_button)
+        click(inspection.actions.apply_button)
         settle(inspection)
         return viewer.layers[-1] if viewer.layers[-1] is not layer else inspection.status.value
 

@@ -2,13 +2,18 @@
 
 import napari
 
-from .widgets import PLUGIN, REGISTER
+from .tasks.compiling import compile_kernels
+from .widgets import PLUGIN
+from .widgets.docks import open_panel
+from .widgets.registration import RegistrationWidget
 
 
 def open_demo() -> napari.Viewer:
+    print("Compiling the solver. This is slow only the first time.", flush=True)
+    compile_kernels(2, "exact")
     viewer = napari.Viewer()
     viewer.open_sample(PLUGIN, "grey_matter")
-    viewer.window.add_plugin_dock_widget(PLUGIN, REGISTER)
+    open_panel(viewer, RegistrationWidget)
     viewer.reset_view()
     return viewer
 

@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 from napari.components import Dims
 
-from .placement import Placement, moved, unit_factor
+from ...io.geometry import Geometry
+from ...io.units import unit_symbol
+from ...workflows.arrays import geometry_of
+from ...workflows.points import in_indices
+from .placement import Placement
 from .roles import Role, Roles, axes_with
 from .snapshot import LayerSnapshot
 
@@ -19,6 +23,7 @@ class OutputGrid:
     placement: Placement
     roles: Roles
     sizes: tuple[int, ...]
+    in_file: Geometry | None = None  # where the reference's file says that the deformation's pixels lie
 
     @classmethod
     def plain(cls, shape: Sequence[int], placement: Placement) -> "OutputGrid":
@@ -46,21 +51,35 @@ class OutputGrid:
         return self.placement.units[self.space[-1]]
 
     @property
-    def steps(self) -> np.ndarray:
-        """Column k is the world vector, in `unit`, of one pixel along axis k."""
-        factors = [[unit_factor(self.placement.units[axis], self.unit)] for axis in self.space]
-        return np.array(factors) * self.placement.matrix(self.space)[:-1, :-1]
+    def frame_count(self) -> int:
+        return 1 if self.time_axis is None else self.sizes[self.time_axis]
+
+    def matrix_of(self, placement: Placement) -> np.ndarray:
+        """A layer's indices to napari's world, along the grid's axes of space and in its one unit."""
+        return placement.matrix(self.space, [self.unit] * self.ndim)
 
     @property
-    def spacing(self) -> tuple[float, ...]:
-        # Rounded, so that a rotation leaves a scale of 0.5 at 0.5.
-        return tuple(float(f"{length:.12g}") for length in np.linalg.norm(self.steps, axis=0))
+    def in_world(self) -> Geometry:
+        return geometry_of(self.shape, self.matrix_of(self.placement), self.unit)
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of the files which are saved."""
+        return self.in_file or self.in_world
+
+    @property
+    def unit_symbol(self) -> str:
+        if self.unit == "pixel":  # napari's default, whatever the scale
+            return "px" if np.allclose(self.in_world.spacing, 1) else "world units"
+        return unit_symbol(self.unit) or self.unit
 
     def cropped(self, axes: Sequence[int], box: Sequence[slice]) -> "OutputGrid":
+        """A box in space no longer has the file's geometry."""
         origin, sizes = np.zeros(self.ndim), list(self.sizes)
         for axis, cells in zip(axes, box, strict=True):
             origin[axis], sizes[axis] = cells.start, int(cells.stop - cells.start)
-        return OutputGrid(self.placement.regridded(origin), self.roles, tuple(sizes))
+        in_file = None if set(axes) & set(self.space) else self.in_file
+        return OutputGrid(self.placement.regridded(origin), self.roles, tuple(sizes), in_file)
 
     def at_time(self, time: int) -> "OutputGrid":
         """One frame of a series, as a slice."""
@@ -78,13 +97,13 @@ class OutputGrid:
     def trimmed(self) -> "OutputGrid":
         """Without leading channel axes, along which napari repeats a layer by itself."""
         ndim = -axes_with(self.roles, Role.SPACE, Role.TIME, Role.SLICE)[0]
-        return OutputGrid(self.placement.last(ndim), self.roles[-ndim:], self.sizes[-ndim:])
+        return OutputGrid(self.placement.last(ndim), self.roles[-ndim:], self.sizes[-ndim:], self.in_file)
 
     def channel_axes(self, source: LayerSnapshot) -> list[int]:
         return [a for a in range(-source.ndim, 0) if a < -self.ndim or self.roles[a] is Role.CHANNELS]
 
     def displayed(self, dims: Dims) -> list[int]:
-        """The index at the viewer's sliders along each axis, kept within the frame."""
+        """The index at the viewer's sliders along each axis, kept within the grid."""
         indices = [0] * self.ndim
         for axis in range(-min(self.ndim, dims.ndim), 0):
             index = self.placement.index_at(axis, dims.point[axis], dims.units)
@@ -93,10 +112,10 @@ class OutputGrid:
 
     def to_world(self, points: np.ndarray, dims: Dims) -> np.ndarray:
         """(n, ndim) indices in the units of the viewer's sliders and camera."""
-        return moved(self.placement.matrix(range(-self.ndim, 0), dims.units), points)
+        return in_indices(self.placement.matrix(range(-self.ndim, 0), dims.units), points)
 
     def embedded(self, array: np.ndarray, like: LayerSnapshot | None = None) -> tuple[np.ndarray, Placement]:
-        """A layer's data and placement for an array of shape (time, channels of ``like``, colour, space)."""
+        """A layer's data and placement for an array of shape (time, all channels of ``like``, space)."""
         channels = [] if like is None else self.channel_axes(like)
         ndim = max([self.ndim, *(-axis for axis in channels)])
         placement = self.placement.last(ndim)
@@ -109,6 +128,7 @@ class OutputGrid:
                 targets.append(ndim)
                 sizes.append(like.data.shape[-1])
         targets += [ndim + axis for axis in self.space]
+        array = array.reshape([sizes[axis] for axis in targets])
         absent = [axis for axis in range(ndim) if axis not in targets]
         data = np.moveaxis(array[(None,) * len(absent)], range(len(sizes)), absent + targets)
         return data if data.shape == tuple(sizes) else np.broadcast_to(data, sizes), placement

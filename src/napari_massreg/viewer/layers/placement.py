@@ -21,11 +21,6 @@ def unit_factor(unit: Any, target: Any) -> float:
         return 1.0
 
 
-def moved(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """(n, d) points under a homogeneous matrix."""
-    return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
-
-
 @dataclass(frozen=True, eq=False)
 class Placement:
     """world = affine(rotate · shear · scale · index + translate), with napari's names for the parts."""
@@ -48,23 +43,16 @@ class Placement:
 
     @classmethod
     def of(cls, layer: Layer) -> "Placement":
-        shear = np.array(layer.shear, float)
-        if shear.ndim == 1:  # napari gives an upper triangle as a vector
-            upper, shear = shear, np.eye(layer.ndim)
-            shear[np.triu_indices(layer.ndim, 1)] = upper
-        return cls(
-            np.array(layer.scale, float),
-            np.array(layer.translate, float),
-            np.array(layer.rotate, float),
-            shear,
-            np.array(layer.affine.affine_matrix, float),
-            tuple(map(str, layer.units)),
-            tuple(layer.axis_labels),
-        )
+        names = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
+        keywords = {name: getattr(layer, name) for name in names}
+        return cls.from_keywords(keywords | {"affine": layer.affine.affine_matrix})
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Placement":
         like = cls.plain(keywords["scale"])
+        if np.ndim(keywords["shear"]) == 1:  # napari gives an upper triangle as a vector
+            like.shear[np.triu_indices(like.ndim, 1)] = keywords["shear"]
+            keywords = keywords | {"shear": like.shear}
         parts: dict[str, Any] = {
             name: np.array(keywords[name], float).reshape(part.shape)
             if isinstance(part, np.ndarray)
@@ -90,6 +78,10 @@ class Placement:
         for row, axis in enumerate(axes):
             matrix[row] *= unit_factor(self.units[axis], None if units is None else units[axis])
         return matrix
+
+    def agrees_with(self, other: "Placement", axes: Sequence[int]) -> bool:
+        own = self.matrix(axes)
+        return np.allclose(own, other.matrix(axes, self.units), 1e-9, 1e-9 * np.abs(own[:-1, :-1]).max())
 
     def to_indices_of(self, other: "Placement", axes: Sequence[int]) -> np.ndarray:
         """The matrix from these indices to those of ``other`` at the same place in the world."""

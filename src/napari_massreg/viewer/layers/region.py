@@ -1,5 +1,7 @@
-"""The part of the reference that a Shapes or Labels layer marks."""
+"""The pixels that a Shapes or Labels layer marks."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +9,11 @@ from napari.layers import Labels, Shapes
 from scipy import ndimage
 
 from ...errors import InputError
+from ...workflows.aligned import NoOverlapError
+from ...workflows.points import in_indices
+from .inputs import aligned_layer
 from .output_grid import OutputGrid
-from .placement import Placement, moved
-from .reading import read_onto
+from .placement import Placement
 from .snapshot import LayerSnapshot
 
 _ELLIPSE_VERTICES = 64
@@ -44,41 +48,50 @@ def region_of(layer: Shapes | Labels, level: int) -> Region:
     return Polygons(layer.name, outlines, Placement.of(layer))
 
 
-def restricted(grid: OutputGrid, region: Region, time: int) -> tuple[OutputGrid, np.ndarray | None]:
-    """The frame cut to the region's box, and the region's pixels in it unless they fill it."""
-    if isinstance(region, LayerSnapshot):
-        labels = read_onto(region, grid, "labels", "region", time=time).array
-        mask = (labels != 0).reshape(-1, *grid.shape).any(axis=0)
+def mask_of(region: Region, grid: OutputGrid) -> np.ndarray:
+    """What any frame of a series marks counts in all. In a volume, a shape reaches through all slices."""
+    mask = np.zeros(grid.shape, bool)
+    if isinstance(region, Polygons):
+        from skimage.measure import grid_points_in_poly
+
+        for sides, polygon in _polygons(region, grid):
+            inside = grid_points_in_poly(tuple(grid.shape[side] for side in sides), polygon)
+            mask |= np.expand_dims(inside, [axis for axis in range(mask.ndim) if axis not in sides])
     else:
-        grid, mask = _rasterised(grid, region)
+        with suppress(NoOverlapError):
+            aligned = aligned_layer(region, grid)
+            for frame in range(aligned.source.frames):
+                mask |= aligned.labels(frame).any(axis=0)
     if not mask.any():
-        raise InputError(
-            f"The region “{region.name}” marks no pixel of the reference. "
-            "Draw a rectangle or paint a label on the reference, or choose the whole image."
-        )
-    (box,) = ndimage.find_objects(mask.astype(np.uint8))
-    return grid.cropped(grid.space, box), None if mask[box].all() else mask[box]
+        raise _marks_nothing(region)
+    return mask
 
 
-def _rasterised(grid: OutputGrid, region: Polygons) -> tuple[OutputGrid, np.ndarray]:
-    """In a volume, a shape reaches through all slices."""
-    from skimage.measure import grid_points_in_poly
-
-    flat, low, high = [], np.array(grid.shape), np.zeros(len(grid.shape), int)
-    for vertices in region.outlines:
-        plane = [axis for axis in grid.space if axis >= -vertices.shape[1] and np.ptp(vertices[:, axis])]
-        if len(plane) != 2:
-            continue
-        sides = [grid.space.index(axis) for axis in plane]
-        polygon = moved(region.placement.to_indices_of(grid.placement, plane), vertices[:, plane])
+def box_around(region: Region, grid: OutputGrid) -> list[slice]:
+    """The marked pixels' bounding box. For shapes, no array of the grid's size is made."""
+    if not isinstance(region, Polygons):
+        return list(ndimage.find_objects(mask_of(region, grid).view(np.uint8))[0])
+    low, high = np.array(grid.shape), np.zeros(len(grid.shape), int)
+    for sides, polygon in _polygons(region, grid):
         start, stop = np.zeros_like(low), np.array(grid.shape)
         start[sides], stop[sides] = np.ceil(polygon.min(axis=0)), np.floor(polygon.max(axis=0)) + 1
         low, high = np.minimum(low, start).clip(0), np.maximum(high, stop).clip(0, grid.shape)
-        flat.append((sides, polygon))
     if (high <= low).any():
-        return grid, np.zeros(0, bool)
-    mask = np.zeros(high - low, bool)
-    for sides, polygon in flat:
-        inside = grid_points_in_poly(tuple((high - low)[sides]), polygon - low[sides])
-        mask |= np.expand_dims(inside, [axis for axis in range(mask.ndim) if axis not in sides])
-    return grid.cropped(grid.space, list(map(slice, low, high))), mask
+        raise _marks_nothing(region)
+    return list(map(slice, low.tolist(), high.tolist()))
+
+
+def _polygons(region: Polygons, grid: OutputGrid) -> Iterator[tuple[list[int], np.ndarray]]:
+    """Each shape's two axes among the grid's, and its vertices in the grid's indices."""
+    for vertices in region.outlines:
+        plane = [axis for axis in grid.space if axis >= -vertices.shape[1] and np.ptp(vertices[:, axis])]
+        if len(plane) == 2:
+            matrix = region.placement.to_indices_of(grid.placement, plane)
+            yield [grid.space.index(axis) for axis in plane], in_indices(matrix, vertices[:, plane])
+
+
+def _marks_nothing(region: Region) -> InputError:
+    return InputError(
+        f"The mask “{region.name}” marks no pixel of the image. "
+        "Draw a shape or paint a label on the image, or choose no mask."
+    )

@@ -1,12 +1,16 @@
 """A snapshot of an Image or Labels layer, which a worker can read whatever happens to the layer."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels
 
+from .origin import FileOrigin, origin_in
 from .placement import Placement
+
+_LOOK = ("colormap", "gamma", "contrast_limits", "blending", "opacity", "rendering")
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,8 @@ class LayerSnapshot:
     level: int | None  # of a multiscale layer
     placement: Placement
     look: dict[str, Any]  # the keywords that make another layer look like this one
+    origin: FileOrigin | None = None  # unless its pixels or its place have changed since it was opened
+    identity: Hashable = None  # the layer's id
 
     @classmethod
     def of(cls, layer: Image | Labels, level: int = 0) -> "LayerSnapshot":
@@ -25,10 +31,12 @@ class LayerSnapshot:
             chosen = min(level, len(data) - 1)
             data, step = data[chosen], np.asarray(layer.downsample_factors[chosen], float)
             placement = placement.regridded((step - 1) / 2, step)
-        if isinstance(layer, Labels):
-            return cls(layer.name, data, False, chosen, placement, {"colormap": layer.colormap})
-        look = {name: getattr(layer, name) for name in ("colormap", "gamma", "contrast_limits")}
-        return cls(layer.name, data, bool(layer.rgb), chosen, placement, look)
+        names = ("colormap",) if isinstance(layer, Labels) else _LOOK
+        look, rgb = {name: getattr(layer, name) for name in names}, bool(getattr(layer, "rgb", False))
+        origin = origin_in(layer.metadata)
+        if origin is not None and not origin.describes(data, placement):
+            origin = None
+        return cls(layer.name, data, rgb, chosen, placement, look, origin, layer.unique_id)
 
     @property
     def ndim(self) -> int:

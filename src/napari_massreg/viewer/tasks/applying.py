@@ -1,7 +1,7 @@
 """Carry another layer through a registration's deformation."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -9,17 +9,20 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Points, Shapes
 
 from ...errors import InputError
-from ..layers.placement import Placement, moved
-from ..layers.reading import read_onto
+from ...workflows.points import in_indices, moved_points
+from ..layers.inputs import aligned_layer, lie_as_filed
+from ..layers.output_grid import OutputGrid
+from ..layers.placement import Placement
 from ..layers.region import outline
 from ..layers.roles import Role, axes_with
 from ..layers.snapshot import LayerSnapshot
 from ..views.lines import compile_shapes
-from ..views.maps import look_of, warp_density
+from ..views.maps import look_of
 from ..views.outputs import LayerSpec
 from ..views.registered import Registration
+from ..views.sides import Side
 
-_TO_REFERENCE, _TO_TEMPLATE = "to_reference", "to_template"
+_TO_REFERENCE, _TO_TEMPLATE = "reference", "template"
 _DIRECTIONS = [
     ("from the template to the reference", _TO_REFERENCE),
     ("from the reference to the template", _TO_TEMPLATE),
@@ -31,6 +34,7 @@ WAYS: dict[type[Layer], list[tuple[str, str]]] = {
     Shapes: _DIRECTIONS,
 }
 _MOST_VERTICES_PER_EDGE = 128
+_NOTICEABLE_LOSS = 1e-6
 _NOT_COPIED = ("name", "metadata", "properties", "property_choices", "visible", "shape_type")
 
 
@@ -40,31 +44,68 @@ class Applied:
     note: str = ""
 
 
+def could_lie_pixel_on_pixel(layer: Layer, grid: OutputGrid) -> bool:
+    """Whether an image has the deformation's shape, but lies elsewhere."""
+    if not isinstance(layer, Image | Labels) or grid.space[0] < -layer.ndim:
+        return False
+    snapshot = LayerSnapshot.of(layer)
+    has_shape = tuple(snapshot.shape[axis] for axis in grid.space) == grid.shape
+    return has_shape and not snapshot.placement.agrees_with(grid.placement, grid.space)
+
+
+def seems_pixel_on_pixel(layer: Layer, registration: Registration) -> bool:
+    """A layer that was opened without its geometry, or that lies with a template which was read so."""
+    grid, template = registration.grid, registration.template
+    if not could_lie_pixel_on_pixel(layer, grid):
+        return False
+    snapshot = LayerSnapshot.of(layer)
+    if template is not None and snapshot.placement.agrees_with(template.layers[0].placement, grid.space):
+        return template.pixel_on_pixel
+    is_plain = snapshot.placement.agrees_with(Placement.plain([1.0] * snapshot.ndim), grid.space)
+    return is_plain and not lie_as_filed(snapshot, grid)
+
+
 def application(
-    registration: Registration, time: int, layer: Layer, way: str
+    registration: Registration, time: int, layer: Layer, way: str, pixel_on_pixel: bool
 ) -> Callable[[], Iterator[Applied]]:
     """Take what is needed from the layer now, and leave the work to the returned task.
 
     A layer with the series' time axis is carried frame by frame, any other by the frame ``time``.
     """
-    axis = registration.grid.time_axis
+    whole, axis = registration, registration.grid.time_axis
     if axis is not None and (axis < -layer.ndim):
         if time not in registration.frames:
             raise InputError(f"Frame {time} was not registered. Move the slider to a frame that was.")
-        grid = registration.grid.timeless()
-        registration = Registration(
-            registration.name,
-            grid,
-            {0: registration.frames[time]},
-            registration.group,
-            registration.flag,
-            serial=registration.serial,
-        )
+        registration = replace(whole, grid=whole.grid.timeless(), frames={0: whole.frames[time]})
     role = f"applied {layer.unique_id} {way}"
+    side = Side.TEMPLATE if way == _TO_TEMPLATE else Side.REFERENCE
     name = f"{layer.name} on the {'template' if way == _TO_TEMPLATE else 'reference'}"
     if isinstance(layer, Image | Labels):
-        source = LayerSnapshot.of(layer, _nearest_level(layer, registration))
-        return lambda: _warp(registration, source, way, role, name)
+        source = LayerSnapshot.of(layer, 0 if pixel_on_pixel else _nearest_level(layer, registration))
+
+        def warp() -> Iterator[Applied]:
+            data, placement, gain, note = _warped(registration, source, way, pixel_on_pixel)
+            if way == "labels":
+                yield Applied(
+                    LayerSpec(whole, role, name, np.array(data), placement, "labels", source.look), note
+                )
+            else:
+                look = look_of(source, gain)
+                yield Applied(
+                    LayerSpec(
+                        whole,
+                        role,
+                        f"{name}, as {way}",
+                        data,
+                        placement,
+                        "image",
+                        look["style"],
+                        look["fitted"],
+                    ),
+                    note,
+                )
+
+        return warp
     _, state, layer_type = layer.as_layer_data_tuple()
     placement = Placement.of(layer)
     style = {key: value for key, value in state.items() if key not in (*_NOT_COPIED, *placement.keywords())}
@@ -84,13 +125,13 @@ def application(
         else:
             compile_shapes()
             data, style["shape_type"] = _carried_shapes(registration, placement, shapes, way)
-        yield Applied(LayerSpec(registration, role, name, data, placement, layer_type, style, fresh=True))
+        yield Applied(LayerSpec(whole, role, name, data, placement, layer_type, style, side=side, fresh=True))
 
     return carry
 
 
 def _nearest_level(layer: Image | Labels, registration: Registration) -> int:
-    """The coarsest level that is still as fine as the frame."""
+    """The coarsest level that is still as fine as the grid."""
     if not layer.multiscale or registration.grid.space[0] < -layer.ndim:
         return 0
     matrix = registration.grid.placement.to_indices_of(Placement.of(layer), registration.grid.space)
@@ -101,56 +142,59 @@ def _nearest_level(layer: Image | Labels, registration: Registration) -> int:
     return max(np.flatnonzero(fine_enough).tolist(), default=0)
 
 
-def _warp(
-    registration: Registration, source: LayerSnapshot, kind: str, role: str, name: str
-) -> Iterator[Applied]:
+def offset_for(layer: LayerSnapshot, registration: Registration, time: int) -> tuple[float | None, str]:
+    """The offset and the contrast of the run for its own template; any other layer has its own."""
+    template, fit, options = registration.template, registration.frames[time].fit, registration.options
+    if template is None or fit is None or all(layer.identity != own.identity for own in template.layers):
+        return None, "bright"
+    return options.offset if options.contrast == "dark" else fit.offset, options.contrast
+
+
+def _warped(
+    registration: Registration, layer: LayerSnapshot, kind: str, pixel_on_pixel: bool
+) -> tuple[Any, Placement, float, str]:
     grid, stack, outside = registration.grid, None, 0.0
-    times = 1 if grid.time_axis is None else grid.sizes[grid.time_axis]
-    for time, outcome in registration.frames.items():
-        reading = read_onto(source, grid, kind, "layer", time=time, weigh=True)
-        deformation, outside = outcome.deformation, max(outside, reading.outside)
-        warped = (
-            warp_density(deformation, reading.array)
-            if kind == "density"
-            else deformation.warp(reading.array, kind)
-        )
+    aligned = aligned_layer(layer, grid, pixel_on_pixel=pixel_on_pixel)
+    for time, frame in registration.frames.items():
+        offset, contrast = offset_for(layer, registration, time)
+        own_time = time if aligned.source.frames > 1 else 0
+        warped, lost = aligned.warped(own_time, frame.deformation, kind, offset, contrast, weigh=True)
         if stack is None:
-            stack = np.zeros((times, *warped.shape), warped.dtype)
-        stack[time] = warped
-    assert stack is not None  # a registration has at least one outcome
-    data, placement = grid.embedded(stack[0] if grid.time_axis is None else stack, source)
-    note = "It was resampled onto the reference's grid first. " if reading.resampled else ""
-    note += f"{100 * outside:.3g}% of its mass lies outside the deformation." if outside else ""
-    if kind == "labels":
-        yield Applied(
-            LayerSpec(registration, role, name, np.array(data), placement, "labels", source.look), note
+            stack = np.zeros((grid.frame_count, *warped.shape), warped.dtype)
+        stack[time], outside = warped, max(outside, lost)
+    assert stack is not None  # a registration has at least one frame
+    if not aligned.alignment.is_identity and (outside == 1 or not stack.any()):
+        raise InputError(
+            f"“{layer.name}” has nothing where the deformation lies. Give it the template's scale and place, "
+            "or, if it has the deformation's shape, tick “pixel on pixel”."
         )
-    else:
-        name, look = f"{name}, as {kind}", look_of(source, reading.gain)
-        yield Applied(
-            LayerSpec(registration, role, name, data, placement, style={"rgb": source.rgb}, fitted=look), note
-        )
+    note = "It was taken pixel on pixel. " * pixel_on_pixel
+    note += "It was resampled onto the reference's grid. " * (not aligned.alignment.is_identity)
+    note += f"{100 * outside:.3g}% of its mass lies outside the reference's view." * (
+        outside > _NOTICEABLE_LOSS
+    )
+    return *grid.embedded(stack, layer), aligned.gain(contrast) if kind == "density" else 1.0, note
 
 
 def _carried(registration: Registration, placement: Placement, points: np.ndarray, way: str) -> np.ndarray:
     """Points in their layer's own coordinates. Those on a slice that was not registered stay."""
     result = points.copy()
-    for time, outcome in registration.frames.items():
+    for time, frame in registration.frames.items():
         grid = registration.grid.at_time(time)
         chosen = np.ones(len(points), bool)
         for axis in axes_with(grid.roles, Role.SLICE):
             if axis >= -placement.ndim:
                 chosen &= (
-                    moved(placement.to_indices_of(grid.placement, [axis]), points[:, [axis]])[:, 0].round()
+                    in_indices(placement.to_indices_of(grid.placement, [axis]), points[:, [axis]])[
+                        :, 0
+                    ].round()
                     == 0
                 )
         matrix, part = (
-            placement.to_indices_of(grid.placement, grid.space),
+            grid.placement.to_indices_of(placement, grid.space),
             np.ix_(chosen, np.array(grid.space)),
         )
-        result[part] = moved(
-            np.linalg.inv(matrix), getattr(outcome.deformation, way)(moved(matrix, points[part]))
-        )
+        result[part] = moved_points(frame.deformation, points[part], way, matrix)
     return result
 
 

@@ -2,47 +2,50 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ...deformation import Deformation
 from ...errors import InputError
+from ..layers.inputs import aligned_layer, geometry_in_file
 from ..layers.output_grid import OutputGrid
-from ..layers.reading import read_onto
+from ..layers.placement import Placement
 from ..layers.snapshot import LayerSnapshot
-from ..storage import open_registration, unplaced_registration
+from ..storage import open_registration
 from ..views import maps
 from ..views.figures import figures
 from ..views.lines import compile_shapes
 from ..views.outputs import LayerSpec
 from ..views.places import Place, find_places
-from ..views.registered import Registration
+from ..views.registered import FrameResult, Registration, SolverInput, TemplateLayers
 
 
 @dataclass(frozen=True)
-class Survey:
+class Findings:
     figures: str
     places: list[Place]
 
 
-def survey(registration: Registration, time: int) -> Iterator[Survey]:
+def findings(registration: Registration, time: int) -> Iterator[Findings]:
     compile_shapes()
-    outcome = registration.frames[time]
-    places, regions = find_places(outcome.deformation)
-    yield Survey(figures(outcome, registration.grid, regions), places)
+    places, regions = find_places(registration.frames[time].deformation)
+    yield Findings(figures(registration, time, regions), places)
 
 
-def specs(registration: Registration, time: int, roles: set[str], fraction: float) -> Iterator[LayerSpec]:
-    if "jacobian" in roles:
-        yield maps.jacobian_spec(registration, time)
-    if "strain" in roles:
-        yield maps.strain_spec(registration, time)
-    yield from maps.comparison_specs(registration, time, roles & maps.COMPARISONS, fraction)
+def view_specs(
+    registration: Registration, time: int, view: str, fraction: float
+) -> Iterator[list[LayerSpec]]:
+    if view in maps.MAPS:
+        yield [maps.map_spec(registration, time, view)]
+    else:
+        yield maps.comparison_specs(registration, time, view, fraction)
 
 
 def opened(path: Path) -> Iterator[LayerSpec]:
-    yield maps.jacobian_spec(open_registration(path), 0)
+    registration = open_registration(path)
+    yield maps.map_spec(registration, min(registration.frames), "jacobian")
 
 
 def component_axis(shape: tuple[int, ...]) -> int | None:
@@ -51,35 +54,57 @@ def component_axis(shape: tuple[int, ...]) -> int | None:
     return next((axis for axis in (0, -1) if ndim in (2, 3) and shape[axis] == ndim), None)
 
 
-def read_field(source: LayerSnapshot, *, physical: bool) -> Iterator[LayerSpec]:
+def read_field(layer: LayerSnapshot, *, physical: bool) -> Iterator[LayerSpec]:
     """``physical``: the components are in the layer's units and run x, y, z, as in ITK."""
-    axis, ndim = component_axis(tuple(source.data.shape)), len(source.data.shape) - 1
+    axis, ndim = component_axis(tuple(layer.data.shape)), len(layer.data.shape) - 1
     if axis is None:
-        raise InputError(f"“{source.name}” is no displacement field: it needs one component for each axis.")
-    u = np.moveaxis(np.asarray(source.data), axis, 0)
-    space_last = axis == 0 or source.rgb
-    grid = OutputGrid.plain(u.shape[1:], source.placement.last(ndim))
-    spacing = grid.spacing if space_last else tuple(np.abs(source.placement.scale[:ndim]))
+        raise InputError(f"“{layer.name}” is no displacement field: it needs one component for each axis.")
+    u = np.moveaxis(np.asarray(layer.data), axis, 0)
+    space_last = axis == 0 or layer.rgb
+    placement = (
+        layer.placement.last(ndim)
+        if space_last
+        else Placement.plain(np.abs(layer.placement.scale[:ndim]).tolist())
+    )
+    grid = OutputGrid.plain(u.shape[1:], placement)
+    spacing = grid.in_world.spacing
     if physical:
         u = u[::-1] / np.reshape(spacing, (ndim, *(1,) * ndim))
-    registration = unplaced_registration(source.name, Deformation.from_displacement(u, spacing))
-    yield maps.jacobian_spec(replace(registration, grid=grid) if space_last else registration, 0)
+    deformation = Deformation.from_displacement(u, spacing)
+    yield maps.map_spec(
+        Registration(layer.name, grid, {0: FrameResult.held(deformation)}, placed=False), 0, "jacobian"
+    )
+
+
+def laid_on(grid: OutputGrid, reference: LayerSnapshot) -> OutputGrid:
+    """The grid of a deformation that does not say where it lies, pixel for pixel on a layer."""
+    placement = reference.placement.last(len(grid.shape))
+    return replace(OutputGrid.plain(grid.shape, placement), in_file=geometry_in_file(reference, grid.space))
 
 
 def with_images(
-    registration: Registration, reference: LayerSnapshot | None, template: LayerSnapshot | None
+    registration: Registration,
+    reference: LayerSnapshot | None,
+    reference_on_pixels: bool,
+    template: TemplateLayers | None,
 ) -> Iterator[Registration]:
-    """A deformation from a file or a field, laid on the reference, with both images to compare."""
-    grid, images = registration.grid, None
-    if reference is not None and not registration.placed:
-        grid = OutputGrid.plain(grid.shape, reference.placement.last(len(grid.shape)))
+    """A deformation from a file or a field, with the images that the user has chosen for it."""
+    grid, load = registration.grid, None
     if reference is not None and template is not None:
-        fixed, moving = (
-            read_onto(source, grid, "density", name).array.reshape(-1, *grid.shape).sum(axis=0)
-            for name, source in (("reference", reference), ("template", template))
+        fixed = aligned_layer(reference, grid, pixel_on_pixel=reference_on_pixels)
+        moving = aligned_layer(template.layers[0], grid, pixel_on_pixel=template.pixel_on_pixel)
+        image, mask = fixed.resampled(
+            registration.reference_time if fixed.source.frames > 1 else 0, registration.options
         )
-        images = fixed, moving
-    frames = {0: replace(registration.frames[0], images=images)}
-    yield Registration(
-        registration.name, grid, frames, registration.group, registration.flag, placed=registration.placed
-    )
+
+        def load(time: int) -> SolverInput:
+            other, other_mask = moving.resampled(
+                time if moving.source.frames > 1 else 0, registration.options
+            )
+            return (image, other), {"mask": mask, "template_mask": other_mask}
+
+    frames = {
+        time: replace(frame, load_input=load and partial(load, time))
+        for time, frame in registration.frames.items()
+    }
+    yield registration.renewed(frames=frames, template=template)

@@ -1,55 +1,25 @@
-"""Register one pair, and yield its progress and its specs."""
+"""Register one pair, and yield its progress and its layers."""
 
-import gc
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from typing import Any
-from uuid import UUID
 
 import numpy as np
 
-from ...options import Options
-from ...registration import iterate, warm_up
 from ...result import Result, Step
-from ..layers.pair import InputChoice, Pair
-from ..layers.reading import Reading
+from ...workflows.pair import ImagePair
+from ..layers.choice import ChosenInputs
 from ..views import maps
-from ..views.figures import flag_for, remarks, verdict
+from ..views.figures import fit_of, remarks, verdict
 from ..views.lines import compile_shapes
-from ..views.registered import FitSummary, FrameResult, Registration
+from ..views.registered import FrameResult, Registration
+from ..views.sides import Side
 from . import calls
-from .messages import DrawGrid, Progress, RunSummary
+from .carrying import TemplateOutputs, unwarped
+from .messages import DrawGrid, Progress, RunRequest, RunSummary
 from .throttle import Throttle
 from .worker import Job
-
-
-@dataclass(frozen=True, eq=False)
-class RunRequest:
-    choice: InputChoice
-    options: Options
-    group: UUID
-    earlier: "EarlierRun | None" = None
-
-    @property
-    def name(self) -> str:
-        return f"{self.choice.template.name} → {self.choice.reference.name}"
-
-
-@dataclass(frozen=True, eq=False)
-class EarlierRun:
-    """A converged run, from which the next may start."""
-
-    outcome: FrameResult
-    options: Options  # as they were asked for, before a preset filled them in
-
-
-@cache
-def compile_kernels(ndim: int) -> None:
-    compile_shapes()
-    warm_up(ndim)
-    gc.collect()  # the compiler's litter, now rather than in the same stall as a new layer
 
 
 def describe(step: Step) -> str:
@@ -60,27 +30,43 @@ def describe(step: Step) -> str:
     )
 
 
-def run_pair(order: RunRequest, job: Job) -> Iterator[Any]:
+def run_pair(request: RunRequest, job: Job) -> Iterator[Any]:
     start = time.perf_counter()
     yield Progress(0, "Reading the layers…")
-    pair = Pair(order.choice)
-    reading = pair.read_template()
-    template = pair.solved_channel(reading.array)
-    images = pair.masked(pair.reference, template), template
-    initial = _warm_start(order, images, pair.grid.spacing)
-    steps = iterate(*images, pair.grid.spacing, options=order.options, initial=initial)
+    inputs = ChosenInputs(request.choice)
+    pair = ImagePair(
+        inputs.reference, inputs.template, request.options, landmarks=inputs.landmarks(), **inputs.masks
+    )
+    outputs, initial = TemplateOutputs(request, inputs, pair.aligned), _warm_start(request, pair)
+    steps = pair.iterate(initial)
     compile_shapes()
     if job.cancelled:
         return
 
-    def registration_of(step: Step, *, preview: bool) -> Registration:
-        result = step.result
-        fit = FitSummary(flag_for(result.status), result.residual, result.energy, result.options)
-        frames = {0: FrameResult(result.deformation, images, fit, result)}
-        return Registration(order.name, pair.grid, frames, order.group, fit.flag, preview)
+    def registration_of(result: Result, *, preview: bool) -> Registration:
+        frame = FrameResult(
+            lambda: result.deformation,
+            lambda: (pair.images, pair.keywords),
+            fit_of(result),
+            result,
+            lambda: result.mass_change,
+        )
+        return outputs.registration({0: frame}, fit_of(result).flag, preview=preview)
+
+    def layers(registration: Registration, result: Result) -> Iterator[Any]:
+        others = outputs.warped_companions(0, result.deformation, result.offset)
+        yield from outputs.specs(registration, [pair.warped(result), *others])
+        yield maps.difference_spec(registration, result.difference, pair.images[0])
+        if outputs.lies_elsewhere:
+            yield maps.aligned_template_spec(
+                registration, unwarped(pair.aligned, 0), outputs.layers[0], outputs.gain
+            )
+        yield DrawGrid(
+            registration, {layer.identity: Side.NEITHER for layer in outputs.layers if outputs.lies_elsewhere}
+        )
 
     def preview(step: Step) -> Iterator[Any]:
-        yield from _specs(registration_of(step, preview=True), pair, reading, step.result)
+        yield from layers(registration_of(step.result, preview=True), step.result)
 
     throttle = Throttle(job)
     for step in steps:
@@ -89,59 +75,43 @@ def run_pair(order: RunRequest, job: Job) -> Iterator[Any]:
             break
         if step.progress < 1 and throttle.is_due(step.progress):
             yield from throttle.timed(preview(step))
-    registration, result = registration_of(step, preview=False), step.result
-    seconds = time.perf_counter() - start
-    yield from _specs(registration, pair, reading, result)
-    notes = [
-        *remarks(result),
-        *pair.notes(reading),
-        *["Started from the previous result."] * (initial is not None),
-    ]
-    yield RunSummary(registration, verdict(result, seconds), notes, _call(order, pair, reading))
+    result = step.result
+    registration, seconds = registration_of(result, preview=False), time.perf_counter() - start
+    yield from layers(registration, result)
+    # The warnings weigh the whole template, which is what cutting to a mask spares.
+    notes = [*remarks(result), *(() if inputs.box else pair.warnings), *inputs.notes(outputs.gain)]
+    notes += ["Started from the previous result."] * (initial is not None)
+    yield RunSummary(
+        registration, verdict(result, seconds), notes, _call(request, inputs, pair), result.doubts
+    )
 
 
-def _all_channels(result: Result, reading: Reading, channel: int) -> np.ndarray:
-    """The template warped: the solved channel as the result has it, and the others alike."""
-    if reading.array.ndim == result.warped.ndim:
-        return result.warped
-    warped = maps.warp_density(result.deformation, reading.array)
-    warped[np.unravel_index(channel, warped.shape[: -result.warped.ndim])] = result.warped
-    return warped
-
-
-def _specs(registration: Registration, pair: Pair, reading: Reading, result: Result) -> Iterator[Any]:
-    warped = _all_channels(result, reading, pair.choice.template_channel)
-    yield maps.warped_spec(registration, warped, pair.choice.template, reading.gain)
-    yield maps.difference_spec(registration, result.difference, pair.reference)
-    yield DrawGrid(registration)
-
-
-def _warm_start(
-    order: RunRequest, images: tuple[np.ndarray, ...], spacing: tuple[float, ...]
-) -> Result | None:
+def _warm_start(request: RunRequest, pair: ImagePair) -> Result | None:
     """The earlier result, if μ or λ is all that has changed."""
-    earlier, options = order.earlier, order.options
-    if earlier is None or earlier.outcome.images is None or options == earlier.options:
+    earlier, options = request.earlier, request.options
+    if earlier is None or earlier.frame.load_input is None or options == earlier.options:
         return None
+    images, keywords = earlier.frame.load_input()
     same = (
         replace(earlier.options, mu=options.mu, lam=options.lam) == options
-        and earlier.outcome.deformation.spacing == spacing
-        and all(map(np.array_equal, images, earlier.outcome.images))
+        and earlier.frame.deformation.spacing == pair.spacing
+        and keywords.keys() == pair.keywords.keys()
+        and all(map(np.array_equal, keywords.values(), pair.keywords.values()))
+        and all(np.array_equal(*both, equal_nan=True) for both in zip(images, pair.images, strict=True))
     )
-    return earlier.outcome.result if same else None
+    return earlier.frame.result if same else None
 
 
-def _call(order: RunRequest, pair: Pair, reading: Reading) -> str:
-    choice, grid = order.choice, pair.grid
-    if reading.resampled or pair.mask is not None:
+def _call(request: RunRequest, inputs: ChosenInputs, pair: ImagePair) -> str:
+    choice, arguments = request.choice, calls.keywords(pair.spacing, request.options)
+    reference = calls.expression("reference", choice.reference, inputs.grid, choice.reference_channel)
+    template = calls.expression("template", choice.template, inputs.grid, choice.template_channel)
+    if reference and template and pair.aligned.alignment.is_identity and inputs.box is None:
+        images = f"reference = {reference}\ntemplate = {template}"
+    else:
         images = (
             'reference, template = {warped}.metadata["images"]  # on one grid, as the widget prepared them'
         )
-    else:
-        reference = calls.expression(
-            "reference", choice.reference, pair.reference_reading, grid, choice.reference_channel
-        )
-        template = calls.expression("template", choice.template, reading, grid, choice.template_channel)
-        images = f"reference = {reference}\ntemplate = {template}"
-    call = f"result = register(reference, template, {calls.keywords(grid, order.options)})"
+    arguments += ', **{warped}.metadata["keywords"]' * bool(pair.keywords)
+    call = f"result = register(reference, template, {arguments})"
     return f"from napari_massreg import register\n\n{images}\n{call}\n"

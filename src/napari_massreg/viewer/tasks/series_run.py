@@ -2,148 +2,197 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...assess.doubt import Doubt
 from ...errors import InputError
-from ...result import Status
-from ...series import FrameReport, SeriesStep, iterate_series
-from ..layers.pair import Pair
-from ..layers.reading import Reading
+from ...series import FrameReport, SeriesResult, SeriesStep
+from ...workflows.aligned import AlignedImage
+from ...workflows.frames import ImageSeries
+from ...workflows.pair import reference_pixels
+from ...workflows.wording import residual_words, series_mismatch_words
+from ..layers.choice import ChosenInputs
 from ..views import maps
-from ..views.figures import flag_for
+from ..views.figures import ending, fit_of, mismatch_clause
 from ..views.lines import compile_shapes
 from ..views.places import counted
-from ..views.registered import FitSummary, FrameResult, Registration
+from ..views.registered import (
+    DOUBTFUL,
+    NOT_CONVERGED,
+    UNFINISHED,
+    FrameResult,
+    Registration,
+    SolverInput,
+    mass_change_loader,
+)
 from . import calls
-from .messages import DrawGrid, Progress, RunSummary
-from .pair_run import RunRequest
+from .carrying import TemplateOutputs, unwarped
+from .frame_stack import FrameStack
+from .messages import DrawGrid, Progress, RunRequest, RunSummary
 from .throttle import Throttle
 from .worker import Job
 
 _MOST_FRAMES_NAMED = 3
+_STACKS = "napari"  # within a series' folder
 
 
-class _Frames:
-    """The series as the solver takes it. A frame is read when it is asked for."""
+class _SeriesOutputs:
+    """The finished frames. One that is not finished shows as it is in the template."""
 
-    def __init__(self, pair: Pair, count: int) -> None:
-        self._pair, self.shape = pair, (count, *pair.grid.shape)
-        self._last: tuple[int, Reading] | None = None
+    def __init__(self, request: RunRequest, inputs: ChosenInputs, series: ImageSeries, mask: Any) -> None:
+        self._options, self._series = request.options, series
+        self.template = TemplateOutputs(request, inputs, series.aligned_model)
+        self._reference, self._mask = reference_pixels(
+            inputs.reference,
+            request.choice.reference_time if inputs.reference.frames > 1 else 0,
+            request.options,
+            mask,
+        )
+        self._frames: dict[int, FrameResult] = {}
+        self._failures: dict[int, str] = {}
+        self._result: SeriesResult | None = None
+        self._deformation = lru_cache(maxsize=2)(
+            lambda index: self._result and self._result.deformations[index]
+        )
 
-    def reading(self, index: int) -> Reading:
-        if self._last is None or self._last[0] != index:
-            self._last = index, self._pair.read_template(index)
-        return self._last[1]
+        def folder(name: str) -> Path | None:
+            return request.folder and request.folder / _STACKS / name
 
-    def __getitem__(self, index: int) -> np.ndarray:
-        return self._pair.masked(self._pair.solved_channel(self.reading(index).array), self._pair.reference)
+        shape, layers = inputs.grid.shape, [series.aligned_model, *self.template.companions]
+        self._shapes = [(each.source.header.channels, *shape) for each in layers]
+        self._warped = [
+            FrameStack((series.count, *self._shapes[i]), folder(f"warped{i}"), partial(_as_it_is, each))
+            for i, each in enumerate(layers)
+        ]
+        self._difference = FrameStack((series.count, *shape), folder("difference"))
+        self._sum = np.zeros(self._shapes[0])
 
-
-class _Stacks:
-    """The finished frames."""
-
-    def __init__(self, order: RunRequest, pair: Pair, count: int, first: Reading) -> None:
-        self._order, self._pair = order, pair
-        self.worst = first  # the reading that lost the most mass
-        self.frames: dict[int, FrameResult] = {}
-        self.warped = np.zeros((count, *first.array.shape))
-        self.difference = np.zeros((count, *pair.grid.shape))
-
-    def add(self, step: SeriesStep, reading: Reading) -> None:
-        pair, report, deformation = self._pair, step.frame, step.result.deformations[step.frame.index]
-        assert deformation is not None
-        template = pair.solved_channel(reading.array)
-        floor = min(0.0, float(template.min()), float(pair.reference.min()))
-        if pair.mask is None and reading.array.shape == template.shape:
-            self.warped[report.index] = step.result.warped[report.index]
+    def add(self, step: SeriesStep) -> None:
+        report, index, self._result = step.frame, step.frame.index, step.result
+        if report.residual is None:
+            self._failures[index] = report.message
+            arrays = [np.zeros(shape) for shape in self._shapes]
         else:
-            self.warped[report.index] = maps.warp_density(deformation, reading.array)
-        target = pair.masked(pair.reference, template)
-        moved, wanted = pair.solved_channel(self.warped[report.index]) - floor, target - floor
-        self.difference[report.index] = moved * (wanted.sum() / moved.sum()) - wanted
-        flag = flag_for(Status[report.status.upper()])
-        fit = FitSummary(flag, report.residual or 0.0, report.energy or 0.0, self._order.options)
-        self.frames[report.index] = FrameResult(deformation, (target, template), fit)
-        self.worst = max(self.worst, reading, key=lambda each: each.outside)
+            frame = FrameResult(
+                partial(self._deformation, index), partial(self._input, index), fit_of(report)
+            )
+            frame = replace(frame, load_mass_change=mass_change_loader(step.result, index))
+            others = self.template.warped_companions(index, frame.deformation, report.offset)
+            arrays = [self._series.warped(index, step.result), *others]
+            self._difference.add(index, frame.comparison(self._options).difference())
+            self._sum += arrays[0] * report.converged
+            self._frames[index] = frame
+        for stack, array in zip(self._warped, arrays, strict=True):
+            stack.add(index, array)
+
+    def _input(self, index: int) -> SolverInput:
+        template, template_mask = self._series.resampled(index)
+        masks = {"mask": self._mask, "template_mask": template_mask}
+        return (self._reference, template), {name: mask for name, mask in masks.items() if mask is not None}
 
     def registration(self, flag: str, *, preview: bool = False) -> Registration:
-        return Registration(
-            self._order.name, self._pair.grid, dict(self.frames), self._order.group, flag, preview
+        return self.template.registration(
+            dict(self._frames), flag, preview=preview, failures=dict(self._failures)
         )
 
-    def specs(self, registration: Registration) -> Iterator[Any]:
-        template, gain = self._order.choice.template, self.worst.gain
-        yield maps.warped_spec(registration, self.warped, template, gain)
-        yield maps.difference_spec(registration, self.difference, self._pair.reference)
-        yield DrawGrid(registration)
+    def layers(self, registration: Registration) -> Iterator[Any]:
+        yield from self.template.specs(registration, [stack.array() for stack in self._warped])
+        yield maps.difference_spec(registration, self._difference.array(), self._reference)
         if not registration.preview:
-            total = np.zeros(self.warped.shape[1:])
-            for index, outcome in registration.frames.items():
-                if outcome.fit is not None and not outcome.fit.flag:
-                    total += self.warped[index]
-            yield maps.sum_spec(registration, total, template, gain)
+            yield maps.sum_spec(registration, self._sum, self.template.layers[0], self.template.gain)
+        yield DrawGrid(registration)
 
 
-def run_series(order: RunRequest, job: Job) -> Iterator[Any]:
-    start, choice = time.perf_counter(), order.choice
+def _as_it_is(aligned: AlignedImage, index: int) -> np.ndarray:
+    try:
+        return unwarped(aligned, index)
+    except InputError:  # the frame's own report will tell
+        return np.zeros((aligned.source.header.channels, *aligned.shape))
+
+
+def run_series(request: RunRequest, job: Job) -> Iterator[Any]:
+    start, choice = time.perf_counter(), request.choice
     yield Progress(0, "Reading the layers…")
-    pair = Pair(choice)
-    count = pair.grid.sizes[pair.grid.time_axis or 0]
-    frames = _Frames(pair, count)
-    own_frame = (
-        choice.reference.data is choice.template.data and choice.reference_channel == choice.template_channel
-    )
-    reference = choice.reference_time if own_frame else pair.reference
-    steps = iterate_series(
-        frames, reference, pair.grid.spacing, options=order.options, stop=lambda: job.cancelled
-    )
+    inputs = ChosenInputs(choice)
+    if not choice.template.has(inputs.grid.time_axis or 0):
+        raise InputError(
+            f"The template “{choice.template.name}” is not a series. Swap the two layers, or choose another."
+        )
+    if inputs.landmarks() is not None:
+        raise InputError("Landmarks guide one pair of images, not a series. Choose no landmarks.")
+    is_same = choice.reference.identity == choice.template.identity and inputs.box is None
+    own_frame = is_same and choice.reference_channel == choice.template_channel
+    reference, masks = inputs.template if own_frame else inputs.reference, inputs.masks
+    series = ImageSeries(reference, inputs.template, request.options, choice.reference_time, **masks)
+    steps = series.iterate(output=request.folder, overwrite=request.overwrite, stop=lambda: job.cancelled)
     compile_shapes()
-    stacks, throttle = None, Throttle(job)
+    outputs, throttle = _SeriesOutputs(request, inputs, series, masks.get("mask")), Throttle(job)
     reports: list[FrameReport] = []
+    resumed = 0
     for step in steps:
         reports.append(report := step.frame)
-        ending = (
-            "failed"
-            if report.residual is None
-            else f"residual {report.residual:.2g}, energy {report.energy:.4g}"
-        )
+        resumed += step.resumed
+        outcome = "Failed." if report.residual is None else mismatch_clause(*fit_of(report).mismatch)
         yield Progress(
-            step.progress, f"{step.finished} of {step.total} frames. Frame {report.index}: {ending}"
+            step.progress, f"{step.finished} of {step.total} frames. Frame {report.index}: {outcome}"
         )
-        if report.residual is None:
-            continue
-        reading = frames.reading(report.index)
-        stacks = stacks or _Stacks(order, pair, count, reading)
-        stacks.add(step, reading)
-        if step.finished < count and throttle.is_due(step.progress):
-            yield from throttle.timed(stacks.specs(stacks.registration("unfinished", preview=True)))
-    if stacks is None:
-        if reports:
+        outputs.add(step)
+        if job.cancelled:
+            break
+        if step.finished < series.count and report.residual is not None and throttle.is_due(step.progress):
+            yield from throttle.timed(outputs.layers(outputs.registration(UNFINISHED, preview=True)))
+    if all(report.residual is None for report in reports):
+        if reports and not job.cancelled:
             raise InputError(f"No frame could be registered. Frame {reports[0].index}: {reports[0].message}")
         return
-    flag = (
-        "unfinished" if len(reports) < count else "" if all(r.converged for r in reports) else "not converged"
-    )
-    registration, seconds = stacks.registration(flag), time.perf_counter() - start
-    yield from stacks.specs(registration)
-    notes = [*_remarks(reports, count), *pair.notes(stacks.worst)]
-    yield RunSummary(
-        registration,
-        _verdict(flag, reports, count, seconds),
-        notes,
-        _call(order, pair, stacks.worst, own_frame),
-    )
+    registration, seconds = outputs.registration(_flag(reports, series.count)), time.perf_counter() - start
+    yield from outputs.layers(registration)
+    notes = [
+        *_remarks(reports, series.count),
+        *(() if inputs.box else series.warnings()),
+        *inputs.notes(outputs.template.gain),
+    ]
+    notes += [f"{counted(resumed, 'frame')} had been finished earlier."] * bool(resumed)
+    verdict = _verdict(registration, reports, seconds)
+    yield RunSummary(registration, verdict, notes, _call(request, inputs, series), _doubts(reports))
 
 
-def _verdict(flag: str, reports: list[FrameReport], count: int, seconds: float) -> str:
+def _flag(reports: list[FrameReport], count: int) -> str:
+    if len(reports) < count:
+        return UNFINISHED
+    if not all(report.converged for report in reports):
+        return NOT_CONVERGED
+    return DOUBTFUL if any(report.doubts for report in reports) else ""
+
+
+def _verdict(registration: Registration, reports: list[FrameReport], seconds: float) -> str:
     converged, folds = sum(r.converged for r in reports), sum(r.folded_cells for r in reports)
-    residual = max(report.residual or 0.0 for report in reports)
+    mismatch = f"Mismatch {words}. " if (words := series_mismatch_words(reports)) else ""
+    residual = residual_words(max(report.residual or 0.0 for report in reports), registration.options)
     return (
-        f"{flag.capitalize() or 'Converged'}: {converged} of {count} frames converged, largest residual "
-        f"{residual:.2g}, {counted(folds, 'folded cell')}, {seconds:.1f} s."
+        f"{mismatch}{ending(registration.flag)}: {converged} of {registration.grid.frame_count} frames "
+        f"converged, {residual}, {counted(folds, 'folded cell')}, {seconds:.1f} s."
     )
+
+
+def _doubts(reports: list[FrameReport]) -> tuple[str, ...]:
+    """One of each kind, with the frames that have it."""
+    found: dict[str, list[tuple[int, str]]] = {}
+    for report in reports:
+        for doubt in report.doubts:
+            found.setdefault(getattr(doubt, "kind", doubt), []).append((report.index, doubt))
+    doubts = []
+    for (index, doubt), *others in found.values():
+        more = f" and {len(others)} more" * bool(others)
+        doubts.append(
+            Doubt(f"Frame {index}{more}: {doubt}", **vars(doubt) if isinstance(doubt, Doubt) else {})
+        )
+    return tuple(doubts)
 
 
 def _remarks(reports: list[FrameReport], count: int) -> list[str]:
@@ -156,22 +205,25 @@ def _remarks(reports: list[FrameReport], count: int) -> list[str]:
         if (more := len(troubles) - _MOST_FRAMES_NAMED) > 0:
             lines.append(f"Likewise {counted(more, 'more frame')}.")
     if sum(report.converged for report in reports) < count:
-        lines.append("The sum holds the frames that converged. A frame that was not registered is zero.")
+        lines.append("The sum holds the frames that converged. A frame that failed is zero.")
+    if len(reports) < count:
+        lines.append("The frames that were not reached are shown unregistered.")
     return lines
 
 
-def _call(order: RunRequest, pair: Pair, reading: Reading, own_frame: bool) -> str:
-    choice, grid = order.choice, pair.grid
-    if reading.resampled or pair.mask is not None or (grid.time_axis or 0) > grid.space[0]:
-        return ""
-    series = calls.expression(
-        "template", choice.template, reading, grid, choice.template_channel, all_times=True
-    )
+def _call(request: RunRequest, inputs: ChosenInputs, series: ImageSeries) -> str:
+    """Empty where the widget had to prepare the frames."""
+    choice, grid = request.choice, inputs.grid
+    frames = calls.expression("template", choice.template, grid, choice.template_channel, None)
     reference = calls.expression(
-        "reference", choice.reference, pair.reference_reading, grid, choice.reference_channel
+        "reference", choice.reference, grid, choice.reference_channel, choice.reference_time
     )
+    is_plain = series.aligned_model.alignment.is_identity and choice.mask is choice.template_mask is None
+    if not (frames and reference and is_plain) or (grid.time_axis or 0) > grid.space[0]:
+        return ""
+    arguments = calls.keywords(series.geometry.spacing, request.options)
     return (
-        f"from napari_massreg import register_series\n\nseries = {series}\n"
-        f"reference = {choice.reference_time if own_frame else reference}\n"
-        f"result = register_series(series, reference, {calls.keywords(grid, order.options)})\n"
+        f"from napari_massreg import register_series\n\nseries = {frames}\n"
+        f"reference = {reference if series.index is None else series.index}\n"
+        f"result = register_series(series, reference, {arguments})\n"
     )

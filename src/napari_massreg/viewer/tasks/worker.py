@@ -15,6 +15,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
 from ...errors import InputError
+from ...workflows.aligned import NoOverlapError
 
 _POLL_MILLISECONDS = 15
 _SECONDS_PER_POLL = 0.03
@@ -44,6 +45,10 @@ class Job:
         except BaseException as error:  # a compiled library's panic is no Exception
             self.error = message_for(error)
 
+    def send(self, item: Any) -> None:
+        """For a callback, which cannot yield."""
+        self.undelivered.append(item)
+
     def wait_for_delivery(self) -> None:
         """Block the task until the event loop has dealt with all that it has yielded."""
         self.undelivered.append(reached := threading.Event())
@@ -51,10 +56,12 @@ class Job:
 
 
 def message_for(error: BaseException) -> str:
+    if isinstance(error, NoOverlapError):
+        return f"{error} Give the layers one scale and unit, move one, or tick “pixel on pixel”."
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MemoryError):
-        return "Out of memory. Choose a region, a coarser resolution or fewer frames."
+        return "Out of memory. Choose a mask or a coarser resolution, or give a series a folder."
     _log.error("napari-massreg failed", exc_info=error)
     return f"Failed with {type(error).__name__}: {error}"
 

@@ -1,21 +1,47 @@
 """The colours of the views. Blue and orange stay apart for colour-blind readers; folds alone are magenta."""
 
-from napari.utils.colormaps import Colormap
+from dataclasses import dataclass
+
+import numpy as np
+from napari.utils.colormaps import Colormap, ensure_colormap
 
 FOLD = "#ff00ff"
 GRID = "#35d0ba"
 ARROWS = "#ffe14d"
-JACOBIAN_STOPS = ("#08306b", "#4292c6", "#f7f7f7", "#f1a340", "#7f3b08")
+BLUE = "#4292c6"
+ORANGE = "#e08214"
+
+_STOPS = 33
+_DIVERGING = Colormap(
+    [(0.45, 0.8, 1), (0.1, 0.45, 1), (0.1, 0.45, 1), (1, 0.5, 0), (1, 0.5, 0), (1, 0.8, 0.4)],
+    controls=[0, 0.25, 0.499, 0.501, 0.75, 1],
+)
+_MOST_OPACITY = 0.85
+_OPAQUE_DEPTH = 0.2  # the share of a volume's side through which the scale's ends hide what is behind
 
 
-def jacobian_colormap() -> Colormap:
-    return Colormap(list(JACOBIAN_STOPS), name="massreg jacobian", nan_color=FOLD)
+@dataclass(frozen=True)
+class ColourScale:
+    """What a map's colours mean. The map is clear where nothing happens, so that the image shows through."""
 
+    title: str
+    ends: tuple[str, str] = ("", "")  # words for the two ends of a diverging scale
+    diverging: bool = True
+    octaves: bool = False  # the layer holds log₂ of what the scale says
+    folds: bool = False  # NaN marks a fold
+    meaning: str = ""
 
-def difference_colormap() -> Colormap:
-    """Clear at zero, so that the warped image shows wherever it matches."""
-    blue, orange = (0.1, 0.5, 1.0), (1.0, 0.5, 0.0)
-    return Colormap(
-        [(*blue, 1), (*blue, 0.7), (0.5, 0.5, 0.5, 0), (*orange, 0.7), (*orange, 1)],
-        name="massreg difference",
-    )
+    def colormap(self, side: int | None = None) -> Colormap:
+        """With ``side``, for the rendering of a volume that many voxels across: the colours then add up."""
+        positions = np.linspace(0, 1, _STOPS)
+        if self.diverging:
+            colours, strength = _DIVERGING.map(positions), np.abs(2 * positions - 1)
+        else:
+            colours, strength = ensure_colormap("plasma").map(0.15 + 0.85 * positions), positions
+        if side is None:
+            colours[:, 3] = _MOST_OPACITY * np.minimum(1.6 * strength, 1)
+        else:
+            colours[:, 3] = np.minimum(2 * strength**2 / (_OPAQUE_DEPTH * side), 1)
+        name = f"massreg {'diverging' if self.diverging else 'rising'}" + " with folds" * self.folds
+        name += "" if side is None else f" for {side} voxels"
+        return Colormap(colours, name=name, nan_color=FOLD if self.folds else "transparent")

@@ -1,57 +1,89 @@
 """The figures that say whether a registration worked, in words."""
 
+import math
+
 import numpy as np
-import pint
 
 from ...result import Result, Status
-from ..layers.output_grid import OutputGrid
-from .maps import warp_density
+from ...series import FrameReport
+from ...workflows.measure import displacement_length
+from ...workflows.wording import mismatch_words, residual_words
 from .places import MOST_REGIONS, counted
-from .registered import FrameResult
+from .registered import DOUBTFUL, NOT_CONVERGED, UNFINISHED, FitSummary, Registration
 
 
-def flag_for(status: Status) -> str:
-    return {Status.CONVERGED: "", Status.UNFINISHED: "unfinished"}.get(status, "not converged")
+def remark_on(fit: FitSummary | None, flag: str) -> str:
+    """What a table should say of a frame that is not to be trusted. ``flag`` is that of the whole."""
+    return (
+        flag if fit is None else " ".join([*[f"{fit.flag.capitalize()}."] * (not fit.converged), *fit.doubts])
+    )
+
+
+def _flag(status: Status, doubts: tuple[str, ...]) -> str:
+    flags = {Status.CONVERGED: DOUBTFUL if doubts else "", Status.UNFINISHED: UNFINISHED}
+    return flags.get(status, NOT_CONVERGED)
+
+
+def fit_of(run: Result | FrameReport) -> FitSummary:
+    status = run.status if isinstance(run.status, Status) else Status[run.status.upper()]
+    before, after, residual, energy = (
+        math.nan if value is None else value
+        for value in (run.mismatch_before, run.mismatch_after, run.residual, run.energy)
+    )
+    return FitSummary(
+        _flag(status, run.doubts),
+        (before, after),
+        residual,
+        energy,
+        tuple(run.doubts),
+        run.offset,
+        isinstance(run, Result) or run.folded_cells > 0,
+    )
+
+
+def mismatch_clause(before: float, after: float) -> str:
+    """Empty for a series that an early release saved without its mismatch."""
+    return "" if math.isnan(after) else f"Mismatch {mismatch_words(before, after)}. "
+
+
+def ending(flag: str) -> str:
+    return {"": "Converged", DOUBTFUL: "Converged, but doubtful"}.get(flag, flag.capitalize())
 
 
 def verdict(result: Result, seconds: float) -> str:
-    """One line on how a run ended."""
-    folds = counted(int(result.deformation.folded.sum()), "folded cell")
-    ending = flag_for(result.status).capitalize() or "Converged"
-    return f"{ending}: residual {result.residual:.2g}, {folds}, {seconds:.1f} s."
+    """How a run ended, led by what the user sees."""
+    fit, folds = fit_of(result), counted(int(result.deformation.folded.sum()), "folded cell")
+    residual = residual_words(fit.residual, result.options)
+    return f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}: {residual}, {folds}, {seconds:.1f} s."
 
 
 def remarks(result: Result) -> list[str]:
     """What else the user should know of a result."""
     lines = [] if result.converged else [result.status.message]
-    if result.options.preset == "motion" and result.options.alpha is not None:
-        lines.append(f"α = {result.options.alpha:.3g}. Noise is left unmatched, so a residual remains.")
+    if result.options.alpha:
+        lines.append(f"α = {result.options.alpha:.3g}. Noise is left unmatched, so a mismatch remains.")
     lost = f"{100 * result.mass_outside:.3g}%"
-    if result.mass_outside and not any(lost in warning for warning in result.warnings):
-        lines.append(f"Prealigning moved {lost} of the template's mass out of the field of view.")
+    if result.mass_outside > 1e-6 and not any(lost in warning for warning in result.warnings):
+        lines.append(f"{lost} of the template's mass lies outside the reference's view.")
     return [*lines, *result.warnings]
 
 
-def figures(outcome: FrameResult, grid: OutputGrid, regions: int) -> str:
-    deformation, fit, lines = outcome.deformation, outcome.fit, []
+def figures(registration: Registration, time: int, regions: int) -> str:
+    frame, lines = registration.frames[time], []
+    deformation, fit = frame.deformation, frame.fit
     if fit is not None:
-        lines.append(
-            f"{fit.flag.capitalize() or 'Converged'}: residual {fit.residual:.2g}, energy {fit.energy:.4g}"
-        )
-    if outcome.images is not None:
-        template = outcome.images[1]
-        warped = warp_density(deformation, template) if outcome.result is None else outcome.result.warped
-        lines.append(f"Total: {template.sum():.9g} before, {warped.sum():.9g} after")
-    lines.append(f"Jacobian: {deformation.jacobian.min():.3g} to {deformation.jacobian.max():.3g}")
-    folds = f"{counted(int(deformation.folded.sum()), 'cell')} in {counted(regions, 'region')}"
+        energy = f", energy {fit.energy:.4g}" * math.isfinite(fit.energy)
+        lines.append(f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}{energy}")
+    elif registration.flag:
+        lines.append(f"It was saved as {registration.flag}.")
+    if frame.load_input is not None:
+        comparison = frame.comparison(registration.options)
+        before, after = comparison.pair.template.sum(), comparison.carried.sum()
+        lines.append(f"Mass: {before:.9g} before, {after:.9g} after")
+    lines.append(f"Volume ratio: {deformation.jacobian.min():.3g} to {deformation.jacobian.max():.3g}")
+    folds = f"{counted(np.count_nonzero(deformation.folded), 'cell')} in {counted(regions, 'region')}"
     listed = f" (the largest {MOST_REGIONS} are listed)" if regions > MOST_REGIONS else ""
     lines.append(f"Folds: {folds if regions else 'none'}{listed}")
-    largest = np.linalg.norm(np.tensordot(grid.steps, deformation.displacement, 1), axis=0).max()
-    lines.append(f"Largest displacement: {largest:.3g} {_unit_name(grid)}")
+    largest = displacement_length(deformation).max()
+    lines.append(f"Largest displacement: {largest:.3g} {registration.grid.unit_symbol}")
     return "\n".join(lines)
-
-
-def _unit_name(grid: OutputGrid) -> str:
-    if grid.unit == "pixel":  # napari's default, whatever the scale
-        return "px" if set(grid.spacing) == {1.0} else "world units"
-    return format(pint.get_application_registry().Unit(grid.unit), "~P")

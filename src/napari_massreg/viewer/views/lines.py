@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from napari.components import Dims, ViewerModel
@@ -16,6 +17,7 @@ from . import colours
 from .canvas import defer_editing_aids
 from .outputs import LayerSpec, show, tagged
 from .registered import Registration
+from .sides import Side
 
 # napari's Shapes layer takes about a second for 100,000 vertices.
 _USUAL_LINES = 32
@@ -24,6 +26,7 @@ _MOST_VERTICES_PER_LINE = 256
 _MOST_FOLDS_OUTLINED = 500
 _LINE_WIDTHS_ACROSS = 550  # about one screen pixel when the image fills the canvas
 _FINE_WIDTH = 0.06
+_MARKED_CELLS = 5  # across the square around a place
 _FOLLOW_MILLISECONDS = 60
 _CELL_OUTLINE = np.array([(-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)]) / 2
 
@@ -52,8 +55,8 @@ def grid_step(registration: Registration) -> int:
 class Section:
     """The plane of a registration that is on screen."""
 
-    plane: tuple[int, ...]  # two of the frame's axes
-    index: tuple[int, ...]  # along all of the frame's axes; 0 on the plane's
+    plane: tuple[int, ...]  # two of the grid's axes
+    index: tuple[int, ...]  # along all of the grid's axes; 0 on the plane's
 
     @classmethod
     def of(cls, registration: Registration, dims: Dims) -> "Section":
@@ -65,21 +68,14 @@ class Section:
         return cls(tuple(plane), tuple(index))
 
     def lifted(self, points: np.ndarray) -> np.ndarray:
-        """Points of the plane, with all of the frame's coordinates."""
+        """Points of the plane, with all of the grid's coordinates."""
         full = np.tile(np.array(self.index, float), (len(points), 1))
         full[:, self.plane] = points
         return full
 
 
-def show_grid(viewer: ViewerModel, registration: Registration) -> Layer:
-    return _show(viewer, registration, "grid")
-
-
-def show_arrows(viewer: ViewerModel, registration: Registration) -> Layer:
-    return _show(viewer, registration, "arrows")
-
-
-def _show(viewer: ViewerModel, registration: Registration, role: str) -> Layer:
+def show_lines(viewer: ViewerModel, registration: Registration, role: str) -> Layer:
+    """``role`` is "grid", "arrows" or "marker"."""
     section = Section.of(registration, viewer.dims)
     layer = show(viewer, _SPECS[role](registration, section))
     if isinstance(layer, Shapes) and layer not in _drawn:
@@ -114,7 +110,10 @@ def _rulings(box: list[slice], step: int, samples_per_cell: float) -> list[np.nd
 
 
 def _folded_cells(registration: Registration, section: Section, focus: list[slice] | None) -> np.ndarray:
-    folded = registration.frames[_time(registration, section)].deformation.folded
+    frame = registration.frames[_time(registration, section)]
+    if frame.fit is not None and not frame.fit.may_fold:
+        return np.empty((0, 2), int)
+    folded = frame.deformation.folded
     cut = tuple(
         slice(None) if axis in section.plane else section.index[axis] for axis in registration.grid.space
     )
@@ -144,30 +143,40 @@ def _strokes(registration: Registration, section: Section) -> list[tuple[np.ndar
     strokes = [(path, colours.GRID, width) for path in paths[: len(lines)]]
     strokes += [(path, colours.FOLD, 2.5 * width) for path in paths[len(lines) :]]
     if focus is not None:
-        # The maps lie in the reference's frame, so point from the cell there to its place in the grid.
-        cell = np.array([focus.cell], float)[:, sides]
-        origin, landing = section.lifted(cell), _carried(registration, section, cell)
-        strokes.append((section.lifted(cell + _CELL_OUTLINE), colours.ARROWS, width))
-        if np.abs(landing - origin).max() > 0.5:
-            strokes.append((np.concatenate([origin, landing]), colours.ARROWS, width))
+        outline = np.array(focus.cell, float)[sides] + _MARKED_CELLS * _CELL_OUTLINE
+        strokes.append((_carried(registration, section, _densified(outline)), colours.ARROWS, 2.5 * width))
     return strokes
 
 
-def _grid_spec(registration: Registration, section: Section) -> LayerSpec:
-    strokes = _strokes(registration, section) if _time(registration, section) in registration.frames else []
+def _densified(outline: np.ndarray) -> np.ndarray:
+    """With a vertex in every half cell, since the sides bend."""
+    sides = [np.linspace(*ends, _MARKED_CELLS, endpoint=False) for ends in pairwise(outline)]
+    return np.concatenate([*sides, outline[-1:]])
+
+
+def _paths_spec(
+    registration: Registration, role: str, name: str, strokes: list[tuple[np.ndarray, str, float]], side: Side
+) -> LayerSpec:
     paths, edge_colours, widths = ([stroke[part] for stroke in strokes] for part in range(3))
     fitted = {"shape_type": "path", "edge_color": edge_colours, "edge_width": widths} if strokes else {}
     style = {"ndim": registration.grid.ndim, "opacity": 0.8, "blending": "translucent_no_depth"}
     return LayerSpec(
-        registration,
-        "grid",
-        "grid (template frame)",
-        paths,
-        registration.grid.placement,
-        "shapes",
-        style,
-        fitted,
+        registration, role, name, paths, registration.grid.placement, "shapes", style, fitted, side
     )
+
+
+def _grid_spec(registration: Registration, section: Section) -> LayerSpec:
+    strokes = _strokes(registration, section) if _time(registration, section) in registration.frames else []
+    return _paths_spec(registration, "grid", "grid (template frame)", strokes, Side.TEMPLATE)
+
+
+def _marker_spec(registration: Registration, section: Section) -> LayerSpec:
+    """The square in the reference whose image in the template the grid outlines in the same colour."""
+    strokes = []
+    if (focus := registration.focus) is not None:
+        cell = np.array([focus.cell[registration.grid.space.index(axis)] for axis in section.plane])
+        strokes = [(section.lifted(cell + _MARKED_CELLS * _CELL_OUTLINE), colours.ARROWS, 2.5 * _FINE_WIDTH)]
+    return _paths_spec(registration, "marker", "place (reference frame)", strokes, Side.REFERENCE)
 
 
 def _arrows_spec(registration: Registration, section: Section) -> LayerSpec:
@@ -180,7 +189,13 @@ def _arrows_spec(registration: Registration, section: Section) -> LayerSpec:
         points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 2)
         tails = section.lifted(points)
         arrows = np.stack([tails, _carried(registration, section, points) - tails], axis=1)
-    style = {"ndim": grid.ndim, "edge_color": colours.ARROWS, "vector_style": "arrow", "opacity": 1.0}
+    style = {
+        "ndim": grid.ndim,
+        "edge_color": colours.ARROWS,
+        "vector_style": "arrow",
+        "opacity": 1.0,
+        "blending": "translucent_no_depth",
+    }
     name = "displacement (reference to template)"
     return LayerSpec(
         registration, "arrows", name, arrows, grid.placement, "vectors", style, {"edge_width": step / 12}
@@ -190,6 +205,7 @@ def _arrows_spec(registration: Registration, section: Section) -> LayerSpec:
 _SPECS: dict[str, Callable[[Registration, Section], LayerSpec]] = {
     "grid": _grid_spec,
     "arrows": _arrows_spec,
+    "marker": _marker_spec,
 }
 
 
@@ -205,7 +221,7 @@ def _follow_sliders(viewer: ViewerModel) -> None:
             return
         for layer, tag in tagged(viewer):
             if tag.role in _SPECS and _drawn.get(layer) != Section.of(tag.registration, viewer.dims):
-                _show(viewer, tag.registration, tag.role)
+                show_lines(viewer, tag.registration, tag.role)
 
     timer.setSingleShot(True)
     timer.timeout.connect(redraw)

@@ -1,44 +1,67 @@
 """The image layers of a registration."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...deformation import Deformation, elastic_displacement, scaled
-from ...options import Options
-from ...prepare.noise import no_mass
+from ...assess.mass_change import mass_change
+from ...deformation import elastic_displacement, scaled
+from ...workflows import measure
 from ..layers.output_grid import OutputGrid
 from ..layers.snapshot import LayerSnapshot
-from .colours import difference_colormap, jacobian_colormap
+from .colours import ColourScale
 from .outputs import LayerSpec
 from .registered import Registration
+from .sides import Side
 
-COMPARISONS = {"overlay", "checkerboard", "morph"}
+COMPARISONS = ("overlay", "checkerboard", "morph", "flicker")
 
 _SQUARES_ACROSS = 8
-_SMALLEST_JACOBIAN_RANGE = 0.05  # in octaves; rounding noise should not fill the colour scale
+_PERCENTILE = 99.5  # a few extreme cells do not wash out the rest
+_LEAST_RANGE = 0.05  # of a ratio or a strain; rounding noise should not fill the colour scale
+_MOST_SAMPLES = 2**20
+_STRAIN_ENDS = ("compression", "expansion")
+# Volumes in one place tear each other into patches if depth is tested.
+OVER = "translucent_no_depth"
+
+DIFFERENCE = ColourScale("Difference: warped template minus reference", ("darker", "brighter"))
+JACOBIAN = ColourScale(
+    "Volume ratio (Jacobian), from reference to template",
+    _STRAIN_ENDS,
+    octaves=True,
+    folds=True,
+    meaning="The layer holds log₂: a negative value is compression, not a fold.",
+)
 
 
-def warp_density(deformation: Deformation, array: np.ndarray, offset: float | None = None) -> np.ndarray:
-    """As `Result.warped`: mass is counted from ``offset``, or from each channel's own level of no mass."""
-    channels = array.reshape(-1, *deformation.shape)
-    floors = [no_mass(channel) if offset is None else offset for channel in channels]
-    floor = np.reshape(floors, array.shape[: -len(deformation.shape)] + (1,) * len(deformation.shape))
-    return deformation.warp(array - floor) + floor
-
-
-def look_of(source: LayerSnapshot, gain: float = 1.0) -> dict[str, Any]:
-    return source.look | {"contrast_limits": [gain * limit for limit in source.look["contrast_limits"]]}
+def look_of(layer: LayerSnapshot, gain: float = 1.0) -> dict[str, dict[str, Any]]:
+    """The ``style`` and ``fitted`` of a layer that looks like another."""
+    look = dict(layer.look)
+    limits = [gain * limit for limit in look.pop("contrast_limits")]
+    if look["blending"] == "translucent":
+        look["blending"] = OVER
+    return {"style": look | {"rgb": layer.rgb}, "fitted": {"contrast_limits": limits}}
 
 
 def warped_spec(
-    registration: Registration, array: np.ndarray, template: LayerSnapshot, gain: float
+    registration: Registration, array: Any, template: LayerSnapshot, gain: float, index: int = 0
 ) -> LayerSpec:
+    """``index`` counts the other channels of the template's file from 1."""
     data, placement = registration.grid.embedded(array, template)
-    name, style = f"warped {template.name}", {"rgb": template.rgb}
+    role, look = f"warped {index}" if index else "warped", look_of(template, gain)
     return LayerSpec(
-        registration, "warped", name, data, placement, style=style, fitted=look_of(template, gain)
+        registration, role, f"warped {template.name}", data, placement, "image", look["style"], look["fitted"]
     )
+
+
+def aligned_template_spec(
+    registration: Registration, array: Any, template: LayerSnapshot, gain: float
+) -> LayerSpec:
+    """Stands in for a template that does not lie in napari where the registration took it to be."""
+    spec = warped_spec(registration, array, template, gain)
+    return replace(spec, role="template", name=f"{template.name} (aligned)", side=Side.TEMPLATE)
 
 
 def sum_spec(
@@ -48,52 +71,115 @@ def sum_spec(
     data, placement = grid.embedded(np.broadcast_to(array, (grid.sizes[axis], *array.shape)), template)
     if axis == -placement.ndim:  # napari itself repeats a layer along a leading axis
         data, placement = data[0].copy(), placement.last(placement.ndim - 1)
-    fitted = look_of(template, gain * len(registration.frames))
-    style = {"rgb": template.rgb, "visible": False}
-    return LayerSpec(registration, "sum", "motion-corrected sum", data, placement, style=style, fitted=fitted)
+    look = look_of(template, gain * len(registration.frames))
+    style = look["style"] | {"visible": False}
+    return LayerSpec(
+        registration, "sum", "motion-corrected sum", data, placement, "image", style, look["fitted"]
+    )
 
 
-def difference_spec(registration: Registration, difference: np.ndarray, reference: np.ndarray) -> LayerSpec:
+def difference_spec(registration: Registration, difference: Any, reference: np.ndarray) -> LayerSpec:
     """Full colour is half the reference's range, so that a good match looks clear."""
-    limit = float(np.ptp(reference)) / 2 or float(np.abs(reference).max())
-    return _map(
-        registration,
-        registration.grid,
-        "difference",
-        "difference",
-        difference,
-        difference_colormap(),
-        (-limit, limit),
+    limit = (float(np.nanmax(reference)) - float(np.nanmin(reference))) / 2 or float(
+        np.nanmax(np.abs(reference))
+    )
+    spec = coloured(registration, registration.grid, "difference", difference, DIFFERENCE, (-limit, limit))
+    return replace(spec, role="difference")
+
+
+def coloured(
+    registration: Registration,
+    grid: OutputGrid,
+    name: str,
+    array: Any,
+    scale: ColourScale,
+    limits: tuple[float, float],
+) -> LayerSpec:
+    data, placement = grid.embedded(array)
+    style = {
+        "rgb": False,
+        "colormap": scale.colormap(),
+        "blending": OVER,
+        "rendering": "translucent",
+        "interpolation3d": "nearest",
+    }
+    return LayerSpec(
+        registration, "map", name, data, placement, "image", style, {"contrast_limits": limits}, scale=scale
     )
 
 
-def _jacobian_range(deformation: Deformation) -> float:
-    """In octaves to either side of 1. A few extreme cells do not wash out the rest."""
-    sound = deformation.jacobian[~deformation.folded]
-    octaves = float(np.percentile(np.abs(np.log2(sound)), 99.5)) if sound.size else 1.0
-    return max(octaves, _SMALLEST_JACOBIAN_RANGE)
+def reach(values: np.ndarray, least: float) -> float:
+    """How far a colour scale goes from 0."""
+    sample = np.abs(values.ravel()[:: values.size // _MOST_SAMPLES + 1])
+    sample = sample[np.isfinite(sample)]
+    return max(float(np.percentile(sample, _PERCENTILE) or sample.max()) if sample.size else 1.0, least)
 
 
-def jacobian_spec(registration: Registration, time: int) -> LayerSpec:
+# Each gives a layer's name, its values, its scale and its limits.
+MapContent = tuple[str, np.ndarray, ColourScale, tuple[float, float]]
+
+
+def _about_zero(name: str, values: np.ndarray, scale: ColourScale) -> MapContent:
+    limit = reach(values, _LEAST_RANGE)
+    return name, values, scale, (-limit, limit)
+
+
+def _from_zero(name: str, values: np.ndarray, title: str, least: float) -> MapContent:
+    return name, values, ColourScale(title, diverging=False), (0.0, reach(values, least))
+
+
+def _jacobian(registration: Registration, time: int) -> MapContent:
     deformation = registration.frames[time].deformation
-    octaves = np.log2(np.where(deformation.folded, np.nan, deformation.jacobian))
-    limit, name = _jacobian_range(deformation), "log₂ Jacobian (reference frame)"
-    return _map(
-        registration,
-        registration.grid.at_time(time),
-        "jacobian",
-        name,
-        octaves,
-        jacobian_colormap(),
-        (-limit, limit),
+    return _about_zero(
+        "log₂ Jacobian", np.log2(np.where(deformation.folded, np.nan, deformation.jacobian)), JACOBIAN
     )
 
 
-def strain_spec(registration: Registration, time: int) -> LayerSpec:
+def _displacement(registration: Registration, time: int) -> MapContent:
+    deformation = registration.frames[time].deformation
+    title = f"Length of the displacement, in {registration.grid.unit_symbol}"
+    return _from_zero(
+        "displacement length",
+        measure.displacement_length(deformation),
+        title,
+        _LEAST_RANGE * min(deformation.spacing),
+    )
+
+
+def _principal_strain(which: str, index: int) -> Callable[[Registration, int], MapContent]:
+    def content(registration: Registration, time: int) -> MapContent:
+        values = measure.principal_strains(registration.frames[time].deformation)[index]
+        scale = ColourScale(
+            f"{which.capitalize()} principal strain, from reference to template", _STRAIN_ENDS
+        )
+        return _about_zero(f"{which} principal strain", values, scale)
+
+    return content
+
+
+def _shear(registration: Registration, time: int) -> MapContent:
+    values = measure.shear(registration.frames[time].deformation)
+    return _from_zero("shear", values, "Greatest shear strain", _LEAST_RANGE)
+
+
+def _mass_change(registration: Registration, time: int) -> MapContent:
+    frame = registration.frames[time]
+    values = (
+        frame.load_mass_change()
+        if frame.load_mass_change
+        else mass_change(frame.comparison(registration.options))
+    )
+    limit = min(reach(values - 1, 2 * _LEAST_RANGE), 1.0)
+    scale = ColourScale(
+        "Mass change: reference over warped template", ("more in template", "more in reference")
+    )
+    return "mass change", values, scale, (1 - limit, 1 + limit)
+
+
+def _strain_energy(registration: Registration, time: int) -> MapContent:
     """μ·ε:ε + λ/2·(tr ε)² per unit of volume, which sums to the elastic energy."""
-    outcome, spacing = registration.frames[time], registration.grid.spacing
-    options = Options() if outcome.fit is None else outcome.fit.options
-    u, axes = elastic_displacement(outcome.deformation), range(len(spacing))
+    deformation, options = registration.frames[time].deformation, registration.options
+    u, spacing, axes = elastic_displacement(deformation), deformation.spacing, range(len(deformation.shape))
 
     def slope(component: int, axis: int) -> np.ndarray:
         if u.shape[1 + axis] < 2:
@@ -102,69 +188,61 @@ def strain_spec(registration: Registration, time: int) -> LayerSpec:
 
     energy = options.lam / 2 * np.square(sum(slope(axis, axis) for axis in axes))
     energy += options.mu * sum((slope(i, j) + slope(j, i)) ** 2 / 4 for i in axes for j in axes)
-    limits = (0.0, float(np.percentile(energy, 99.5)) or float(energy.max()) or 1.0)
-    return _map(
-        registration,
+    return _from_zero("strain energy", energy, "Elastic energy per volume", options.mu * _LEAST_RANGE**2)
+
+
+MAPS: dict[str, tuple[str, Callable[[Registration, int], MapContent]]] = {
+    "jacobian": ("volume ratio (Jacobian) and folds", _jacobian),
+    "displacement": ("length of the displacement", _displacement),
+    "largest strain": ("largest principal strain", _principal_strain("largest", 0)),
+    "smallest strain": ("smallest principal strain", _principal_strain("smallest", -1)),
+    "shear": ("shear", _shear),
+    "mass change": ("mass change", _mass_change),
+    "strain energy": ("strain energy", _strain_energy),
+}
+
+
+def map_spec(registration: Registration, time: int, kind: str) -> LayerSpec:
+    return coloured(registration, registration.grid.at_time(time), *MAPS[kind][1](registration, time))
+
+
+def comparison_specs(registration: Registration, time: int, kind: str, fraction: float) -> list[LayerSpec]:
+    """The template's mass moved ``fraction`` of the way, alone ("morph") or against the reference's."""
+    comparison, grid = (
+        registration.frames[time].comparison(registration.options),
         registration.grid.at_time(time),
-        "strain",
-        "strain energy (reference frame)",
-        energy,
-        "inferno",
-        limits,
+    )
+    fixed, moving = comparison.pair.reference, comparison.pair.template
+    if fraction:
+        moving = (
+            comparison.carried if fraction == 1 else scaled(comparison.deformation, fraction).warp(moving)
+        )
+    peak = float(np.percentile(fixed, 99.9)) or float(fixed.max()) or 1.0
+    # As the solver compares them: at equal totals, where both see.
+    gain = (
+        float(fixed.sum(where=comparison.covered) / (comparison.carried.sum(where=comparison.covered) or 1))
+        or 1.0
     )
 
+    def spec(
+        role: str, name: str, array: np.ndarray, top: float, colour: str = "gray", blending: str = OVER
+    ) -> LayerSpec:
+        data, placement = grid.embedded(array)
+        fitted = {"contrast_limits": (0, top), "colormap": colour, "blending": blending, "opacity": 1.0}
+        return LayerSpec(registration, role, name, data, placement, "image", {"rgb": False}, fitted)
 
-def comparison_specs(
-    registration: Registration, time: int, roles: set[str], fraction: float
-) -> list[LayerSpec]:
-    """The template moved ``fraction`` of the way, alone ("morph") or against the reference."""
-    outcome, grid = registration.frames[time], registration.grid.at_time(time)
-    if outcome.images is None or not roles:
-        return []
-    reference, template = outcome.images
-    floor = min(no_mass(reference), no_mass(template))
-    morphed = warp_density(scaled(outcome.deformation, fraction), template, floor) if fraction else template
-    # Both on the reference's scale, at equal totals, which is how the solver compares them.
-    peak = float(np.percentile(reference, 99.9)) - floor or float(reference.max()) - floor or 1.0
-    gain = float((reference - floor).sum() / (template - floor).sum()) if (template > floor).any() else 1.0
-    fixed, moving = (reference - floor) / peak, (morphed - floor) * gain / peak
-    specs = []
-    if "morph" in roles:
-        limits = (floor, floor + peak / (gain or 1.0))
-        specs.append(_map(registration, grid, "morph", "morph", morphed, "gray", limits))
-    if "checkerboard" in roles:
+    if kind == "checkerboard":
         side = max(1, max(grid.shape) // _SQUARES_ACROSS)
         odd = sum(index // side for index in np.indices(grid.shape, sparse=True)) % 2
-        specs.append(
-            _map(
-                registration,
-                grid,
-                "checkerboard",
-                "checkerboard",
-                np.where(odd, moving, fixed),
-                "gray",
-                (0, 1),
-            )
-        )
-    if "overlay" in roles:
-        (green, placement), (magenta, _) = grid.embedded(fixed), grid.embedded(moving)
-        colours = (255 * np.stack([magenta, green, magenta], axis=-1).clip(0, 1)).round().astype(np.uint8)
-        name = "overlay (reference green, template magenta)"
-        specs.append(LayerSpec(registration, "overlay", name, colours, placement, style={"rgb": True}))
-    return specs
-
-
-def _map(
-    registration: Registration,
-    grid: OutputGrid,
-    role: str,
-    name: str,
-    array: np.ndarray,
-    colormap: Any,
-    limits: tuple[float, float],
-) -> LayerSpec:
-    data, placement = grid.embedded(array)
-    style = {"rgb": False, "colormap": colormap}
-    return LayerSpec(
-        registration, role, name, data, placement, style=style, fitted={"contrast_limits": limits}
-    )
+        return [spec("moving", "checkerboard", np.where(odd, gain * moving, fixed), peak)]
+    if kind == "morph":
+        return [spec("moving", "morph", moving, peak / gain)]
+    if kind == "flicker":
+        return [
+            spec("fixed", "flicker: reference", fixed, peak),
+            spec("moving", "flicker: template", moving, peak / gain),
+        ]
+    return [
+        spec("fixed", "overlay: reference", fixed, peak, "green"),
+        spec("moving", "overlay: template", moving, peak / gain, "magenta", "additive"),
+    ]

@@ -1,7 +1,9 @@
-"""Put specs into the viewer, updating the layers of an earlier run rather than adding more."""
+"""Put layers into the viewer, updating those of an earlier run rather than adding more."""
 
-from collections.abc import Hashable
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any
 from uuid import UUID
 
@@ -10,10 +12,15 @@ from napari.components import ViewerModel
 from napari.layers import Image, Layer, Shapes, Vectors
 
 from ..layers.placement import Placement
-from .registered import Registration
+from .colours import ColourScale
+from .registered import FrameResult, Registration
+from .sides import Side, sides_in
 
 _KEY = "massreg"
 _EARLIER = "earlier run"
+_FOR_THE_CONSOLE = ("deformation", "result", "images", "keywords")
+
+_watched: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +33,8 @@ class LayerSpec:
     layer_type: str = "image"
     style: dict[str, Any] = field(default_factory=dict)  # for a new layer; the user's later changes stay
     fitted: dict[str, Any] = field(default_factory=dict)  # what depends on the data, and changes with it
+    side: Side = Side.REFERENCE
+    scale: ColourScale | None = None
     fresh: bool = False  # replace an earlier layer, since its style belongs to its data
 
 
@@ -39,6 +48,7 @@ class Tag:
     shown: str = ""  # the whole name, as it was last set
     flag: str = ""
     owner: Hashable = None  # the layer's id. A duplicate has the tag too, but is the user's own
+    scale: ColourScale | None = None
 
 
 def tag_in(metadata: dict[str, Any]) -> Tag | None:
@@ -72,24 +82,65 @@ def registrations(viewer: ViewerModel) -> dict[UUID, Registration]:
 
 def layer_data(spec: LayerSpec) -> tuple[Any, dict[str, Any], str]:
     name = flagged(spec.name, spec.registration.flag)
-    metadata = _metadata(Tag(spec.registration, spec.role, spec.name, name, spec.registration.flag))
+    metadata = _metadata(
+        Tag(spec.registration, spec.role, spec.name, name, spec.registration.flag, scale=spec.scale)
+    )
     keywords = spec.placement.keywords() | spec.style | spec.fitted
     return spec.data, keywords | {"name": name, "metadata": metadata}, spec.layer_type
 
 
 def show(viewer: ViewerModel, spec: LayerSpec) -> Layer:
-    layer = layers_of(viewer, spec.registration.group).get(spec.role)
-    if layer is not None and not _can_hold(layer, spec):
-        viewer.layers.remove(layer)
-        layer = None
-    if layer is None:
-        layer = Layer.create(*layer_data(spec))
+    layer, sides = layers_of(viewer, spec.registration.group).get(spec.role), sides_in(viewer)
+    stale = layer if layer is not None and not _can_hold(layer, spec) else None
+    if layer is None or stale is not None:
+        data, keywords, layer_type = layer_data(spec)
+        is_on = keywords.get("visible", True)
+        layer = Layer.create(data, keywords | {"visible": is_on and spec.side in sides.shown}, layer_type)
         layer.metadata[_KEY] = replace(layer.metadata[_KEY], shown="")  # napari may number its name
+        sides.assign(layer, spec.side)
+        sides.switch(layer, is_on)
+        if stale is not None:
+            stale.metadata.pop(_KEY)
+            stale.name = ""  # which frees its name
+        _fit_to_display(layer, viewer)
         viewer.layers.insert(_place_for(viewer, layer, spec.registration.group), layer)
+        if stale is not None:
+            viewer.layers.remove(stale)
     else:
         _update(layer, spec)
+        if spec.scale != layer.metadata[_KEY].scale:
+            layer.metadata[_KEY] = replace(layer.metadata[_KEY], scale=spec.scale)
+            _fit_to_display(layer, viewer)
     _label(layer, spec.registration, spec.registration.flag, spec.name)
+    watch(viewer)
     return layer
+
+
+def _fit_to_display(layer: Layer, viewer: ViewerModel) -> None:
+    """A projection of maxima would hide one half of a map's scale, so a volume is drawn translucent."""
+    if (tag := tag_of(layer)) is not None and tag.scale is not None:
+        shape = tag.registration.grid.shape
+        layer.colormap = tag.scale.colormap(max(shape) if viewer.dims.ndisplay == len(shape) == 3 else None)
+
+
+def watch(viewer: ViewerModel) -> None:
+    """The viewer itself holds the connections, so that they last after a widget is closed."""
+    if viewer in _watched:
+        return
+    _watched.add(viewer)
+    find_viewer = weakref.ref(viewer)
+
+    def follow_display(event: Any) -> None:
+        if (viewer := find_viewer()) is not None:
+            for layer in viewer.layers:
+                _fit_to_display(layer, viewer)
+
+    def release_inputs(event: Any) -> None:
+        if (viewer := find_viewer()) is not None and tag_in(event.value.metadata) and not tagged(viewer):
+            sides_in(viewer).release()
+
+    viewer.dims.events.ndisplay.connect(follow_display)
+    viewer.layers.events.removed.connect(release_inputs)
 
 
 def flag_earlier_layers(viewer: ViewerModel, registration: Registration) -> None:
@@ -100,9 +151,23 @@ def flag_earlier_layers(viewer: ViewerModel, registration: Registration) -> None
 
 
 def bring_forward(viewer: ViewerModel, layer: Layer, group: UUID) -> None:
-    layer.visible = True
-    if (place := _place_for(viewer, layer, group)) > viewer.layers.index(layer) + 1:
-        viewer.layers.move(viewer.layers.index(layer), place)
+    """Above every other image that shows with it, but beneath the maps and lines that describe it."""
+    sides, index = sides_in(viewer), viewer.layers.index(layer)
+    sides.switch(layer, True)
+    own = [other for other in layers_of(viewer, group).values() if _rank(other) >= _rank(layer)]
+    covers = [
+        position
+        for position, other in enumerate(viewer.layers)
+        if isinstance(other, Image) and other not in own and sides.is_on(other)
+        if sides.side_of(other) in (None, Side.REFERENCE)
+    ]
+    if max(covers, default=0) > index:
+        viewer.layers.move(index, max(covers) + 1)
+
+
+def _rank(layer: Layer) -> int:
+    tag = layer.metadata[_KEY]
+    return 3 if tag.scale is not None else {"warped": 1, "fixed": 2, "moving": 2}.get(tag.role.split()[0], 0)
 
 
 def _place_for(viewer: ViewerModel, layer: Layer, group: UUID) -> int:
@@ -150,8 +215,8 @@ def _label(layer: Layer, registration: Registration, flag: str, name: str) -> No
     if (base, flag) != (tag.name, tag.flag):
         layer.name = flagged(base, flag)
     layer.metadata = {
-        key: value for key, value in layer.metadata.items() if key not in ("deformation", "result", "images")
-    } | _metadata(Tag(registration, tag.role, name, layer.name, flag, layer.unique_id))
+        key: value for key, value in layer.metadata.items() if key not in _FOR_THE_CONSOLE
+    } | _metadata(Tag(registration, tag.role, name, layer.name, flag, layer.unique_id, tag.scale))
 
 
 def flagged(name: str, flag: str) -> str:
@@ -161,7 +226,26 @@ def flagged(name: str, flag: str) -> str:
 def _metadata(tag: Tag) -> dict[str, Any]:
     """Beside the tag, what a user of napari's console would look for; for a series, by frame."""
     metadata: dict[str, Any] = {_KEY: tag}
-    for name in ("deformation", "result", "images"):
-        values = {time: getattr(outcome, name) for time, outcome in tag.registration.frames.items()}
-        metadata[name] = values.get(0) if tag.registration.grid.time_axis is None else values
+    for name in _FOR_THE_CONSOLE:
+        values = _ByFrame(tag.registration.frames, attrgetter(name))
+        metadata[name] = values if tag.registration.is_series else values.get(0)
     return metadata
+
+
+class _ByFrame(Mapping[int, Any]):
+    """Read when asked for, since a series may be on disk."""
+
+    def __init__(self, frames: dict[int, FrameResult], get: Callable[[FrameResult], Any]) -> None:
+        self._frames, self._get = frames, get
+
+    def __getitem__(self, time: int) -> Any:
+        return self._get(self._frames[time])
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(sorted(self._frames))
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def __deepcopy__(self, memo: object) -> "_ByFrame":
+        return self

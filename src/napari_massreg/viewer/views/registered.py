@@ -1,38 +1,87 @@
-"""A deformation with all that is known about it. The layers that show it carry it in their metadata."""
+"""A registration as the viewer holds it. The layers that show it carry it in their metadata."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from itertools import count
+from pathlib import Path
+from typing import Any
 from uuid import UUID, uuid4
 
 import numpy as np
 from napari.components import Dims
 
+from ...assess.comparison import Comparison, compare
 from ...deformation import Deformation
 from ...options import Options
+from ...prepare.pair import prepared_pair
 from ...result import Result
+from ...series import SeriesResult
+from ...workflows.export import ItkPlacement
 from ..layers.output_grid import OutputGrid
+from ..layers.snapshot import LayerSnapshot
+
+UNFINISHED, NOT_CONVERGED, DOUBTFUL = "unfinished", "not converged", "doubtful"
+
+Images = tuple[np.ndarray, np.ndarray]  # (reference, template) on one grid, as the solver got them
+SolverInput = tuple[Images, dict[str, Any]]  # with the masks and landmarks, as keywords of `register`
 
 _serials = count()
 
 
 @dataclass(frozen=True)
 class FitSummary:
-    """How a registration ended."""
+    """How the registration of one frame ended."""
 
-    flag: str  # empty if it converged
-    residual: float
-    energy: float
-    options: Options
+    flag: str  # empty if it converged with no doubt
+    mismatch: tuple[float, float] = (math.nan, math.nan)  # before and after
+    residual: float = math.nan
+    energy: float = math.nan
+    doubts: tuple[str, ...] = ()
+    offset: float | None = None
+    may_fold: bool = True  # False spares the event loop a search of a frame that it has just read
+
+    @property
+    def converged(self) -> bool:
+        return self.flag in ("", DOUBTFUL)
 
 
 @dataclass(frozen=True, eq=False)
 class FrameResult:
-    """One deformation. A file or a field brings nothing else, and a frame of a series no result."""
+    """One deformation. A file or a field brings nothing else, and a series reads its frames when asked."""
 
-    deformation: Deformation
-    images: tuple[np.ndarray, np.ndarray] | None = None  # (reference, template), as the solver got them
+    load: Callable[[], Deformation]
+    load_input: Callable[[], SolverInput] | None = None
     fit: FitSummary | None = None
     result: Result | None = None
+    load_mass_change: Callable[[], np.ndarray] | None = None  # as the run found it
+
+    @classmethod
+    def held(
+        cls, deformation: Deformation, solved: SolverInput | None = None, fit: FitSummary | None = None
+    ) -> "FrameResult":
+        return cls(lambda: deformation, None if solved is None else lambda: solved, fit)
+
+    @property
+    def deformation(self) -> Deformation:
+        return self.load()
+
+    @property
+    def images(self) -> Images | None:
+        return None if self.load_input is None else self.load_input()[0]
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {} if self.load_input is None else self.load_input()[1]
+
+    def comparison(self, options: Options) -> Comparison:
+        """The masses of the two images, and what the deformation carries from one to the other."""
+        assert self.load_input is not None
+        images, keywords = self.load_input()
+        masks = keywords.get("mask"), keywords.get("template_mask")
+        fixed, moving = (np.asarray(image, np.float64) for image in images)
+        pair = prepared_pair(fixed, moving, options.offset, options.contrast, masks)[0]
+        return compare(pair, self.deformation, closed=self.fit is not None and options.boundary != "open")
 
 
 @dataclass(frozen=True)
@@ -43,19 +92,50 @@ class Focus:
     box: tuple[slice, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class TemplateLayers:
+    """The template and the other channels of its file, and how they were read."""
+
+    layers: tuple[LayerSnapshot, ...]
+    pixel_on_pixel: bool = False
+
+
 @dataclass(eq=False)
 class Registration:
     name: str
     grid: OutputGrid
     frames: dict[int, FrameResult]  # by time; a pair has time 0 alone
     group: UUID = field(default_factory=uuid4)  # the registrations of a group take over each other's layers
-    flag: str = ""  # follows the layers' names unless the run converged
+    flag: str = ""  # follows the layers' names unless the run converged with no doubt
     preview: bool = False
-    placed: bool = True  # False if nothing but the spacing says where the frame lies
+    from_run: bool = False  # and not from a file or a field, which brings no images
+    placed: bool = True  # False if nothing but the spacing says where the grid lies
+    options: Options = field(default_factory=Options)
+    template: TemplateLayers | None = None
+    in_itk: Callable[[], ItkPlacement] | None = None
+    reference_time: int = 0
+    failures: dict[int, str] = field(default_factory=dict)  # why a frame has no deformation
+    files: frozenset[tuple[Path, float]] = frozenset()  # what it was opened from, with each file's date
     serial: int = field(default_factory=lambda: next(_serials))
     grid_step: int | None = None
     focus: Focus | None = None
 
+    def __deepcopy__(self, memo: object) -> "Registration":
+        return self  # napari copies a duplicate's metadata
+
+    def renewed(self, **changes: Any) -> "Registration":
+        """A changed copy, which counts as the later one."""
+        return replace(self, serial=next(_serials), **changes)
+
+    @property
+    def is_series(self) -> bool:
+        return self.grid.time_axis is not None
+
     def time(self, dims: Dims) -> int:
         axis = self.grid.time_axis
         return 0 if axis is None else self.grid.displayed(dims)[axis]
+
+
+def mass_change_loader(series: SeriesResult, index: int) -> Callable[[], np.ndarray] | None:
+    stack = series.mass_change
+    return None if stack is None else lambda: np.asarray(stack[index])

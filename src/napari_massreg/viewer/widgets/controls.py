@@ -9,7 +9,7 @@ from napari.layers import Layer
 from napari.utils.theme import get_theme
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
+from qtpy.QtWidgets import QComboBox, QFileDialog, QSizePolicy, QWidget
 
 SPACING = 4
 
@@ -58,9 +58,11 @@ class Text(Label):
         self.native.setSizePolicy(policy)
         self.say(text)
 
-    def say(self, text: str, colour: QColor | None = None) -> None:
+    def say(self, text: str, colour: QColor | None = None, *, filled: bool = False) -> None:
         self.value = text
         style = "" if colour is None else f"border-left: 3px solid {colour.name()}; padding-left: 3px;"
+        if filled and colour is not None:
+            style += f"background: rgba({colour.red()}, {colour.green()}, {colour.blue()}, 60);"
         if style != self.native.styleSheet():
             self.native.setStyleSheet(style)
         if text and self.native.parent() is None:
@@ -98,6 +100,18 @@ class Menu(ComboBox):
             self.changed.emit(self.native.currentData())
 
 
+def ask_to_save(parent: QWidget, title: str, suffixes: dict[str, str]) -> str | None:
+    """``suffixes`` has the suffix of each filter, for a name that is typed without one."""
+    dialog = QFileDialog(parent, title, "", ";;".join(suffixes))
+    dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+    # So that it asks before the file that is really written is replaced.
+    dialog.setDefaultSuffix(next(iter(suffixes.values())))
+    dialog.filterSelected.connect(lambda name: dialog.setDefaultSuffix(suffixes[name]))
+    path = dialog.selectedFiles()[0] if dialog.exec() else None
+    dialog.deleteLater()
+    return path
+
+
 def named(layers: Sequence[Layer]) -> list[tuple[str, Any]]:
     return [(layer.name, layer) for layer in layers]
 
@@ -111,13 +125,13 @@ def set_shown(widget: Widget, shown: bool) -> None:
 class Foldout(Container):
     def __init__(self, title: str, tooltip: str, content: Widget) -> None:
         self._title, self._content = title, content
-        self._header = button(title, tooltip, lambda: self.set_open(not self.is_open))
-        self._header.native.setStyleSheet("text-align: left; background: transparent; padding-left: 0;")
-        super().__init__(widgets=[self._header, content], labels=False)
+        self.header = button(title, tooltip, lambda: self.set_open(not self.is_open))
+        self.header.native.setStyleSheet("text-align: left; background: transparent; padding-left: 0;")
+        super().__init__(widgets=[self.header, content], labels=False)
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(SPACING)
         self.set_open(False)
 
     def set_open(self, is_open: bool) -> None:
         self.is_open = self._content.visible = is_open
-        self._header.text = f"{'▾' if is_open else '▸'} {self._title}"
+        self.header.text = f"{'▾' if is_open else '▸'} {self._title}"

@@ -1,38 +1,48 @@
 """The choice of layers, and of how to read them. A control shows only while the layers call for it."""
 
 import math
-from dataclasses import replace
+import weakref
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import Container, SpinBox
+from magicgui.widgets import CheckBox, Container, FileEdit, SpinBox
 from napari.components import ViewerModel
-from napari.layers import Image, Labels, Shapes
+from napari.layers import Image, Labels, Layer, Shapes
 
 from ...errors import InputError
-from ..layers.pair import InputChoice
+from ..layers.choice import InputChoice
+from ..layers.origin import share_a_file
 from ..layers.region import region_of
-from ..layers.roles import Role, Roles, axes_with, axis_size, guessed_role, image_plane
+from ..layers.roles import Role, Roles, axes_with, axis_size, image_plane, roles_of, stated_role
 from ..layers.snapshot import LayerSnapshot
 from ..views.outputs import tag_of
-from .controls import Menu, named, set_shown
+from .controls import SPACING, Menu, named, set_shown
+from .landmark_form import LandmarkForm
 
 _COLOURS = ("red", "green", "blue", "alpha")
 _MOST_AXES = 6
 
+# What the user said that a layer's axes stand for. It outlasts the widget.
+_answers: "weakref.WeakKeyDictionary[Layer, dict[int, Role]]" = weakref.WeakKeyDictionary()
+
+
+def other_channels(viewer: ViewerModel, layer: Layer) -> list[Image]:
+    """The layers that the reader made of the other channels of this layer's file."""
+    return [
+        one for one in viewer.layers if isinstance(one, Image) and share_a_file(layer.metadata, one.metadata)
+    ]
+
 
 class InputForm(Container):
+    """``extras`` are its controls that belong under More options."""
+
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer, self._updating = viewer, False
-        self._layout_key: object = None
         self._picked: set[str] = set()  # the menus in which the user has made a choice
+        stack = "What the stack's further axis stands for."
         self._axes = {
-            axis: Menu(
-                [(role.value, role) for role in Role],
-                name=f"axis{-axis}",
-                tooltip="What this axis of the stack stands for. The axes on screen are the image's own.",
-            )
-            for axis in range(-_MOST_AXES, 0)
+            axis: Menu(name=f"axis{-axis}", label="Stack", tooltip=stack) for axis in range(-_MOST_AXES, 0)
         }
         channel = "The channel that is matched. All the template's channels are warped with it."
         super().__init__(
@@ -53,22 +63,44 @@ class InputForm(Container):
                 SpinBox(
                     name="reference_time", label="Ref. frame", tooltip="The frame that all are registered to."
                 ),
+                FileEdit(
+                    name="folder",
+                    label="Folder",
+                    mode="d",
+                    tooltip="Frames go to this folder as they finish, and a later run resumes from it.",
+                ),
                 Menu(
                     name="level", label="Resolution", tooltip="The level of a multiscale layer to register."
                 ),
-                Menu(
-                    name="region",
-                    label="Region",
-                    tooltip="Register only what a rectangle in a Shapes layer, or a Labels layer, marks.",
-                ),
             ]
         )
+        self.folder.line_edit.native.setPlaceholderText("none: in memory")
+        self.folder.choose_btn.text = "Choose…"
+        marks = "A Labels or Shapes layer. What it does not mark in the {} has no influence."
+        self.region = Menu(label="Mask", tooltip=marks.format("reference"))
+        self.template_region = Menu(label="Templ. mask", tooltip=marks.format("template"))
+        self.landmarks = LandmarkForm(viewer, self)
+        self.pixel_on_pixel = CheckBox(
+            text="Pixel on pixel",
+            tooltip="Ignore the template's scale and position. It needs the reference's shape.",
+        )
+        self.overwrite = CheckBox(
+            text="Start the folder afresh", tooltip="Replace the series in the folder instead of resuming it."
+        )
+        self.extras = [
+            self.region,
+            self.template_region,
+            *self.landmarks.menus,
+            self.landmarks.add_button,
+            self.pixel_on_pixel,
+            self.overwrite,
+        ]
         self.margins = (0, 0, 0, 0)
-        self.native.layout().setSpacing(4)
+        self.native.layout().setSpacing(SPACING)
         for menu in (self.reference, self.template):
             menu.changed.connect(partial(self._note_pick, menu.name), max_args=0)
-        for menu in (self.reference, self.template, *self._axes.values()):
-            menu.changed.connect(self.refresh)
+        for axis, menu in self._axes.items():
+            menu.changed.connect(partial(self._note_answer, axis))
 
     def refresh(self) -> None:
         if self._updating:
@@ -78,19 +110,19 @@ class InputForm(Container):
             self._offer_layers()
             self._offer_axes()
             self._offer_parts()
+            self.landmarks.refresh()
         finally:
             self._updating = False
 
     @property
     def roles(self) -> Roles:
         layers = self._layers()
-        if not layers:
-            return ()
-        plane, ndim = image_plane(layers, self._viewer.dims), max(layer.ndim for layer in layers)
-        return tuple(
-            Role.SPACE if axis in plane else self._axes[axis].value if axis in self._axes else Role.SLICE
-            for axis in range(-ndim, 0)
-        )
+        return roles_of(*layers, self._viewer.dims, self._answers()) if len(layers) == 2 else ()
+
+    @property
+    def series_folder(self) -> Path | None:
+        text = self.folder.line_edit.value.strip()
+        return Path(text).expanduser().absolute() if text and Role.TIME in self.roles else None
 
     def axis_menu(self, axis: int) -> Menu:
         return self._axes[axis]
@@ -100,13 +132,13 @@ class InputForm(Container):
         if self.reference.value is None:
             raise InputError("There is no image layer. Open two images, or try File > Open Sample > MassReg.")
         roles, level, dims = self.roles, self.level.value or 0, self._viewer.dims
-        channels = self.reference_channel.value or 0, self.template_channel.value or 0
+        channels = self.reference_channel.value, self.template_channel.value
         if (
             self.reference.value is self.template.value
             and Role.TIME not in roles
             and channels[0] == channels[1]
         ):
-            stack = " For a time series, set its axis to time." if len(roles) > 2 else ""
+            stack = " For a movie, set Stack to a series." if len(roles) > 2 else ""
             raise InputError(
                 f"Reference and Template are the same layer, “{self.template.value.name}”. "
                 f"Choose two different layers.{stack}"
@@ -116,49 +148,101 @@ class InputForm(Container):
         for axis in axes_with(roles, Role.SLICE):
             owner = reference if reference.has(axis) else template
             slices[axis] = owner.placement.index_at(axis, dims.point[axis], dims.units)
-        choice = InputChoice(reference, template, roles, slices, *channels, self.reference_time.value)
-        region = self.region.value
-        return choice if region is None else replace(choice, region=region_of(region, level))
+        mask, template_mask = (
+            None if menu.value is None else region_of(menu.value, level)
+            for menu in (self.region, self.template_region)
+        )
+        return InputChoice(
+            reference,
+            template,
+            roles,
+            slices,
+            *channels,
+            self.reference_time.value,
+            tuple(map(LayerSnapshot.of, self.companions())),
+            mask,
+            template_mask,
+            self.landmarks.chosen(),
+            self.pixel_on_pixel.value,
+        )
+
+    def companions(self) -> list[Image]:
+        """The template's other channels. If the reference is one of them, they are not misplaced alike."""
+        others = other_channels(self._viewer, self.template.value)
+        return [] if self.reference.value in others else others
 
     def _note_pick(self, name: str) -> None:
         if not self._updating:
             self._picked.add(name)
+            self.refresh()
+
+    def _answers(self) -> dict[int, Role]:
+        """Those for the template, or else for the reference."""
+        ndim = max(layer.ndim for layer in self._layers())
+        given = next((_answers[layer] for layer in self._layers()[::-1] if layer in _answers), {})
+        return {axis: role for axis, role in given.items() if axis >= -ndim}
+
+    def _note_answer(self, axis: int, role: Role) -> None:
+        if not self._updating and (layers := self._layers()):
+            plane = image_plane(layers, self._viewer.dims, self._answers())
+            answers = {a: r for a, r in self._answers().items() if a not in plane} | {axis: role}
+            _answers.update(dict.fromkeys(layers, answers))
+            self.refresh()
 
     def _layers(self) -> list[Image]:
         return [menu.value for menu in (self.reference, self.template) if menu.value is not None]
 
     def _offer_layers(self) -> None:
         images = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
-        own = [layer for layer in images if tag_of(layer) is None] or images
-        for menu, other in ((self.reference, self.template), (self.template, self.reference)):
+        own = [layer for layer in images if tag_of(layer) is None]
+        # A warped image may be registered further; a map, only if the user asks for it in the console.
+        offered = [
+            one
+            for one in images
+            if (tag := tag_of(one)) is None or (tag.scale is None and tag.role not in ("fixed", "moving"))
+        ]
+        for menu in (self.reference, self.template):
             before = menu.value
-            others = [layer for layer in own if layer is not other.value] or own
-            menu.offer(named(images), next(iter(others), None))
+            menu.offer(named(offered), next(iter(own), None))
             if menu.value is not before:
                 self._picked.discard(menu.name)
-        if "template" not in self._picked and self.template.value is self.reference.value and others:
-            self.template.value = others[0]  # the second image has just arrived
+        reference, template = self.reference.value, self.template.value
+        if reference is not None and reference is template and not {"reference", "template"} <= self._picked:
+            others = [
+                one
+                for one in own
+                if one is not reference and one not in other_channels(self._viewer, reference)
+            ]
+            is_movie = any(stated_role([reference], axis) is Role.TIME for axis in range(-reference.ndim, 0))
+            if others and "template" not in self._picked and not is_movie:
+                self.template.value = others[0]  # the second image has just arrived
+        elif (
+            reference is not None
+            and "template" not in self._picked
+            and share_a_file(reference.metadata, template.metadata)
+        ):
+            self.template.value = reference  # a movie's other channel was chosen
         regions = [
             layer
             for layer in self._viewer.layers
-            if isinstance(layer, Shapes | Labels) and getattr(tag_of(layer), "role", "") != "grid"
+            if isinstance(layer, Shapes | Labels)
+            and getattr(tag_of(layer), "role", "") not in ("grid", "marker")
         ]
-        self.region.offer([("the whole image", None), *named(regions)])
-        set_shown(self.region, bool(regions))
+        for menu in (self.region, self.template_region):
+            menu.offer([("none" if regions else "none: add Labels or Shapes", None), *named(regions)])
 
     def _offer_axes(self) -> None:
-        layers = self._layers()
-        ndim = max((layer.ndim for layer in layers), default=0)
-        plane = image_plane(layers, self._viewer.dims) if layers else []
-        extra = {axis: axis_size(layers, axis) for axis in self._axes if axis >= -ndim and axis not in plane}
-        guesses = {axis: guessed_role(layers, axis) for axis in extra}
-        if self._layout_key == (ndim, extra, guesses):
-            return  # the user's answers still apply
-        self._layout_key = ndim, extra, guesses
+        layers, roles = self._layers(), self.roles
+        plane = image_plane(layers, self._viewer.dims, self._answers()) if layers else []
+        sizes = {a: axis_size(layers, a) for a in self._axes if a >= -len(roles) and a not in plane}
+        shown = [axis for axis, size in sizes.items() if size > 1]
         for axis, menu in self._axes.items():
-            set_shown(menu, extra.get(axis, 1) > 1)
-            if axis in extra:
-                menu.label, menu.value = f"Axis {axis} ({extra[axis]})", guesses[axis]
+            set_shown(menu, axis in shown)
+            if axis in shown:
+                name = next(layer.axis_labels[axis] for layer in layers if axis >= -layer.ndim)
+                menu.label = "Stack" if len(shown) == 1 else f"Stack, axis {name[:4]}"
+                menu.offer([(role.value.format(sizes[axis]), role) for role in Role])
+                menu.value = roles[axis]
 
     def _offer_parts(self) -> None:
         roles, layers = self.roles, self._layers()
@@ -167,11 +251,16 @@ class InputForm(Container):
             (self.template_channel, self.template.value),
         ):
             names = [] if layer is None else _channel_names(layer, roles)
-            menu.offer([(name, index) for index, name in enumerate(names)])
+            mixed = "brightness" if len(names) in (3, 4) and layer.rgb else "mean of all"
+            menu.offer(
+                [(mixed, None), *((name, index) for index, name in enumerate(names) if len(names) > 1)]
+            )
             set_shown(menu, len(names) > 1)
         times = [axis_size(layers[:1], a) for a in axes_with(roles, Role.TIME) if a >= -layers[0].ndim]
         self.reference_time.max = max(times, default=1) - 1
         set_shown(self.reference_time, bool(times))
+        for control in (self.folder, self.overwrite):
+            set_shown(control, Role.TIME in roles)
         shapes: Any = next((layer.level_shapes for layer in layers if layer.multiscale), [])
         space = axes_with(roles, Role.SPACE)
         self.level.offer(

@@ -7,7 +7,7 @@ from typing import Any
 from uuid import UUID
 
 from napari.components import ViewerModel
-from napari.layers import Image
+from napari.layers import Image, Layer
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
@@ -15,37 +15,59 @@ from ...deformation import SUFFIX
 from ..layers.snapshot import LayerSnapshot
 from ..storage import save_registration
 from ..tasks import inspecting
-from ..tasks.applying import WAYS, Applied, application
 from ..tasks.worker import Job, message_for
-from ..views import lines, outputs
-from ..views.maps import COMPARISONS
-from ..views.places import Place, visit
+from ..views import lines, outputs, places
+from ..views.maps import COMPARISONS, MAPS
 from ..views.registered import Registration
-from .controls import Foldout, Menu, Text, button, holding, named, row, stack, theme_colour
-from .legend import MEANING, Legend
+from ..views.sides import Side, sides_in
+from . import INSPECT
+from .advice import Advice
+from .controls import Foldout, Menu, Text, ask_to_save, button, holding, named, row, stack, theme_colour
+from .frame_plot import FramePlot
+from .image_links import ImageLinks
+from .layer_actions import LayerActions
+from .legend import Legend
 from .panel import Panel
 from .place_list import PlaceList
+from .side_switch import SideSwitch
 from .view_form import ViewForm
 
 _SYNC_MILLISECONDS = 50
-_LINES = {"grid": lines.show_grid, "arrows": lines.show_arrows}
+_FLICKER_MILLISECONDS = 500
 _NOTHING_YET = "Register two images, open a deformation, or read another tool's displacement field."
 _FILES = f"Deformations (*{SUFFIX} *.nii *.nii.gz *.mha *.mhd *.nrrd);;All files (*)"
+_SAVED_AS = {f"Deformation (*{SUFFIX})": SUFFIX, "ITK displacement field (*.nii.gz *.nii)": ".nii.gz"}
+_ROLES = {
+    "difference": {"difference"},
+    "overlay": {"fixed", "moving"},
+    "flicker": {"fixed", "moving"},
+    "none": set[str](),
+}
+_VIEW_ROLES = ("difference", "map", "fixed", "moving")
+
+
+def _roles_of(view: str) -> set[str]:
+    """The layers that make up a view."""
+    return _ROLES.get(view, {"map" if view in MAPS else "moving"})
 
 
 class InspectionWidget(Panel):
+    TITLE = INSPECT
+
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
         self._registration: Registration | None = None
         self._time = 0
         self._groups: set[UUID] = set()
         self._drawn: set[str] = set()  # the roles whose layers were seen, so that their loss is a deletion
-        self._attached: object = None
-        self._sync_timer = QTimer(self.native)
+        self._sides = sides_in(self._viewer)
+        self._sync_timer, self._flicker_timer = QTimer(self.native), QTimer(self.native)
         self._sync_timer.setSingleShot(True)
         self._sync_timer.timeout.connect(self._sync)
+        self._flicker_timer.timeout.connect(self._flicker)
         self._build()
         self._viewer.dims.events.point.connect(self._on_layers_event)
+        outputs.watch(self._viewer)
         self._sync()
 
     @property
@@ -57,18 +79,16 @@ class InspectionWidget(Panel):
         self.open_button = button(
             "Open…", "Open a saved deformation, or an ITK or ANTs field.", self._ask_to_open
         )
-        self.save_button = button("Save…", "Save this deformation.", self._ask_to_save)
-        self.reference = Menu(label="Reference", tooltip="The image on whose grid the deformation lies.")
-        self.template = Menu(label="Template", tooltip="The image that it moves, for the comparisons.")
-        self._images = stack([self.reference, self.template])
-        self.figures, self.status = Text(), Text()
-        self.views, self.legend, self.places = ViewForm(), Legend(self._viewer), PlaceList(self._go)
-        self._key = stack([holding(self.legend), Text(MEANING)], labels=False)
-        self.target = Menu(
-            tooltip="An Image, Labels, Points or Shapes layer to carry through the deformation."
+        self.save_button = button(
+            "Save…", "Save this deformation, or export it as an ITK field.", self._ask_to_save
         )
-        self.way = Menu(tooltip="A density keeps its total, an intensity its values, and labels stay labels.")
-        self.apply_button = button("Apply", "Add the layer, carried through this deformation.", self._apply)
+        self.figures, self.status, self.links = Text(), Text(), ImageLinks(self._viewer)
+        self.doubts, self.frame_plot = Advice(None), FramePlot(self._viewer)
+        self.sides, self.views, self.legend = SideSwitch(self._viewer), ViewForm(), Legend(self._viewer)
+        self.places = PlaceList(self._viewer, self._go)
+        self.actions = LayerActions(
+            self._viewer, self._submit, self.status, lambda error: self._report(message_for(error))
+        )
         self.field = Menu(
             label="Layer", tooltip="An Image layer with one component for each axis, first or last."
         )
@@ -85,21 +105,27 @@ class InspectionWidget(Panel):
             "Inspect a field from another tool.",
             stack([self.field, self.physical, self.field_button]),
         )
-        applying = stack([self.target, row(self.way, self.apply_button)], labels=False)
-        self._body = stack(
-            [self.views, self._key, self.places, Text("Apply to another layer:"), applying], labels=False
-        )
+        parts = [
+            self.doubts,
+            holding(self.frame_plot),
+            self.sides,
+            self.views,
+            self.legend,
+            self.views.line_row,
+            self.places,
+            self.actions,
+        ]
+        self._body = stack(parts, labels=False)
         header = row(self.deformation, self.open_button, self.save_button)
-        for holder in (header, applying[1]):
-            holder.native.layout().setStretch(0, 1)
-        self._lay_out([header, self._images, self.figures, self._body, self._fields], [self.status])
-        for menu in (self.deformation, self.reference, self.template):
+        header.native.layout().setStretch(0, 1)
+        self._lay_out([], [header], [self.links, self.figures, self._body, self._fields], [self.status])
+        for menu in (self.deformation, self.links.reference, self.links.template):
             menu.changed.connect(self._layers_changed)
-        for role, switch in self.views.switches.items():
-            switch.changed.connect(partial(self._switch, role))
+        for role, switch in self.views.lines.items():
+            switch.changed.connect(partial(self._switch_lines, role))
+        self.views.view.changed.connect(self._switch_view)
         self.views.step.changed.connect(self._set_step)
-        self.views.slider.changed.connect(lambda: self._draw(COMPARISONS))
-        self.target.changed.connect(self._offer_ways)
+        self.views.slider.changed.connect(self._draw_view)
         self.field.changed.connect(self._guess_convention)
 
     def open(self, path: str | Path) -> None:
@@ -110,8 +136,11 @@ class InspectionWidget(Panel):
             return
 
         def write() -> Iterator[str]:
-            first, *others = save_registration(registration, Path(path))
-            yield f"Saved {first}" + (f" and {len(others)} more frames." if others else ".")
+            yield "Saving…"
+            (first, *others), notes = save_registration(registration, Path(path))
+            yield " ".join(
+                [f"Saved {first}" + (f" and {len(others)} more frames." if others else "."), *notes]
+            )
 
         self._submit(f"save {path}", write, self.status.say)
 
@@ -127,12 +156,19 @@ class InspectionWidget(Panel):
 
     def _abandon(self) -> None:
         self._sync_timer.stop()
-        self._registration = self._attached = None
+        self._flicker_timer.stop()
+        self._registration = None
+        self.links.forget()
+
+    def _layers(self) -> dict[str, Layer]:
+        return {} if self._registration is None else outputs.layers_of(self._viewer, self._registration.group)
 
     def _sync(self) -> None:
         """Catch up with the layers and the sliders."""
         for layer in self._viewer.layers:
             layer.events.metadata.connect(self._on_layers_event)
+            if (tag := outputs.tag_of(layer)) and tag.role == "map":  # napari may have made it for the reader
+                self._sides.assign(layer, Side.REFERENCE)
         found = outputs.registrations(self._viewer)
         self.deformation.offer([(self._title(registration), group) for group, registration in found.items()])
         if new := [group for group in found if group not in self._groups]:
@@ -150,8 +186,8 @@ class InspectionWidget(Panel):
         if registration is None or (registration, time) != (shown, self._time):
             self._select(registration, time)
         self._offer_layers()
-        if registration is not None:
-            self._follow_layers(registration)
+        self._follow_deletions()
+        self.legend.refresh()
 
     def _title(self, registration: Registration) -> str:
         """The name of the warped layer, which tells kept results apart and which the user can change."""
@@ -160,10 +196,11 @@ class InspectionWidget(Panel):
 
     def _select(self, registration: Registration | None, time: int) -> None:
         before, self._registration, self._time = self._registration, registration, time
-        for key in ("survey", "maps", "comparisons"):
+        for key in ("findings", "view"):
             self._worker.drop(key)
         self.places.offer([])
         self.save_button.enabled = self._body.visible = registration is not None
+        self.frame_plot.show_series(registration)
         if registration is None:
             self.figures.say(_NOTHING_YET)
             return
@@ -176,52 +213,51 @@ class InspectionWidget(Panel):
                 lines.least_step(registration),
                 lines.grid_step(registration),
             )
-        if time not in registration.frames:
-            self.figures.say(f"Frame {time} was not registered.")
+        frame = registration.frames.get(time)
+        self.doubts.offer(frame.fit.doubts if frame and frame.fit else ())
+        if frame is None:
+            self.figures.say(
+                f"Frame {time} was not registered. {registration.failures.get(time, '')}".strip()
+            )
             return
-        for part in self.views.comparing:
-            part.enabled = registration.frames[time].images is not None
-        self._submit("survey", partial(inspecting.survey, registration, time), self._show_survey)
-        self._draw(self.views.roles - set(_LINES))
+        with self.views.view.changed.blocked():
+            self.views.offer(frame, has_difference="difference" in self._layers())
+        self._submit("findings", partial(inspecting.findings, registration, time), self._show_findings)
+        self._draw_view()
 
     def _turn_to(self, registration: Registration) -> None:
-        """Switch on the views that another deformation has already, and bring them to the front."""
+        """Bring another deformation's layers to the front, and take the lines of the others away."""
         self._drawn = set()
         self.status.say("")
-        layers = outputs.layers_of(self._viewer, registration.group)
-        shown = {role: layer for role, layer in layers.items() if layer.visible}
-        for role in self.views.switches:
-            self.views.set_quietly(role, role in shown or (role == "jacobian" and role in self.views.roles))
-        if len(self._groups) > 1:
-            for layer in shown.values():
-                self._viewer.layers.move(self._viewer.layers.index(layer), len(self._viewer.layers))
+        for layer, tag in outputs.tagged(self._viewer) if len(self._groups) > 1 else ():
+            is_own = tag.registration.group == registration.group
+            if tag.role in ("grid", "arrows", "marker", *_VIEW_ROLES) and not is_own:
+                self._sides.switch(layer, False)
+            elif is_own and tag.role.startswith("warped") and self._sides.is_on(layer):
+                outputs.bring_forward(self._viewer, layer, registration.group)
 
-    def _show_survey(self, survey: inspecting.Survey) -> None:
-        is_series = self._registration is not None and self._registration.grid.time_axis is not None
-        self.figures.say(f"Frame {self._time}. " * is_series + survey.figures)
-        self.places.offer(survey.places)
-        self._draw(set(_LINES))
+    def _show_findings(self, findings: inspecting.Findings) -> None:
+        assert self._registration is not None
+        self.figures.say(f"Frame {self._time}. " * self._registration.is_series + findings.figures)
+        self.places.offer(findings.places)
+        self._draw_lines()
 
-    def _follow_layers(self, registration: Registration) -> None:
-        """A view whose layer the user deleted is switched off, and the legend takes the layer's limits."""
-        layers = outputs.layers_of(self._viewer, registration.group)
-        for role in self._drawn - set(layers):
-            self.views.set_quietly(role, False)
-        self._drawn = set(self.views.switches) & set(layers)
-        self._key.visible = "jacobian" in self.views.roles
-        if jacobian := layers.get("jacobian"):
-            jacobian.events.contrast_limits.connect(self._on_layers_event)
-            self.legend.set_limits(*jacobian.contrast_limits)
+    def _follow_deletions(self) -> None:
+        """A view whose layer the user deleted is switched off."""
+        present = set(self._layers())
+        for role in self._drawn - present:
+            if role in self.views.lines:
+                self.views.lines[role].value = False
+            elif role in _roles_of(self.views.view.value):
+                self.views.view.value = "none"
+        self._drawn = present
 
     def _offer_layers(self) -> None:
-        registration, everything = self._registration, list(self._viewer.layers)
-        own = [layer for layer in everything if outputs.tag_of(layer) is None]
-        targets = [layer for layer in own if isinstance(layer, tuple(WAYS))]
-        known = self.target.choices
-        self.target.offer(named(targets))
-        if arrived := [layer for layer in targets if layer not in known]:
-            self.target.value = arrived[-1]
-        images = [layer for layer in own if isinstance(layer, Image)]
+        registration = self._registration
+        self.actions.follow(registration)
+        images = [
+            one for one in self._viewer.layers if isinstance(one, Image) and outputs.tag_of(one) is None
+        ]
         fields = [
             i for i in images if i.dtype.kind == "f" and inspecting.component_axis(i.data.shape) is not None
         ]
@@ -229,100 +265,102 @@ class InspectionWidget(Panel):
         self._fields.visible = bool(fields)
         if registration is None and fields:
             self._fields.set_open(True)
-        foreign = registration is not None and 0 in registration.frames and registration.frames[0].fit is None
-        self._images.visible = foreign
-        if registration is not None and foreign:
-            self._attach_images(registration, [layer for layer in images if layer not in fields])
+        self.links.visible = registration is not None and not registration.from_run
+        if registration is not None and not registration.from_run:
+            is_field = [layer for layer in fields if layer.name == registration.name]
+            if task := self.links.task(registration, [layer for layer in images if layer not in is_field]):
+                self._submit("link", task, self._take_linked)
 
-    def _attach_images(self, registration: Registration, images: list[Image]) -> None:
-        shape = registration.grid.shape
-        fitting = [layer for layer in images if tuple(layer.level_shapes[0][-len(shape) :]) == shape]
-        for index, menu in enumerate((self.reference, self.template)):
-            offered = fitting if menu is self.reference and not registration.placed else images
-            menu.offer([("none", None), *named(offered)], fitting[index] if index < len(fitting) else None)
-        chosen = registration.group, self.reference.value, self.template.value
-        if chosen != self._attached:
-            self._attached = chosen
-            sources = [None if layer is None else LayerSnapshot.of(layer) for layer in chosen[1:]]
-            self._submit(
-                "attach", partial(inspecting.with_images, registration, *sources), self._take_attached
-            )
-
-    def _take_attached(self, registration: Registration) -> None:
+    def _take_linked(self, registration: Registration) -> None:
         if self._registration is not None and self._registration.group == registration.group:
-            self._select(registration, 0)
+            self._select(registration, registration.time(self._viewer.dims))
+            self.actions.follow(registration)
 
-    def _switch(self, role: str, on: bool) -> None:
-        if self._registration is None:
-            return
-        layers = outputs.layers_of(self._viewer, self._registration.group)
-        if on:
-            self._draw({role})
-            if role in layers:
-                outputs.bring_forward(self._viewer, layers[role], self._registration.group)
-        elif role in layers and (role == "grid" or len(layers) == 1):
-            layers[role].visible = False  # the last layer holds the deformation itself
-        elif role in layers:
-            self._viewer.layers.remove(layers[role])
-        self._drawn.discard(role)
-        self._layers_changed()
+    def _switch_view(self) -> None:
+        if self.views.view.value != "none" and Side.REFERENCE not in self._sides.shown:
+            self._sides.show(Side.REFERENCE)
+        self._draw_view()
 
-    def _draw(self, roles: set[str]) -> None:
-        registration, wanted = self._registration, self.views.roles
+    def _draw_view(self) -> None:
+        registration, view = self._registration, self.views.view.value
         if registration is None or self._time not in registration.frames:
             return
-        if roles & wanted & set(_LINES):
+        if view in MAPS or view in COMPARISONS:
+            task = partial(
+                inspecting.view_specs, registration, self._time, view, self.views.slider.value / 100
+            )
+            self._submit("view", task, partial(self._show_view, view))
+        else:
+            self._uncover(view)
+
+    def _show_view(self, view: str, specs: list[outputs.LayerSpec]) -> None:
+        if view == self.views.view.value:
+            for spec in specs:
+                outputs.show(self._viewer, spec)
+            self._uncover(view)
+
+    def _uncover(self, view: str) -> None:
+        """One view at a time, so that none hides another and one colour has one meaning."""
+        assert self._registration is not None
+        layers = self._layers()
+        for role in (role for role in _VIEW_ROLES if role in layers):
+            if role in _roles_of(view):
+                outputs.bring_forward(self._viewer, layers[role], self._registration.group)
+            else:
+                self._sides.switch(layers[role], False)
+        if "fixed" in layers and "moving" in layers:
+            order = [self._viewer.layers.index(layers[role]) for role in ("fixed", "moving")]
+            if order[0] > order[1]:
+                self._viewer.layers.move(*order)
+        if view == "flicker":
+            self._flicker_timer.start(_FLICKER_MILLISECONDS)
+        else:
+            self._flicker_timer.stop()
+        self.legend.refresh()
+
+    def _flicker(self) -> None:
+        if self.views.view.value == "flicker" and (layer := self._layers().get("moving")):
+            layer.opacity = float(layer.opacity == 0)
+
+    def _switch_lines(self, role: str, on: bool) -> None:
+        side = Side.TEMPLATE if role == "grid" else Side.REFERENCE
+        if on and side not in self._sides.shown:
+            self._sides.show(side)
+        if on:
             self._submit("lines", lambda: iter([lines.compile_shapes()]), lambda _: self._draw_lines())
-        fraction = self.views.slider.value / 100
-        for key, family in (("maps", {"jacobian", "strain"}), ("comparisons", COMPARISONS)):
-            if roles & wanted & family:
-                task = partial(inspecting.specs, registration, self._time, wanted & family, fraction)
-                self._submit(key, task, self._show)
+        elif layer := self._layers().get(role):
+            self._sides.switch(layer, False)
 
     def _draw_lines(self) -> None:
-        for role in self.views.roles & set(_LINES):
-            if self._registration is not None:
-                _LINES[role](self._viewer, self._registration)
-
-    def _show(self, spec: outputs.LayerSpec) -> None:
-        if spec.role in self.views.roles:
-            outputs.show(self._viewer, spec)
+        if (registration := self._registration) is None:
+            return
+        for role, switch in self.views.lines.items():
+            if switch.value:
+                self._sides.switch(lines.show_lines(self._viewer, registration, role), True)
+        if registration.focus is not None:
+            self._sides.switch(lines.show_lines(self._viewer, registration, "marker"), True)
+        elif marker := self._layers().get("marker"):
+            self._sides.switch(marker, False)
 
     def _set_step(self, step: int) -> None:
         if self._registration is not None:
             self._registration.grid_step, self._registration.focus = step, None
-            self._draw(set(_LINES))
+            self._draw_lines()
 
-    def _go(self, place: Place | None) -> None:
+    def _go(self, place: places.Place | None) -> None:
         if (registration := self._registration) is None:
             return
         if place is None:
             registration.focus = None
             self._viewer.reset_view()
         else:
-            visit(self._viewer, registration, self._time, place)
-            self.views.set_quietly("grid", True)
-        if "grid" in self.views.roles:
-            lines.show_grid(self._viewer, registration).visible = True
-
-    def _offer_ways(self) -> None:
-        self.way.offer(next((ways for kind, ways in WAYS.items() if isinstance(self.target.value, kind)), []))
-        self.apply_button.enabled = self.target.value is not None
-
-    def _apply(self) -> None:
-        if self._registration is None or (layer := self.target.value) is None:
-            return
-        try:
-            task = application(self._registration, self._time, layer, self.way.value)
-        except Exception as error:
-            self._report(message_for(error))
-            return
-        self.status.say("Applying…")
-        self._submit(f"apply {layer.unique_id} {self.way.value}", task, self._show_applied)
-
-    def _show_applied(self, applied: Applied) -> None:
-        layer = outputs.show(self._viewer, applied.spec)
-        self.status.say(f"The result is “{layer.name}”. {applied.note}".strip())
+            deformation = registration.frames[self._time].deformation
+            if registration.focus is None and self._sides.shown is Side.REFERENCE:
+                self._sides.show(Side.BOTH if places.fits_one_view(deformation, place) else Side.TEMPLATE)
+            self.views.lines["grid"].value = True
+            places.visit(self._viewer, registration, self._time, place)
+            self.places.explain(places.fold_section(deformation, place) if place.folded_cells else None)
+        self._draw_lines()
 
     def _guess_convention(self) -> None:
         if self.field.value is not None:
@@ -334,7 +372,8 @@ class InspectionWidget(Panel):
             self._submit("open", task, self._adopt)
 
     def _adopt(self, jacobian: outputs.LayerSpec) -> None:
-        self.views.set_quietly("jacobian", True)
+        with self.views.view.changed.blocked():
+            self.views.view.value = "jacobian"
         outputs.show(self._viewer, jacobian)
 
     def _ask_to_open(self) -> None:
@@ -342,8 +381,5 @@ class InspectionWidget(Panel):
             self.open(path)
 
     def _ask_to_save(self) -> None:
-        dialog = QFileDialog(self.native, "Save the deformation", "", f"Deformations (*{SUFFIX})")
-        dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-        dialog.setDefaultSuffix(SUFFIX)  # so that it asks before the file that is really written is replaced
-        if dialog.exec():
-            self.save(dialog.selectedFiles()[0])
+        if path := ask_to_save(self.native, "Save the deformation", _SAVED_AS):
+            self.save(path)

@@ -1,51 +1,81 @@
-"""The Jacobian map's colour scale."""
+"""The colour scale of the map that is on screen."""
 
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
+from magicgui.widgets import Container
 from napari.components import ViewerModel
+from napari.layers import Image
 from qtpy.QtCore import QRectF, Qt
 from qtpy.QtGui import QColor, QLinearGradient, QPainter
 from qtpy.QtWidgets import QWidget
 
-from ..views.colours import FOLD, JACOBIAN_STOPS
-from .controls import theme_colour
+from ..views.colours import FOLD, ColourScale
+from ..views.outputs import tag_of
+from .controls import Text, holding, theme_colour
 
-MEANING = (
-    "Orange, above 1: this tissue is larger in the template, and the warp squeezes it. "
-    "Blue, below 1: it is smaller there, and the warp spreads it. "
-    "The layer holds log₂, so a negative value is shrinkage, not a fold."
-)
 _BAR = 10
+_STOPS = 33
+_GROUND = "#404040"  # behind the clear part of a scale
 
 
-class Legend(QWidget):
+class Legend(Container):
+    """It takes the layer's own colours and limits, so it stays true when the user changes them."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        self._viewer, self.title, self.bar = viewer, Text(), ColourBar(viewer)
+        super().__init__(widgets=[self.title, holding(self.bar)], labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(2)
+
+    def refresh(self, event: Any = None) -> None:
+        maps = [(layer, tag.scale) for layer in self._viewer.layers if (tag := tag_of(layer)) and tag.scale]
+        for layer, _ in maps:
+            for name in ("visible", "contrast_limits", "colormap", "metadata"):
+                getattr(layer.events, name).connect(self.refresh)
+        shown = [(layer, scale) for layer, scale in maps if layer.visible]
+        with suppress(RuntimeError):  # Qt has deleted a closed panel
+            self.native.setVisible(bool(shown))
+            if shown:
+                layer, scale = shown[-1]
+                self.title.say(scale.title)
+                self.native.setToolTip(scale.meaning)
+                self.bar.show_scale(layer, scale)
+
+
+class ColourBar(QWidget):
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
-        self._viewer, self.limits = viewer, (-1.0, 1.0)
+        self._viewer, self._colours, self._folds = viewer, np.zeros((2, 4)), False
+        self.labels = ("", "", "")
         self.setFixedHeight(_BAR + self.fontMetrics().height() + 4)
 
-    def set_limits(self, low: float, high: float) -> None:
-        """In octaves, like the layer's contrast limits."""
-        self.limits = low, high
+    def show_scale(self, layer: Image, scale: ColourScale) -> None:
+        colormap = scale.colormap() if layer.colormap.name.startswith("massreg") else layer.colormap
+        self._colours, self._folds = colormap.map(np.linspace(0, 1, _STOPS)), scale.folds
+        values = np.linspace(*layer.contrast_limits, 3)
+        low, middle, high = (
+            f"{float(f'{value:.2g}'):g}" for value in (2**values if scale.octaves else values.round(12))
+        )
+        self.labels = f"{low} {scale.ends[0]}".strip(), middle, f"{scale.ends[1]} {high}".strip()
         self.update()
 
     def paintEvent(self, event: Any) -> None:
-        painter, swatch = QPainter(self), self.fontMetrics().horizontalAdvance("fold") + 8
-        bar = QRectF(0, 0, self.width() - swatch - 12, _BAR)
+        painter, swatch = QPainter(self), self._folds * (self.fontMetrics().horizontalAdvance("fold") + 8)
+        bar = QRectF(0, 0, self.width() - swatch - 12 * self._folds, _BAR)
         gradient = QLinearGradient(bar.topLeft(), bar.topRight())
-        for index, colour in enumerate(JACOBIAN_STOPS):
-            gradient.setColorAt(index / (len(JACOBIAN_STOPS) - 1), QColor(colour))
+        for position, colour in zip(np.linspace(0, 1, len(self._colours)), self._colours, strict=True):
+            gradient.setColorAt(position, QColor.fromRgbF(*colour))
         fold = QRectF(self.width() - swatch, 0, swatch, _BAR)
+        painter.fillRect(bar, QColor(_GROUND))
         painter.fillRect(bar, gradient)
         painter.fillRect(fold, QColor(FOLD))
         painter.setPen(theme_colour(self._viewer, "text"))
-        low, high = self.limits
         align = Qt.AlignmentFlag
-        for area, side, text in (
-            (bar, align.AlignLeft, f"{2**low:.2g} shrinkage"),
-            (bar, align.AlignHCenter, f"{2 ** ((low + high) / 2):.2g}"),
-            (bar, align.AlignRight, f"growth {2**high:.3g}"),
-            (fold, align.AlignHCenter, "fold"),
+        sides = align.AlignLeft, align.AlignHCenter, align.AlignRight, align.AlignHCenter
+        for area, side, text in zip(
+            (bar, bar, bar, fold), sides, (*self.labels, "fold" * self._folds), strict=True
         ):
             painter.drawText(QRectF(area.left(), _BAR + 2, area.width(), self.height()), side, text)
         painter.end()

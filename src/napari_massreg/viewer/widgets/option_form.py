@@ -1,5 +1,6 @@
 """A control for each option, derived from `SPECS`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from magicgui.widgets import CheckBox, FloatSpinBox, LineEdit
@@ -7,9 +8,10 @@ from magicgui.widgets.bases import ValueWidget
 
 from ...errors import InputError
 from ...options import PRESETS, SPECS, Options, Spec
+from ..tasks.compiling import EPI
 from .controls import Menu
 
-_GOALS = {"exact": "match exactly", "motion": "measure motion"}
+_GOALS = {"exact": "match exactly", "track": "track motion", "motion": "track motion, all mass in view"}
 _SPUN = ("mu", "lam")
 _LARGEST_SPUN = 1e9
 
@@ -20,15 +22,26 @@ class OptionForm:
         self.controls["preset"].changed.connect(self._show_automatic_values)
         self._show_automatic_values()
 
-    def options(self) -> Options:
-        return Options(**{name: _value(name, control) for name, control in self.controls.items()})
+    def options(self, **overrides: Any) -> Options:
+        """An option that the user has not set is None, and so follows the goal."""
+        return Options(**{name: _value(name, control) for name, control in self.controls.items()} | overrides)
+
+    def set(self, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            control = self.controls[name]
+            if isinstance(control, LineEdit):
+                control.value = "" if value is None else repr(SPECS[name].kind(value))
+            else:
+                control.value = value
 
     def _show_automatic_values(self) -> None:
-        preset = PRESETS[self.controls["preset"].value]
+        preset = PRESETS.get(self.controls["preset"].value, {})
         for name, control in self.controls.items():
+            usual = preset.get(name, _default(name))
             if isinstance(control, LineEdit):
-                usual = preset.get(name, _default(name))
                 control.native.setPlaceholderText("automatic" if usual is None else f"{usual:g}")
+            elif SPECS[name].choices and SPECS[name].optional:
+                control.native.setItemText(0, "none" if usual is None else f"as the goal: {usual}")
 
 
 def _default(name: str) -> Any:
@@ -42,9 +55,16 @@ def _control(name: str, spec: Spec) -> ValueWidget:
     if name == "preset":
         for key, words in _GOALS.items():
             common["tooltip"] = common["tooltip"].replace(f"{key}:", f"“{words}”:")
-        return Menu([(_GOALS[key], key) for key in spec.choices], value=_default(name), **common)
+        common["tooltip"] += (
+            " “correct EPI distortion”: the two layers are scans with opposite phase encoding."
+        )
+        return Menu(
+            [*((_GOALS[key], key) for key in spec.choices), ("correct EPI distortion", EPI)],
+            value=_default(name),
+            **common,
+        )
     if spec.choices:
-        choices = [*[("none", None)] * spec.optional, *((key, key) for key in spec.choices)]
+        choices = [*[("", None)] * spec.optional, *((key, key) for key in spec.choices)]
         return Menu(choices, _default(name), **common)
     if name in _SPUN:
         # A value out of range is explained when it is used; a spin box would drop the minus sign in silence.

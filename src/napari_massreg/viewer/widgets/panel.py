@@ -8,15 +8,17 @@ from typing import Any
 import pint
 from magicgui.widgets import Container, Widget
 from napari.components import ViewerModel
-from qtpy.QtCore import QEvent, QObject
-from qtpy.QtWidgets import QFrame, QScrollArea, QWidget
+from qtpy.QtCore import QEvent, QObject, QSize, QTimer
+from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QWidget
 
 from ..tasks.worker import Worker
 from ..views.canvas import make_context_current
 from .controls import SPACING, stack
+from .docks import join_tabs, mark_as_panel
 
 _WIDTH = 330
 _SCROLL_BAR = 14
+_LEAST_HEIGHT = 140
 
 _last_calls: set[Callable[[], None]] = set()
 
@@ -50,17 +52,50 @@ class _Presence(QObject):
 
     def __init__(self, widget: Any, report: Callable[[bool], None]) -> None:
         super().__init__(widget)
-        self._report = report
+        self._report, self._docking = report, QTimer(self)
+        self._docking.setSingleShot(True)
+        self._docking.timeout.connect(self._join_tabs)
         widget.installEventFilter(self)
+
+    def _join_tabs(self) -> None:
+        if isinstance(widget := self.parent(), QWidget):
+            join_tabs(widget)
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         if not vars(self):  # being collected
             return False
         if event.type() == QEvent.Type.ParentChange:
             self._report(watched.parent() is not None)
+            self._docking.start(0)  # by then its dock is in the window
         elif event.type() in (QEvent.Type.Show, QEvent.Type.Hide) and not event.spontaneous():
             self._report(not _top(watched).isHidden())
         return False
+
+
+class _Scrolling(QScrollArea):
+    """With ``fits``, it is no higher than its content."""
+
+    def __init__(self, content: QWidget, *, fits: bool) -> None:
+        super().__init__()
+        self._content, self._fits = content, fits
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setWidgetResizable(True)
+        self.setWidget(content)
+        self.setMinimumWidth(max(_WIDTH, content.minimumSizeHint().width() + _SCROLL_BAR))
+        self.setSizePolicy(
+            QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Maximum if fits else QSizePolicy.Policy.Expanding
+        )
+
+    def sizeHint(self) -> QSize:
+        return QSize(_WIDTH, self._content.sizeHint().height() if self._fits else _LEAST_HEIGHT)
+
+    def minimumSizeHint(self) -> QSize:
+        return QSize(_WIDTH, min(self.sizeHint().height(), _LEAST_HEIGHT))
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.LayoutRequest:
+            self.updateGeometry()
+        return super().eventFilter(watched, event)
 
 
 class Panel(Container):
@@ -78,17 +113,24 @@ class Panel(Container):
     def busy(self) -> bool:
         return self._worker.busy
 
-    def _lay_out(self, scrolling: Sequence[Widget], fixed: Sequence[Widget] = ()) -> None:
-        body = stack(scrolling, labels=False)
-        body.margins = (0, 0, SPACING, 0)
-        body.native.layout().addStretch()
-        self.extend([body, *fixed])
-        area = QScrollArea()
-        area.setFrameShape(QFrame.Shape.NoFrame)
-        area.setWidgetResizable(True)
-        area.setWidget(body.native)
-        area.setMinimumWidth(max(_WIDTH, body.native.minimumSizeHint().width() + _SCROLL_BAR))
-        self.native.layout().insertWidget(0, area, 1)
+    def _lay_out(
+        self,
+        head: Sequence[Widget],
+        fixed: Sequence[Widget],
+        body: Sequence[Widget],
+        foot: Sequence[Widget] = (),
+    ) -> None:
+        """``head`` and ``body`` scroll when there is no room; ``fixed`` and ``foot`` are always in sight."""
+        parts = [stack(each, labels=False) for each in (head, body) if each]
+        self.extend([*parts, *fixed, *foot])
+        for part in parts:
+            part.margins = (0, 0, SPACING, 0)
+        parts[-1].native.layout().addStretch()
+        area = _Scrolling(parts[-1].native, fits=False)
+        self.native.layout().insertWidget(len(parts) - 1 + len(fixed), area, 1)
+        if head:
+            self.native.layout().insertWidget(0, _Scrolling(parts[0].native, fits=True))
+        mark_as_panel(self.native)
         self.native.layout().setSpacing(SPACING)
         self.margins = (6, 4, 2, 4)
         events = self._viewer.layers.events

@@ -11,12 +11,11 @@ from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 from ...result import Record
+from ..views.colours import BLUE, ORANGE
 from .controls import theme_colour
 
-_HEIGHT = 120
+_HEIGHT = 100
 _LEAST_RESIDUAL = 1e-16
-_ENERGY_COLOUR = "#e08214"
-_RESIDUAL_COLOUR = "#4292c6"
 
 
 class ConvergencePlot(QWidget):
@@ -48,16 +47,14 @@ class ConvergencePlot(QWidget):
             decades = [math.log10(max(record.residual, _LEAST_RESIDUAL)) for record in records]
             low, high = math.floor(min(decades)), math.floor(max(decades)) + 1
             heights = [(value - low) / (high - low) for value in decades]
-            self._draw_curve(
-                painter, area, heights, _RESIDUAL_COLOUR, ("residual", f"1e{high}", f"1e{low}"), left=True
-            )
+            self._draw_curve(painter, area, heights, BLUE, ("residual", f"1e{high}", f"1e{low}"), left=True)
             most = max(record.energy for record in records) or 1.0
             heights = [record.energy / most for record in records]
             self._draw_curve(
                 painter,
                 area,
                 heights,
-                _ENERGY_COLOUR,
+                ORANGE,
                 ("energy", f"{most:.0f}" if 10 <= most < 1e6 else f"{most:.2g}", "0"),
                 left=False,
             )

@@ -1,31 +1,41 @@
-"""The switches for what is drawn of a deformation."""
+"""The choice of what is drawn of a deformation."""
 
 from magicgui.widgets import CheckBox, Container, Label, Slider, SpinBox
 
-from ..views.maps import COMPARISONS
-from .controls import button, row
+from ..views.maps import COMPARISONS, MAPS
+from ..views.registered import FrameResult
+from .controls import SPACING, Menu, button, row, set_shown
 
-_SWITCHES = {
-    "jacobian": ("Jacobian", "How much each of the reference's pixels grows on its way to the template."),
-    "strain": ("Strain energy", "Where the tissue is strained the most."),
-    "arrows": ("Arrows", "From points of the reference to their places in the template."),
-    "grid": (
-        "Grid (template frame)",
-        "The reference's regular grid, drawn where it lands in the template. Folds are magenta.",
-    ),
-    "overlay": (
-        "Overlay",
-        "The reference in green and the template in magenta. Where they match, it is grey.",
-    ),
-    "checkerboard": ("Checkerboard", "Squares of the reference and of the template in turn."),
-    "morph": ("Morph", "The template alone, moved as far as the slider says."),
+_VIEWS = {
+    "difference": "difference",
+    **{kind: words for kind, (words, _) in MAPS.items()},
+    "overlay": "overlay: reference green, template magenta",
+    "checkerboard": "checkerboard of reference and result",
+    "flicker": "flicker between reference and result",
+    "morph": "morph from template to result",
+    "none": "nothing over the image",
 }
 
 
 class ViewForm(Container):
     def __init__(self) -> None:
-        self.switches = {role: CheckBox(text=text, tooltip=tip) for role, (text, tip) in _SWITCHES.items()}
-        self.switches["jacobian"].value = True
+        self.view = Menu(
+            [(words, kind) for kind, words in _VIEWS.items()],
+            "jacobian",
+            tooltip="What lies over the image in the reference's frame.",
+        )
+        self.view.native.setMaxVisibleItems(len(_VIEWS))
+        self.lines = {
+            "grid": CheckBox(
+                value=True,
+                text="Grid",
+                tooltip="The reference's grid where it lands in the template's frame. Folds are magenta.",
+            ),
+            "arrows": CheckBox(
+                text="Arrows",
+                tooltip="From points of the reference to their places in the template.",
+            ),
+        }
         self.step = SpinBox(min=1, max=4096, tooltip="The distance between grid lines, and between arrows.")
         self.step.native.setKeyboardTracking(False)
         self.slider = Slider(
@@ -33,35 +43,25 @@ class ViewForm(Container):
         )
         self.before_button = button("Before", "The template as it was.", lambda: self._slide_to(0))
         self.after_button = button("After", "The template on the reference.", lambda: self._slide_to(100))
-        self.comparing = [
-            row(*(self.switches[role] for role in ("overlay", "checkerboard", "morph"))),
-            row(self.before_button, self.slider, self.after_button),
-        ]
-        maps = row(*(self.switches[role] for role in ("jacobian", "strain", "arrows")))
-        super().__init__(
-            widgets=[
-                maps,
-                row(self.switches["grid"], Label(value="every"), self.step, Label(value="px")),
-                *self.comparing,
-            ],
-            labels=False,
-        )
+        self._sliding = row(self.before_button, self.slider, self.after_button)
+        self.line_row = row(*self.lines.values(), Label(value="every"), self.step, Label(value="px"))
+        showing = row(Label(value="Show"), self.view)
+        showing.native.layout().setStretch(1, 1)
+        super().__init__(widgets=[showing, self._sliding], labels=False)
         self.margins = (0, 0, 0, 0)
-        self.native.layout().setSpacing(4)
-        self.slider.changed.connect(self._show_some_comparison)
+        self.native.layout().setSpacing(SPACING)
+        self.view.changed.connect(self._offer_slider)
+        self._offer_slider()
 
-    @property
-    def roles(self) -> set[str]:
-        return {role for role, switch in self.switches.items() if switch.value}
+    def offer(self, frame: FrameResult, *, has_difference: bool) -> None:
+        """Only the views that the registration has the data for."""
+        absent = ["difference"] * (not has_difference)
+        if frame.load_input is None:
+            absent += [*COMPARISONS, *["mass change"] * (frame.load_mass_change is None)]
+        self.view.offer([(words, kind) for kind, words in _VIEWS.items() if kind not in absent], "jacobian")
 
-    def set_quietly(self, role: str, on: bool) -> None:
-        with self.switches[role].changed.blocked():
-            self.switches[role].value = on
+    def _offer_slider(self) -> None:
+        set_shown(self._sliding, self.view.value in COMPARISONS)
 
     def _slide_to(self, percent: int) -> None:
         self.slider.value = percent
-        self._show_some_comparison()
-
-    def _show_some_comparison(self) -> None:
-        if not self.roles & COMPARISONS:
-            self.switches["morph"].value = True

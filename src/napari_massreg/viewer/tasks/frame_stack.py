@@ -1,0 +1,47 @@
+"""An output of a series that fills up frame by frame, in memory or in a folder."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import dask.array
+import numpy as np
+
+from ...support.atomic import replacing
+
+
+class FrameStack:
+    """``waiting`` gives what a frame shows until it is done."""
+
+    def __init__(
+        self, shape: tuple[int, ...], folder: Path | None, waiting: Callable[[int], np.ndarray] | None = None
+    ) -> None:
+        self._shape, self._folder, self._waiting = shape, folder, waiting
+        self._memory = np.zeros(shape if folder is None else 0)
+        self._done: set[int] = set()
+
+    def add(self, index: int, frame: np.ndarray) -> None:
+        if self._folder is None:
+            self._memory[index] = frame
+        else:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            with replacing(self._folder / f"{index:04d}.npy") as temporary:
+                np.save(temporary, frame)
+        self._done.add(index)
+
+    def array(self) -> Any:
+        """Lazy, unless all of it is in memory."""
+        if self._folder is None and (self._waiting is None or len(self._done) == self._shape[0]):
+            return self._memory
+        return dask.array.map_blocks(
+            lambda block_id: self._frame(block_id[0])[None],
+            chunks=((1,) * self._shape[0], *((size,) for size in self._shape[1:])),
+            meta=np.empty((0,) * len(self._shape)),
+            name=f"massreg-{uuid4().hex}",  # napari caches a dask array's frames by its name
+        )
+
+    def _frame(self, index: int) -> np.ndarray:
+        if index not in self._done:
+            return np.zeros(self._shape[1:]) if self._waiting is None else self._waiting(index)
+        return self._memory[index] if self._folder is None else np.load(self._folder / f"{index:04d}.npy")

@@ -1,0 +1,86 @@
+"""The table of labels."""
+
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QTableView, QVBoxLayout, QWidget
+
+from ...workflows.measure import Row, write_csv
+from .controls import SPACING, ask_to_save
+
+TITLE = "Labels (MassReg)"
+
+_ROWS_SIZED_BY = 20
+_HEIGHT = 170
+
+
+class _RowModel(QAbstractTableModel):
+    def __init__(self, rows: list[Row], parent: QWidget) -> None:
+        super().__init__(parent)
+        self._rows, self._names = rows, list(rows[0])
+
+    def rowCount(self, parent: QModelIndex | None = None) -> int:
+        return len(self._rows)
+
+    def columnCount(self, parent: QModelIndex | None = None) -> int:
+        return len(self._names)
+
+    def data(self, index: QModelIndex, role: int = Qt.ItemDataRole.DisplayRole) -> Any:
+        value = self._rows[index.row()].get(self._names[index.column()], "")
+        if role == Qt.ItemDataRole.TextAlignmentRole and not isinstance(value, str):
+            return Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
+        if role == Qt.ItemDataRole.DisplayRole:
+            return f"{value:.5g}" if isinstance(value, float) else str(value)
+        return None
+
+    def headerData(
+        self, section: int, orientation: Qt.Orientation, role: int = Qt.ItemDataRole.DisplayRole
+    ) -> Any:
+        is_name = orientation == Qt.Orientation.Horizontal and role == Qt.ItemDataRole.DisplayRole
+        return self._names[section].replace(" (", "\n(", 1) if is_name else None
+
+
+class LabelTable(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows: list[Row] = []
+        self.view, self.caption, self.save_button = QTableView(), QLabel(), QPushButton("Save CSV…")
+        self.caption.setTextFormat(Qt.TextFormat.PlainText)
+        self.caption.setWordWrap(True)
+        self.save_button.setToolTip("Save the table, with every digit.")
+        self.save_button.clicked.connect(self._ask_to_save)
+        if (side := self.view.verticalHeader()) and (top := self.view.horizontalHeader()):
+            side.hide()
+            side.setDefaultSectionSize(self.fontMetrics().height() + 4)
+            top.setResizeContentsPrecision(_ROWS_SIZED_BY)
+        header, layout = QHBoxLayout(), QVBoxLayout(self)
+        header.addWidget(self.caption, 1)
+        header.addWidget(self.save_button)
+        layout.addLayout(header)
+        layout.addWidget(self.view)
+        layout.setContentsMargins(*[SPACING] * 4)
+        self.setMinimumHeight(_HEIGHT)
+
+    def sizeHint(self) -> Any:
+        return self.minimumSize()
+
+    def show_rows(self, rows: list[Row], caption: str) -> None:
+        self.rows, earlier = rows, self.view.model()
+        self.caption.setText(caption)
+        self.view.setModel(_RowModel(rows, self))
+        self.view.resizeColumnsToContents()
+        if earlier is not None:
+            earlier.deleteLater()
+
+    def save(self, path: str | Path) -> None:
+        try:
+            write_csv(path, self.rows)
+        except OSError as error:
+            self.caption.setText(f"Cannot write {path}: {error.strerror or error}. Choose another folder.")
+        else:
+            self.caption.setText(f"Saved {path}.")
+
+    def _ask_to_save(self) -> None:
+        if path := ask_to_save(self, "Save the table", {"Tables (*.csv)": ".csv"}):
+            self.save(path)

@@ -1,0 +1,135 @@
+"""Landmarks: pairs of points in two Points layers."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import Container
+from napari.components import ViewerModel
+from napari.layers import Layer, Points
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+
+from ...errors import InputError
+from ..layers.choice import PointSet
+from ..layers.placement import Placement
+from ..views.colours import ARROWS
+from ..views.outputs import tag_of
+from ..views.sides import Side, sides_in
+from .controls import Menu, button, named, set_shown
+
+_SIDES = {"reference": Side.REFERENCE, "template": Side.TEMPLATE}
+_MARKS_ACROSS = 50
+
+
+class LandmarkForm:
+    moved = Signal()  # the layers hold other pairs than before
+
+    def __init__(self, viewer: ViewerModel, images: Container) -> None:
+        self._viewer, self._images, self._seen = viewer, images, b""
+        self._action = ""  # napari's word for what last happened to the points
+        self.reference, self.template = self.menus = [
+            Menu(
+                label=f"{short} points",
+                tooltip=f"Landmarks in the {part}. The n-th points of the two layers are a pair.",
+            )
+            for short, part in (("Ref.", "reference"), ("Templ.", "template"))
+        ]
+        self.add_button = button(
+            "Add landmarks",
+            "Show the two images side by side, to click pairs of points in them.",
+            self._add_layers,
+        )
+        for menu in self.menus:
+            menu.changed.connect(self._follow)
+
+    @property
+    def layers(self) -> list[Points]:
+        return [menu.value for menu in self.menus if menu.value is not None]
+
+    @property
+    def is_dragged(self) -> bool:
+        return self._action == "changing"
+
+    def refresh(self) -> None:
+        points = [layer for layer in self._viewer.layers if isinstance(layer, Points) and not tag_of(layer)]
+        for menu in self.menus:
+            menu.offer([("none", None), *named(points)])
+            set_shown(menu, bool(points))
+
+    def chosen(self) -> tuple[PointSet, PointSet] | None:
+        if not self.layers:
+            return None
+        if len(self.layers) == 1 or self.layers[0] is self.layers[1]:
+            raise InputError("Landmarks need two Points layers, one for each image. Choose both, or none.")
+        fixed, moving = (
+            PointSet(layer.name, np.array(layer.data), Placement.of(layer)) for layer in self.layers
+        )
+        return fixed, moving
+
+    def _add_layers(self) -> None:
+        images, sides = [self._images[part].value for part in _SIDES], sides_in(self._viewer)
+        if None in images:
+            return
+        for (part, side), image, menu in zip(_SIDES.items(), images, self.menus, strict=True):
+            if menu.value is None:
+                layer = self._new_layer(f"{part} landmarks", image)
+                self.refresh()
+                menu.value = layer
+            sides.assign(image, side)
+            sides.assign(menu.value, side)
+        sides.show(Side.BOTH)
+        self._viewer.reset_view()
+        self._click_into(self.reference.value)
+
+    def _new_layer(self, name: str, image: Layer) -> Points:
+        size = max(max(image.level_shapes[0][: image.ndim]) / _MARKS_ACROSS, 1)
+        layer = Points(
+            ndim=image.ndim,
+            name=name,
+            size=size,
+            face_color="transparent",
+            border_color=ARROWS,
+            border_width=0.2,
+            blending="translucent_no_depth",
+            features={"pair": np.zeros(0, int)},
+            text={"string": "{pair}", "color": ARROWS, "anchor": "upper_left", "size": 10},
+            **Placement.of(image).keywords(),
+        )
+        layer.current_size = size
+        layer.events.data.connect(_number)
+        return self._viewer.add_layer(layer)
+
+    def _click_into(self, layer: Points) -> None:
+        self._viewer.layers.selection.active = layer
+        layer.mode = "add"
+
+    def _follow(self) -> None:
+        for layer in self.layers:
+            layer.events.data.connect(self._take_turns)
+            layer.events.set_data.connect(self._compare)  # napari holds back `data` until a drag ends
+        self._compare()
+
+    def _take_turns(self, event: Any) -> None:
+        """After a click in one image, the next goes to the other."""
+        self._action = event.action
+        if event.action == "added" and len(self.layers) == 2 and event.source in self.layers:
+            other = self.layers[1 - self.layers.index(event.source)]
+            if event.source.mode == "add":
+                QTimer.singleShot(0, partial(self._click_into, other))
+        self._compare()
+
+    def _compare(self, event: Any = None) -> None:
+        layers = self.layers
+        if len(layers) == 2 and len(layers[0].data) == len(layers[1].data):
+            before, self._seen = (
+                self._seen,
+                b"".join(np.asarray(layer.data, float).tobytes() for layer in layers),
+            )
+            if before != self._seen:
+                self.moved.emit()
+
+
+def _number(event: Any) -> None:
+    if event.action in ("added", "removed"):
+        event.source.features = {"pair": 1 + np.arange(len(event.source.data))}
