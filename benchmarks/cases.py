@@ -127,3 +127,18 @@ def real(name):
     else:
         error = _landmark_distance(found, 1.0 if name == "hands" else np.array(spacing))
     return Case(name, "real", reference, template, error, spacing)
+
+
+def without_motion(tuning):
+    """Unrelated pairs and frames of dark noise. There is no true motion, so every error is infinite."""
+    images = {
+        name: skimage.transform.resize(image.astype(float), (128, 128), anti_aliasing=True)
+        for name, image in specimens(tuning).items()
+    }
+    names, rng = list(images), np.random.default_rng([3, tuning])
+    for number, name in enumerate(names):
+        other = names[(number + 1) % len(names)]
+        first, second = (rng.poisson(400 * images[each] / images[each].max()) for each in (name, other))
+        yield Case(f"{name}, {other}", "unrelated", first, second, lambda _: np.inf)
+        dark = rng.poisson(3, first.shape) + 100 * (number % 2)
+        yield Case(name, "blank", *((first, dark) if number % 3 else (dark, first)), lambda _: np.inf)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .deformation import Deformation
+    from .epi import EpiResult, correct_epi
     from .errors import InputError
     from .options import Options
     from .registration import iterate, register
@@ -14,12 +15,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Deformation",
+    "EpiResult",
     "InputError",
     "Options",
     "Result",
     "SeriesResult",
     "Status",
     "Step",
+    "correct_epi",
     "iterate",
     "register",
     "register_series",
@@ -28,6 +31,7 @@ __all__ = [
 # Names load on first use, so that the command can handle Ctrl-C while NumPy and numba are imported.
 _MODULES = {
     "deformation": ("Deformation",),
+    "epi": ("EpiResult", "correct_epi"),
     "errors": ("InputError",),
     "options": ("Options",),
     "registration": ("iterate", "register"),

@@ -77,7 +77,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "track": {"boundary": "open", "sources": "auto", "floor": 0.0},
     "motion": {"boundary": "fixed", "sources": "none", "floor": 0.0},
 }
-_WHILE_POLISHING = {"smoothing": 0.0, "floor": 0.003}  # the target then differs little from the image itself
+_WHILE_POLISHING = {"smoothing": 0.7, "floor": 0.05}  # an easy problem, whose target is then corrected
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -141,10 +141,13 @@ def register(
     return deque(steps, maxlen=1)[0].result
 
 
-def warm_up(ndim: int) -> None:
+def warm_up(ndim: int, preset: str = "exact") -> None:
     """Compile the kernels that a registration in ``ndim`` dimensions needs, or load them from the cache."""
     size = {2: 48, 3: 12}[ndim]  # the least that takes the matrix-free path
     radius = np.square(np.indices((size,) * ndim) / size - 0.5).sum(axis=0)
     blob = np.exp(-radius / 0.02)
+    if preset == "track":
+        register(blob, np.roll(blob, 1, axis=0), preset=preset)
+        return
     register(blob, np.roll(blob, 1, axis=0), levels=1, tolerance=1e-5)  # ends with feasibility steps
     register(blob, np.roll(blob, size // 3, axis=0), levels=1, max_iterations=3)  # crushes some cells

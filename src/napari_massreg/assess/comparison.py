@@ -16,6 +16,7 @@ class Comparison:
     deformation: Deformation
     carried: np.ndarray  # the conservative warp of the template's mass
     covered: np.ndarray  # the reference's pixels that count, and that the template saw
+    may_hide_offset: bool = False  # mass may change, and nobody has said what value means none
 
     def difference(self) -> np.ndarray:
         return self._difference(self.carried, self.covered)
@@ -42,7 +43,7 @@ class Comparison:
         return float(np.linalg.norm(difference / peak) / np.linalg.norm(reference / peak)) if peak else 1.0
 
 
-def compare(pair: Pair, deformation: Deformation, closed: bool) -> Comparison:
+def compare(pair: Pair, deformation: Deformation, closed: bool, may_hide_offset: bool = False) -> Comparison:
     """``closed`` says that the elastic part of the map keeps the border."""
     mask, template_mask = pair.masks
     if closed and template_mask is None and affine_of(deformation) is None:
@@ -51,4 +52,6 @@ def compare(pair: Pair, deformation: Deformation, closed: bool) -> Comparison:
         view = np.ones(deformation.shape) if template_mask is None else template_mask
         carried, seen = deformation.warp(np.stack([pair.template, view]))
         covered = (seen >= _WHOLLY * deformation.jacobian) & (seen > 0)
-    return Comparison(pair, deformation, carried, covered if mask is None else covered & mask)
+    return Comparison(
+        pair, deformation, carried, covered if mask is None else covered & mask, may_hide_offset
+    )

@@ -14,6 +14,8 @@ def as_densities(
 
     An exact match needs ``positive`` densities, between the pixels too. That would bias a least-squares fit.
     """
+    if masses.densities:
+        return masses.densities
     images = [ndimage.gaussian_filter(mass, smoothing) for mass in (masses.reference, masses.template)]
     if positive:
         images = [np.maximum(image, 0) for image in images]

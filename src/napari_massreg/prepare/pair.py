@@ -35,6 +35,7 @@ class Masses:
     reference: np.ndarray
     template: np.ndarray
     masks: Masks = (None, None)
+    densities: tuple[np.ndarray, np.ndarray] | None = None  # to match instead of those made from the masses
 
     @property
     def are_apart(self) -> bool:

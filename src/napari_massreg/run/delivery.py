@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..assess.comparison import compare
+from ..options import Options
 from ..prepare.pair import Pair
 from ..result import Record, Result
 from ..support.compiled import serial_blas
@@ -15,7 +16,8 @@ _LOST_BY_ROUNDING = 1e-13
 def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result:
     with serial_blas():
         solution = update.solution()
-        comparison = compare(pair, solution.deformation, closed=solution.options.boundary != "open")
+        options = solution.options
+        comparison = compare(pair, solution.deformation, options.boundary != "open", may_hide_offset(options))
         difference = comparison.difference()
         before, after = comparison.mismatch_before(), comparison.mismatch(difference)
     lost, warnings = _lost_fraction(pair.template, comparison.carried), pair.warnings
@@ -40,6 +42,10 @@ def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result
         _state=solution.state,
         _comparison=comparison,
     )
+
+
+def may_hide_offset(options: Options) -> bool:
+    return options.sources != "none" and options.offset is None and options.contrast == "bright"
 
 
 def _lost_fraction(template: np.ndarray, carried: np.ndarray) -> float:

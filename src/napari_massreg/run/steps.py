@@ -9,14 +9,17 @@ import numpy as np
 from ..deformation import Deformation
 from ..errors import InputError
 from ..options import Options, needs_alpha
-from ..prepare.pair import Pair, prepared_pair
+from ..prepare.pair import Masses, Pair, prepared_pair
 from ..result import Record, Result, Status, Step
+from ..solver.linear import check_linear_solver
 from ..solver.linear.system import SolverFactory
 from ..solver.settings import DEFAULTS, SolverSettings
 from ..support.compiled import serial_blas
 from .delivery import delivered
 from .exact import SqpRun
+from .polish import polished
 from .smooth import SplineRun
+from .unseen import with_unseen_filled
 from .update import Update
 
 _LARGE_VOLUME = 64**3
@@ -51,8 +54,19 @@ class Run:
         self._updates: Iterable[Update]
         if _needs_spline(options, self._pair):
             self._updates = SplineRun(masses, spacing, options, initial, self._pair.landmarks)
-        else:
-            self._updates = SqpRun(masses, spacing, options, initial, make_solver, settings)
+            return
+        check_linear_solver(options.linear_solver, len(spacing), options.alpha == 0, options.curvature != 0)
+
+        def solved(masses: Masses, start: Result | Deformation | None = initial) -> Iterable[Update]:
+            return SqpRun(masses, spacing, options, start, make_solver, settings)
+
+        def run(masses: Masses) -> Iterable[Update]:
+            if options.polish:
+                return polished(masses, solved, partial(delivered, self._pair, history=()))
+            return solved(masses)
+
+        has_masks = any(mask is not None for mask in masses.masks)
+        self._updates = with_unseen_filled(masses, spacing, options, run) if has_masks else run(masses)
 
     def __iter__(self) -> Iterator[Step]:
         history: tuple[Record, ...] = ()

@@ -1,7 +1,7 @@
 """What a solver's run reports after each iteration."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,3 +30,8 @@ class Update:
     status: Status  # unfinished on all but the last
     progress: float
     solution: Callable[[], Solution]  # costly, so left to those who ask
+
+
+def as_part(update: Update, start: float, stop: float) -> Update:
+    """The update of a run that takes up a part of the whole progress."""
+    return replace(update, progress=start + (stop - start) * update.progress)
