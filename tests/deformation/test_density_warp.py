@@ -18,6 +18,7 @@ from deformation.plain import (
 )
 from napari_massreg import InputError
 from napari_massreg.deformation import Deformation, from_faces, mass_outside
+from napari_massreg.deformation.polyhedra import integrate_polyhedra
 
 
 def weights(deformation):
@@ -148,3 +149,19 @@ def test_the_half_grid_is_never_held_whole(monkeypatch):
     finally:
         tracemalloc.stop()
     assert peak < 32 * image.size  # the half grid alone takes 64 bytes a pixel
+
+
+@quick
+@given(seeds)
+def test_a_face_that_a_neighbour_cut_counts_as_the_cells_own(seed):
+    rng, shape = np.random.default_rng(seed), (6, 7, 8)
+    # Cells of all sizes, some beyond the image and some over blank voxels, with faces on the voxel walls.
+    nodes = np.indices([2 * n + 1 for n in shape]) * rng.choice([0.25, 0.5, 1.5]) - 1
+    nodes += rng.choice([0, 0.1, 1]) * rng.normal(size=nodes.shape).round(1)
+    image = rng.random((1, *shape)) * (rng.random(shape) < rng.choice([0.1, 1]))
+    together = np.zeros((1, *shape))
+    integrate_polyhedra(nodes, image, together, False)
+    for cell in map(tuple, rng.integers(shape, size=(40, 3))):
+        own = np.zeros((1, 1, 1, 1))
+        integrate_polyhedra(nodes[:, *(slice(2 * c, 2 * c + 3) for c in cell)].copy(), image, own, False)
+        assert together[0, *cell] == pytest.approx(own.item(), abs=1e-13)

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..support.compiled import kernel
+
 LAYOUTS = ("faces", "centres", "nodes")
 _BLOCK_NODES = 80_000  # a block's temporaries should stay in the processor's cache
 
@@ -68,15 +70,16 @@ class Field:
         """u on the grid that one array of node numbers for each axis spans, as (d, ...)."""
         result = np.empty((len(nodes), *map(len, nodes)))
         for out, values, stencils in zip(result, self.components, self._stencils, strict=True):
-            samples = [stencil.samples[:, node] for stencil, node in zip(stencils, nodes, strict=True)]
+            samples = [stencil.samples.take(node, 1) for stencil, node in zip(stencils, nodes, strict=True)]
             values = values[tuple(slice(used.min(), used.max() + 1) for used in samples)]
             # The last axis is the slowest to gather along, so it goes first, while the array is small.
             for axis in reversed(range(len(nodes))):
-                lower, upper = (values.take(used, axis) for used in samples[axis] - samples[axis].min())
-                weights = stencils[axis].weights[:, nodes[axis]]
-                lower *= along(weights[0], axis, len(nodes))
-                upper *= along(weights[1], axis, len(nodes))
-                values = np.add(lower, upper, out=lower if axis else out)
+                weights = stencils[axis].weights.take(nodes[axis], 1)
+                rows = np.array(values, np.float64, order="C") if axis == len(nodes) - 1 else values
+                rows = rows.reshape(math.prod(values.shape[:axis]), values.shape[axis], -1)
+                values = np.empty((*values.shape[:axis], *out.shape[axis:])) if axis else out
+                target = values.reshape(len(rows), out.shape[axis], -1)
+                _interpolate(rows, samples[axis] - samples[axis].min(), weights, target)
         return result
 
     def at_nodes(self, nodes: np.ndarray) -> np.ndarray:
@@ -102,6 +105,24 @@ class Field:
     @property
     def whole(self) -> Block:
         return tuple(slice(0, n) for n in self.shape)
+
+
+@kernel
+def _interpolate(values: np.ndarray, samples: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """A `Stencil` along the middle one of three axes."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            lower, upper, p, q = (
+                np.uint64(samples[0, j]),
+                np.uint64(samples[1, j]),
+                weights[0, j],
+                weights[1, j],
+            )
+            if out.shape[2] == 1:
+                out[i, j, 0] = p * values[i, lower, 0] + q * values[i, upper, 0]
+            else:
+                for k in range(out.shape[2]):
+                    out[i, j, k] = p * values[i, lower, k] + q * values[i, upper, k]
 
 
 def _blocks(shape: tuple[int, ...]) -> Iterator[Block]:

@@ -1,4 +1,4 @@
-"""Add a cell's small triangles to the ``steps`` of `polyhedra`, all at once and without branches.
+"""Add the small triangles of three faces to the ``steps`` of `polyhedra`, all at once and without branches.
 
 A small triangle lies within 2×2×2 voxels, so one wall cuts it along each axis. A wall parts one corner from
 the other two, and what lies above the wall is either that corner's tip or the whole less the tip. Tips are
@@ -13,7 +13,8 @@ import numpy as np
 from ..support.compiled import kernel
 from .polygons import clamp
 
-TRIANGLES = 48
+FACE_TRIANGLES = 8
+TRIANGLES = 3 * FACE_TRIANGLES
 _X_TIP, _Y_TIP, _XY_TIP, ROW = (count * TRIANGLES for count in (1, 2, 3, 4))
 # The rows. The corners' coordinates take three each, and come first.
 _X, _Y, _Z = 0, 3 * ROW, 6 * ROW
@@ -28,7 +29,7 @@ _Triple = tuple[float, float, float]
 
 @kernel
 def add_small_triangles(steps: np.ndarray, size: tuple[int, int, int], work: np.ndarray) -> bool:
-    """Add the triangles whose corners are in ``work``. Return whether it marked any as ``LEFT_OVER``."""
+    """Add the triangles in ``work`` to their faces' rows. Return whether it marked any as ``LEFT_OVER``."""
     _centre_on_walls(work, float(size[0]), float(size[1]), float(size[2]))
     _cut(work)
     next_y = np.uint64(size[2] + 2)
@@ -36,12 +37,13 @@ def add_small_triangles(steps: np.ndarray, size: tuple[int, int, int], work: np.
     left_over = 0.0
     for t in range(TRIANGLES):
         left_over += work[LEFT_OVER + t]
+        face = np.uint64(t // FACE_TRIANGLES)
         for level in range(3):
             place, row = np.uint64(int(work[_PLACE + t]) + level), _STEPS + level * ROW + t
-            steps[place] += work[row]
-            steps[place + next_x] += work[row + _X_TIP]
-            steps[place + next_y] += work[row + _Y_TIP]
-            steps[place + next_x + next_y] += work[row + _XY_TIP]
+            steps[face, place] += work[row]
+            steps[face, place + next_x] += work[row + _X_TIP]
+            steps[face, place + next_y] += work[row + _Y_TIP]
+            steps[face, place + next_x + next_y] += work[row + _XY_TIP]
     return left_over > 0
 
 
