@@ -94,6 +94,12 @@ def test_tracking_writes_what_python_gives(massreg):
     np.testing.assert_allclose(np.load("again.npy"), result.warped, rtol=1e-12)
 
 
+def test_tracking_takes_pictures_of_two_sizes(massreg):
+    save_pair(blob((32, 36)), blob((40, 44))[1:, 2:])
+    assert "taken as equal" in massreg("register r.npy t.npy -o out --preset track").err
+    np.testing.assert_allclose(displacement()[:, 15:17, 17:19].mean(axis=(1, 2)), (3, 2), atol=0.3)
+
+
 def test_a_mask_and_landmarks_on_the_own_grid_of_a_finer_template(massreg):
     fine, mask = np.kron(TEMPLATE, np.ones((2, 2))), np.ones((40, 48), np.uint8)
     fine[:4], mask[:4] = 1e6, 0

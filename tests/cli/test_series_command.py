@@ -192,6 +192,14 @@ def test_a_file_for_each_frame_and_channel(massreg):
     assert "Frame 2: Failed: A channel" in massreg("series in -o other", code=3).err
 
 
+def test_a_file_for_each_frame_and_plane(massreg):
+    series = np.stack([blob((5, 8, 9))] * 2).astype(np.float32)
+    for t, z in np.ndindex(2, 5):
+        tifffile.imwrite(f"t{t}_z{z}.tif", series[t, z])
+    assert "distance between its planes" in massreg("series . -o out").err
+    np.testing.assert_allclose(np.asarray(open_image("out/warped.tif")), series, rtol=1e-3)
+
+
 @pytest.mark.parametrize("suffix", [".nii.gz", ".mha", ".tif"])
 def test_reading_and_writing_a_stack_hold_one_frame_at_a_time(massreg, monkeypatch, suffix):
     """With a solver that costs no memory, so that the files' share shows."""

@@ -64,7 +64,7 @@ class SeriesTarget:
 
 
 @dataclass(frozen=True)
-class Guess:
+class StartingFrame:
     """A converged frame to start from."""
 
     index: int
@@ -116,7 +116,7 @@ def register_frame(
     target: SeriesTarget,
     index: int,
     given: FrameInput,
-    guess: Guess | None,
+    guess: StartingFrame | None,
     stop: Callable[[], bool] | None = None,
 ) -> FinishedFrame:
     result = _solved(target, given, guess, stop)
@@ -154,7 +154,7 @@ def _is_sound(result: Result) -> bool:
 
 
 def _solved(
-    target: SeriesTarget, given: FrameInput, guess: Guess | None, stop: Callable[[], bool] | None
+    target: SeriesTarget, given: FrameInput, guess: StartingFrame | None, stop: Callable[[], bool] | None
 ) -> Result:
     frame, template_mask, landmarks = given
     steps = iterate(

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..options import Options, given_values
 from ..prepare.checks import checked_mask
 from ..registration import iterate
-from .frame import Guess, SeriesTarget, Stopped, fingerprint, unmoved
+from .frame import SeriesTarget, StartingFrame, Stopped, fingerprint, unmoved
 from .inputs import FrameInputs
 from .plan import CHAIN_LENGTH, Plan
 from .result import SeriesResult, SeriesStep
@@ -191,7 +191,7 @@ def _steps(
                 yield SeriesStep(done.report, len(store.reports), total, False, store)
 
 
-def _guess(store: Store, index: int | None) -> Guess | None:
+def _guess(store: Store, index: int | None) -> StartingFrame | None:
     if index is None or (deformation := store.deformation(index)) is None:
         return None
-    return Guess(index, deformation)
+    return StartingFrame(index, deformation)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .frame import FinishedFrame, FrameInput, Guess, SeriesTarget, Stopped, failure, register_frame
+from .frame import FinishedFrame, FrameInput, SeriesTarget, StartingFrame, Stopped, failure, register_frame
 from .inputs import FrameInputs
 
 Stop = Callable[[], bool] | None
@@ -28,9 +28,9 @@ class LocalWorkers:
 
     def __init__(self, inputs: FrameInputs, target: SeriesTarget, stop: Stop) -> None:
         self._inputs, self._target, self._stop = inputs, target, stop
-        self._waiting: list[tuple[int, Guess | None]] = []
+        self._waiting: list[tuple[int, StartingFrame | None]] = []
 
-    def start(self, index: int, guess: Guess | None) -> None:
+    def start(self, index: int, guess: StartingFrame | None) -> None:
         self._waiting.append((index, guess))
 
     def next_finished(self) -> FinishedFrame:
@@ -61,7 +61,7 @@ class ClusterWorkers:
         # At least two, because an adaptive cluster has no worker until it has work.
         return max(2, len(self._client.nthreads()))
 
-    def start(self, index: int, guess: Guess | None) -> None:
+    def start(self, index: int, guess: StartingFrame | None) -> None:
         from dask import is_dask_collection
 
         try:
@@ -155,7 +155,9 @@ def workers_on(cluster: Any, inputs: FrameInputs, target: SeriesTarget, stop: St
         yield workers
 
 
-def _task(target: SeriesTarget, index: int, given: FrameInput, guess: Guess | None, stop: Stop) -> Any:
+def _task(
+    target: SeriesTarget, index: int, given: FrameInput, guess: StartingFrame | None, stop: Stop
+) -> Any:
     from dask import delayed
 
     # Untraversed, or dask would take the dataclasses apart and check them again.

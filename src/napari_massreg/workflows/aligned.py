@@ -118,7 +118,7 @@ class AlignedImage:
         values = self.source.read(frame, box)
         values = values if mask is None else np.where(mask[box], values, np.nan)
         solid, opacity = np.split(values, [len(values) - self.source.header.alpha])
-        scales, lost = _channel_scales(solid, offset, contrast), 0.0
+        scales, lost = channel_scales(solid, offset, contrast), 0.0
         white = None if offset or contrast == "dark" else self._white(solid)
         if kind == "density":
             mass = np.stack([_mass(*each) for each in zip(solid, scales, strict=True)])
@@ -163,7 +163,7 @@ class AlignedImage:
         """The colour of a bright ground, shaped to fill channels with, if this is a picture that has one."""
         if not self.source.header.colour or bright_ground(channels[:3].mean(axis=0)) is None:
             return None
-        whites = [scale.offset for scale in _channel_scales(np.maximum(channels, _DIMMEST), None, "dark")]
+        whites = [scale.offset for scale in channel_scales(np.maximum(channels, _DIMMEST), None, "dark")]
         return np.reshape(whites, (-1, *[1] * len(self.shape)))
 
     def _unseen_share(self, deformation: Deformation, matrix: np.ndarray, channels: np.ndarray) -> np.ndarray:
@@ -237,7 +237,7 @@ def _mass(values: np.ndarray, scale: MassScale) -> np.ndarray:
     return np.nan_to_num(scale.to_mass(values), copy=False)
 
 
-def _channel_scales(values: np.ndarray, offset: float | None, contrast: str) -> list[MassScale]:
+def channel_scales(values: np.ndarray, offset: float | None, contrast: str) -> list[MassScale]:
     """Bright channels share a detector's offset, while dark ones each have their own white."""
     if contrast == "dark":
         return [mass_scale([channel], offset, contrast) for channel in values]

@@ -108,10 +108,7 @@ def apply_file(
         raise InputError(
             "An image is warped to the reference only. For the other way, swap the two in register."
         )
-    if (template := saved.template) is not None and template.is_at(path):
-        offset = template.offset if offset is None and contrast in (None, template.contrast) else offset
-        contrast = contrast or template.contrast
-    values = Options(offset=offset, contrast=contrast or "bright")
+    values = saved.mass_options(path, offset, contrast)
     image = saved.open_image(path, how).checked()
     mask = open_mask(template_mask, image.how)
     inputs += files_of(mask)

@@ -16,7 +16,7 @@ from ..deformation import Deformation
 from ..errors import InputError
 from ..io.spreadsheet import as_text
 from ..support.atomic import replacing
-from .aligned import AlignedImage, _channel_scales
+from .aligned import AlignedImage, channel_scales
 
 Row = dict[str, str | int | float]
 
@@ -54,7 +54,7 @@ def amounts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mass in each channel of a frame, on the reference's grid, before and after the warp."""
     before, solid = image.source.read(frame), image.source.header.channels - image.source.header.alpha
-    scales = _channel_scales(before[:solid], offset, contrast)
+    scales = channel_scales(before[:solid], offset, contrast)
     if not image.alignment.is_identity:
         still = Deformation.from_displacement(np.zeros_like(deformation.displacement))
         before = image.warped(frame, still, "density", offset, contrast)[0]

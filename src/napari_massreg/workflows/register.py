@@ -87,6 +87,13 @@ def register_files(
     (options, how), folder = split_settings(options, settings), Path(output)
     check_accuracy(field_accuracy)
     fixed, moving = (open_input(path, how).checked() for path in (reference, template))
+    warnings = []
+    if options.boundary == "open" and _differ_only_in_size(fixed, moving):
+        how = replace(how, spacing=1)
+        fixed, moving = (replace(each, how=how) for each in (fixed, moving))
+        warnings.append(
+            "The images differ in shape and state no pixel size; their pixels were taken as equal."
+        )
     masks = open_mask(mask, how), open_mask(template_mask, how)
     has_masks = mask is not None or template_mask is not None
     aligned = AlignedImage.onto(moving, fixed.geometry, fixed.name)
@@ -110,7 +117,7 @@ def register_files(
         ) from None
     result = deque(progress(pair.iterate()), maxlen=1)[0].result
 
-    warnings = [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
+    warnings += [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
     warnings += [*_choices(moving, "template", template_frame), *result.warnings]
     warped_frame = lru_cache(maxsize=1)(lambda frame: pair.warped(result, pair.template_frame + frame))
     earlier = [name for name in report.listed_files(folder) if not is_input(folder / name, inputs)]
@@ -136,6 +143,12 @@ def register_files(
         }
         report.write_report(staging, "register", content)
     return replace(result, warnings=tuple(warnings))
+
+
+def _differ_only_in_size(reference: InputImage, template: InputImage) -> bool:
+    """As two photographs of a slide do. An open border finds the shift between them by itself."""
+    first, second = reference.geometry, template.geometry
+    return first.grid != second.grid and not (first.scaled or second.scaled or reference.how.ignore_geometry)
 
 
 def _image_outputs(

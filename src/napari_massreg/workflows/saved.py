@@ -67,6 +67,13 @@ class SavedDeformation:
             how = replace(how, axes=how.axes or then.axes, nan=nan, values=how.values or then.values)
         return open_input(path, how)
 
+    def mass_options(self, path: Path, offset: float | None, contrast: str | None) -> Options:
+        """The offset and the contrast of an image. By default the template keeps those of its run."""
+        if (template := self.template) is not None and template.is_at(path):
+            offset = template.offset if offset is None and contrast in (None, template.contrast) else offset
+            contrast = contrast or template.contrast
+        return Options(offset=offset, contrast=contrast or "bright")
+
     def aligned(self, source: InputImage) -> AlignedImage:
         """An image of the template's frame, beside the deformation's grid."""
         grid, own = self.grid, source.geometry
@@ -185,20 +192,23 @@ def _from_report(
     path: Path,
 ) -> tuple[Path | None, Geometry | None, RegisteredTemplate | None, tuple[str, ...]]:
     """From a report beside it: the run's exact file of this map, its grid, its template and warnings."""
-    folder, number = path.absolute().parent, path.name.partition(".")[0]
-    of_series = folder.name == FRAMES and number.isdecimal()
+    folder, stem = path.absolute().parent, path.name.partition(".")[0]
+    of_series = folder.name == FRAMES and stem.isdecimal()
     report_path = (folder.parent if of_series else folder) / report.NAME
     content = report.read_report(report_path)
     unknown = None, None, None, ()
-    if content is None or content.get("command") != ("series" if of_series else "register"):
+    if content is None or content.get("command") not in (["series"] if of_series else ["register", "epi"]):
         return unknown
     if not path.exists() or not path.name.endswith((SUFFIX, ".nii.gz")):
         return unknown
     try:
         if of_series:
-            exact, run = path.with_name(number + SUFFIX), content["frames"][int(number)]
-        elif path.name in (report.DEFORMATION, report.FIELD) and path.name in content["files"]:
-            exact, run = path.with_name(report.DEFORMATION), content
+            exact, run = path.with_name(stem + SUFFIX), content["frames"][int(stem)]
+        elif path.name.endswith((SUFFIX, report.FIELD)) and path.name in content["files"]:
+            exact, run = (
+                path.with_name(report.DEFORMATION if path.name == report.FIELD else stem + SUFFIX),
+                content,
+            )
         else:
             return unknown
         grid = report.grid_from(content["grid"])
