@@ -16,6 +16,7 @@ class Comparison:
     deformation: Deformation
     carried: np.ndarray  # the conservative warp of the template's mass
     covered: np.ndarray  # the reference's pixels that count, and that the template saw
+    closed: bool = True  # the elastic part of the map keeps the border
     may_hide_offset: bool = False  # mass may change, and nobody has said what value means none
 
     def difference(self) -> np.ndarray:
@@ -44,7 +45,6 @@ class Comparison:
 
 
 def compare(pair: Pair, deformation: Deformation, closed: bool, may_hide_offset: bool = False) -> Comparison:
-    """``closed`` says that the elastic part of the map keeps the border."""
     mask, template_mask = pair.masks
     if closed and template_mask is None and affine_of(deformation) is None:
         carried, covered = deformation.warp(pair.template), np.ones(deformation.shape, bool)
@@ -53,5 +53,5 @@ def compare(pair: Pair, deformation: Deformation, closed: bool, may_hide_offset:
         carried, seen = deformation.warp(np.stack([pair.template, view]))
         covered = (seen >= _WHOLLY * deformation.jacobian) & (seen > 0)
     return Comparison(
-        pair, deformation, carried, covered if mask is None else covered & mask, may_hide_offset
+        pair, deformation, carried, covered if mask is None else covered & mask, closed, may_hide_offset
     )

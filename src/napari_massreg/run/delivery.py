@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..assess.comparison import compare
+from ..assess.doubts import doubts
 from ..options import Options
 from ..prepare.pair import Pair
-from ..result import Record, Result
+from ..result import Record, Result, Status
 from ..support.compiled import serial_blas
 from .update import Update
 
@@ -20,6 +21,8 @@ def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result
         comparison = compare(pair, solution.deformation, options.boundary != "open", may_hide_offset(options))
         difference = comparison.difference()
         before, after = comparison.mismatch_before(), comparison.mismatch(difference)
+        adapts = options.boundary == "open" and options.sources != "none"
+        found = () if update.status is Status.UNFINISHED else doubts(comparison, before, after, adapts)
     lost, warnings = _lost_fraction(pair.template, comparison.carried), pair.warnings
     if lost > _NOTABLE_LOSS and solution.options.boundary != "open":
         warnings += (f"Prealigning moved {100 * lost:.3g}% of the template's mass out of the field of view.",)
@@ -39,6 +42,7 @@ def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result
         mass_outside=lost,
         mismatch_before=before,
         mismatch_after=after,
+        doubts=found,
         _state=solution.state,
         _comparison=comparison,
     )

@@ -11,6 +11,9 @@ from .settings import SplineSettings
 _LEAST_VARIANCE = 1e-10  # the densities peak at 1
 _FIRST_RIDGE = 1e-4  # of the image's variance, while that of the residual is unknown
 _SQUARED_SPLINE = 151 / 315  # ∫B², for a cubic B-spline
+# A mean of low powers, so that a few patches of unmatched motion do not pass for noise everywhere; and its
+# value for pure noise, whose scatter is χ² with about one and a half degrees of freedom.
+_POWER, _POWER_OF_NOISE = 0.25, 0.877
 
 
 @dataclass(frozen=True)
@@ -63,12 +66,15 @@ def information(carrier: Carrier, carried: Carried, misfit: Misfit) -> tuple[np.
     factor *= gain
     features = [factor * misfit.brightness.unexplained(slope) for slope in carried.slopes]
     patches = level.lattice(max(3, 4 * level.smoothing)).sampled(level.grid.shape)
-    scatter = max(
-        sum(float(np.square(patches.adjoint(each, feature)).sum()) for feature in features)
-        for each in (residual, np.roll(residual, round(2 + 3 * level.smoothing), tuple(range(ndim))))
+    expected = (
+        _SQUARED_SPLINE**ndim * np.sum([patches.adjoint(each, each) for each in features], axis=0) + 1e-100
     )
-    expected = _SQUARED_SPLINE**ndim * sum(float(np.vdot(feature, feature)) for feature in features)
-    noise = max(scatter / (expected + 1e-300), _LEAST_VARIANCE * level.grid.cell_volume)
+    noise = _LEAST_VARIANCE * level.grid.cell_volume
+    for each in (residual, np.roll(residual, round(2 + 3 * level.smoothing), tuple(range(ndim)))):
+        scatter = np.square([patches.adjoint(each, feature) for feature in features]).sum(axis=0) / expected
+        noise = max(
+            noise, float(np.average(scatter**_POWER, weights=expected) / _POWER_OF_NOISE) ** (1 / _POWER)
+        )
     if carrier.keeps_mass:  # the cofactors of an even swelling
         swelling = abs(carrier.volume.to_pixels(abs(carried.volume) ** (1 - 1 / ndim)))
         features.append(factor * carried.template * swelling)

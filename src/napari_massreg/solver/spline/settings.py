@@ -25,7 +25,7 @@ class SplineSettings:
     landmark_weight: tuple[float, float] = (30.0, 1.0)  # see `landmarks.py`: on coarse levels, and the finest
 
     # The smoothness. A wavelength, in knots, is that of the finest motion that the images still determine.
-    stiffness: float = 2.0  # over the evidence's choice, which takes the gradient of noise for information
+    stiffness: float = 3.0  # over the evidence's choice, which takes the gradient of noise for information
     coarse_stiffness: float = 1.0
     first_wavelength: float = 8.0
     shortest_wavelength: float = 3.0
