@@ -47,6 +47,12 @@ def cluster():
         yield cluster
 
 
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    register_series(drifting(3), output=(folder := tmp_path_factory.mktemp("finished")))
+    return folder
+
+
 def unreadable_at(series, bad):
     def read(block, block_id):
         if block_id[0] == bad:
@@ -64,7 +70,7 @@ def test_frames_start_from_the_neighbour_nearer_the_reference(solved):
     assert not result.deformations[2].displacement.any()
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("on_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_chain_that_cannot_start_from_scratch_waits_for_its_neighbour(monkeypatch, cluster, on_cluster):
     series, iterate = drifting(7), frame.iterate
 
@@ -233,14 +239,15 @@ def test_failed_and_damaged_frames_are_done_again(tmp_path, solved):
         ({"template_mask": np.indices((20, 24))[0]}, "or its mask"),
     ],
 )
-def test_another_run_replaces_results_only_when_told_to(tmp_path, solved, change, cause):
-    arguments = {"series": drifting(3), "output": tmp_path}
-    register_series(**arguments)
+def test_another_run_is_refused(finished, change, cause):
     with pytest.raises(InputError, match=cause):
-        register_series(**arguments | change)
-    solved.clear()
-    assert register_series(**arguments | change, overwrite=True).converged
-    assert len(solved) == 2
+        register_series(**{"series": drifting(3), "output": finished} | change)
+
+
+def test_overwriting_starts_again(finished, tmp_path, solved):
+    folder = shutil.copytree(finished, tmp_path / "out")
+    assert register_series(drifting(2), output=folder, lam=1, overwrite=True).converged
+    assert (len(solved), len(list(folder.glob("frames/*.json")))) == (1, 2)
 
 
 def test_a_wrong_address_costs_no_results(tmp_path):
@@ -288,6 +295,7 @@ def test_a_cluster_gives_the_plain_result(cluster):
     assert all(worker.state.executed_count for worker in cluster.workers.values())
 
 
+@pytest.mark.slow
 def test_a_bad_frame_on_a_cluster_loses_no_others(cluster, tmp_path):
     with cluster.get_client() as client:
         result = register_series(unreadable_at(drifting(4), 2), cluster=client, output=tmp_path)

@@ -8,7 +8,7 @@ import SimpleITK as sitk
 
 from files.made import anywhere, assert_same_place, blob, oblique, saved, wavy
 from napari_massreg import Deformation
-from napari_massreg.io.formats import open_image
+from napari_massreg.io import open_image, register_files
 
 SHAPE = (20, 24)
 POINTS = anywhere(SHAPE, 5)
@@ -26,11 +26,17 @@ def moved_points():
     return np.loadtxt("q.csv", delimiter=",", skiprows=1)
 
 
+@pytest.fixture(scope="module")
+def run_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    reference = saved(oblique(blob(SHAPE) - 30), folder / "r.mha")
+    register_files(reference, saved(oblique(blob(SHAPE, 2) - 25), folder / "t.mha"), folder / "out")
+    return folder.rename(folder.with_name("moved"))  # as a user's folder may be
+
+
 @pytest.fixture
-def registered(massreg):
-    saved(oblique(blob(SHAPE) - 30), "r.mha")
-    saved(oblique(blob(SHAPE, 2) - 25), "t.mha")
-    massreg("register r.mha t.mha -o out")
+def registered(massreg, run_folder):
+    shutil.copytree(run_folder, ".", dirs_exist_ok=True)
     return Deformation.load("out/deformation.massreg")
 
 

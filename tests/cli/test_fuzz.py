@@ -13,6 +13,8 @@ from napari_massreg import InputError, io
 from napari_massreg.series import frame, iterate_series, open_series, workers
 from napari_massreg.workflows.saved import open_saved_series
 
+pytestmark = pytest.mark.slow
+
 ODD = [None, True, -1, 0, 7, 10**30, 10**400, 1e308, float("nan"), float("inf"), "", "x", "converged", [], {}]
 ODD += [[0], [[]], [10**9] * 3, [3, -8, 9], ["a", "b"], {"a": 1}]
 
@@ -68,11 +70,7 @@ def survives(folder, names, rounds, *actions):
     return ends.count(True), ends.count(False)
 
 
-ROUNDS = [15, pytest.param(250, marks=pytest.mark.slow)]
-
-
-@pytest.mark.parametrize("rounds", ROUNDS)
-def test_the_state_of_a_series(massreg, monkeypatch, rounds):
+def test_the_state_of_a_series(massreg, monkeypatch):
     np.save("s.npy", series := drifting(2, (8, 9), 1))
     massreg("series s.npy -o out")
     monkeypatch.setattr(workers, "register_frame", lambda *given: frame.unmoved(*given[:3]))
@@ -82,12 +80,11 @@ def test_the_state_of_a_series(massreg, monkeypatch, rounds):
         assert last.result.sum.shape == (8, 9)
 
     names = ["series.json", "series.json", "frames/0001.json", "frames/0001.npy", "frames/0001.massreg"]
-    results, errors = survives("out", names, rounds, lambda: open_series("out").sum, resume)
-    assert min(results, errors) > rounds / 5
+    results, errors = survives("out", names, 250, lambda: open_series("out").sum, resume)
+    assert min(results, errors) > 50
 
 
-@pytest.mark.parametrize("rounds", ROUNDS)
-def test_the_report_of_a_pair(massreg, rounds):
+def test_the_report_of_a_pair(massreg):
     for name, values in zip("rt", drifting(2, (8, 9), 1), strict=True):
         io.save_image(f"{name}.mha", values, io.Geometry.from_spacing((8, 9), (1, 2), "mm", (0, name == "t")))
     Path("p.csv").write_text("x (mm),y (mm)\n4,4\n")
@@ -100,10 +97,9 @@ def test_the_report_of_a_pair(massreg, rounds):
         lambda name=name, to=to: io.apply_file("out", name, to, overwrite=True)
         for name, to in (("t.mha", "w.mha"), ("p.csv", "q.csv"))
     ]
-    assert min(survives("out", ["report.json"], rounds, *actions)) > 0
+    assert min(survives("out", ["report.json"], 250, *actions)) > 0
 
 
-@pytest.mark.slow
 def test_the_report_of_a_series(massreg):
     np.save("s.npy", series := drifting(2, (8, 9), 1))
     np.save("t.npy", series[1])

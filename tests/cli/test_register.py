@@ -208,6 +208,7 @@ def test_clipping_is_reported(massreg):
     assert "clipped" in massreg("register r.png t.png -o out").err
 
 
+@pytest.mark.slow
 def test_dicom_folders(massreg):
     for name, shift in (("r", 0), ("t", 1)):
         dicom_slices(Path(name), blob((6, 10, 12), shift), along_normal(6))

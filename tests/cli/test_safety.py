@@ -85,6 +85,7 @@ def test_a_full_disk_costs_register_no_file_whichever_output_meets_it(folder, ca
 
 
 @pytest.mark.parametrize("name", ["fsync", "replace"])
+@pytest.mark.slow
 def test_a_failure_as_outputs_move_in_restores_the_old_ones(massreg, monkeypatch, name):
     np.save("r.npy", blob(SHAPE))
     np.save("t.npy", blob(SHAPE, 1))

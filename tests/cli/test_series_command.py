@@ -200,7 +200,10 @@ def test_a_file_for_each_frame_and_plane(massreg):
     np.testing.assert_allclose(np.asarray(open_image("out/warped.tif")), series, rtol=1e-3)
 
 
-@pytest.mark.parametrize("suffix", [".nii.gz", ".mha", ".tif"])
+@pytest.mark.parametrize(
+    "suffix",
+    [".mha", pytest.param(".nii.gz", marks=pytest.mark.slow), pytest.param(".tif", marks=pytest.mark.slow)],
+)
 def test_reading_and_writing_a_stack_hold_one_frame_at_a_time(massreg, monkeypatch, suffix):
     """With a solver that costs no memory, so that the files' share shows."""
     image = blob((128, 128)).astype(np.float32)

@@ -26,7 +26,7 @@ def largest_miss(path, image, deformation):
     return np.linalg.norm(moved_by_itk(path, image, points) - deformation.to_template(points), axis=1).max()
 
 
-@pytest.mark.parametrize("name", ["reference.mha", "reference.nii.gz"])
+@pytest.mark.parametrize("name", ["reference.mha", pytest.param("reference.nii.gz", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shape", [(13, 18), (6, 7, 9)])
 @pytest.mark.parametrize("roughness", [0, 0.15])
 def test_itk_moves_any_point_as_we_do(tmp_path, name, shape, roughness):
