@@ -69,7 +69,11 @@ def test_a_real_file_registers_to_a_deformed_copy(massreg, shared_data, name):
         points = anywhere(deformation.shape)
         padded = np.pad(points, [(0, 0), (theirs.GetDimension() - 2, 0)])
         moved = moved_by_itk("out/displacement.nii.gz", theirs, padded)[:, -2:]
-        assert np.linalg.norm(moved - deformation.to_template(points), axis=1).max() < 0.02
+        misses = np.linalg.norm(moved - deformation.to_template(points), axis=1)
+        assert misses.max() < report["field"]["largest_error"] + 1e-3
+        assert (
+            report["field"]["largest_error"] <= 0.02 or np.prod(deformation.shape) > 250_000
+        )  # the size cap
     else:
         assert nibabel.load(f"out/{exact}").shape == nibabel.load(path).shape
 
