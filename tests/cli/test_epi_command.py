@@ -63,6 +63,7 @@ def test_the_outputs_lie_on_the_scans_grid_whatever_their_order(massreg, pair):
         (1, (1, None), ("j-", "j-")),
     ],
 )
+@pytest.mark.slow
 def test_hertz_keep_their_sign_whichever_way_the_axes_run(massreg, axis, flips, directions):
     for name, rate, flip, direction in zip(("a.nii.gz", "b.nii.gz"), (1, -1), flips, directions, strict=True):
         save(name, acquired(axis, rate), direction, flip=flip)
@@ -74,6 +75,7 @@ def test_hertz_keep_their_sign_whichever_way_the_axes_run(massreg, axis, flips, 
     assert error(upright * 0.05) < 0.05
 
 
+@pytest.mark.slow
 def test_a_series_of_any_direction_is_corrected_now_or_later(massreg, pair):
     series = {"same": (1, -1, "j-", 0.05), "quick": (1, 0.5, "j", 0.025), "across": (0, -1, "i-", 0.05)}
     for name, (axis, rate, direction, seconds) in series.items():
@@ -95,6 +97,7 @@ def test_a_series_of_any_direction_is_corrected_now_or_later(massreg, pair):
     assert "not in Hz" in massreg("epi --field now/shift.nii -o no --apply same.nii", code=2).err
 
 
+@pytest.mark.slow
 def test_the_maps_serve_apply_inspect_and_itk(massreg, pair):
     import SimpleITK as sitk
 
@@ -111,6 +114,7 @@ def test_the_maps_serve_apply_inspect_and_itk(massreg, pair):
     assert image.TransformPhysicalPointToContinuousIndex(moved) == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.slow
 def test_flags_replace_sidecars_and_dark_frames_are_left_out(massreg, pair):
     massreg("epi AP.nii PA.nii -o out")
     diffusion = 0.3 * np.random.default_rng(0).random(SHAPE) * acquired(1, 1)
@@ -124,6 +128,7 @@ def test_flags_replace_sidecars_and_dark_frames_are_left_out(massreg, pair):
     assert error(load("flags/field_hz.nii") * 0.1) < 0.05
 
 
+@pytest.mark.slow
 def test_sidecars_are_inherited_within_a_dataset(massreg):
     for name, rate, direction in (("AP", -1, "j-"), ("PA", 1, "j")):
         save(f"set/sub-1/fmap/sub-1_dir-{name}_epi.nii", acquired(1, rate), direction, None)
@@ -162,6 +167,7 @@ def test_nothing_is_replaced_without_leave(massreg, pair):
 
 @pytest.mark.skipif("MASSREG_TEST_DATA" not in os.environ, reason="MASSREG_TEST_DATA is not set")
 @pytest.mark.parametrize("names", [("AP", "PA"), ("RL", "LR")])
+@pytest.mark.slow
 def test_a_real_phantom_needs_no_flag(massreg, names):
     scans = [Path(os.environ["MASSREG_TEST_DATA"], f"truth/epi_phantom/{name}.nii") for name in names]
     assert not massreg("epi", *scans, "-o", "a", "-q").err

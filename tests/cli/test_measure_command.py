@@ -44,6 +44,7 @@ def test_a_pairs_table_is_the_workflows(massreg, frames):
 
 
 @pytest.mark.parametrize("source", ["stack.npy", "t0.npy t1.npy t2.npy"])
+@pytest.mark.slow
 def test_a_label_keeps_its_amount_through_a_series(massreg, frames, source):
     massreg(f"series {source} -o out")
     massreg("measure out labels.npy -o table.csv")
@@ -55,6 +56,7 @@ def test_a_label_keeps_its_amount_through_a_series(massreg, frames, source):
     assert "has 3 frames" in massreg("measure out labels.npy -o no.csv --image t0.npy t1.npy", code=2).err
 
 
+@pytest.mark.slow
 def test_a_failed_frame_is_named(massreg, frames):
     np.save("stack.npy", frames * [[[1]], [[0]], [[1]]])
     massreg("series stack.npy -o out", code=3)

@@ -27,6 +27,7 @@ def noisy(image, sigma, seed):
 
 
 @pytest.mark.parametrize(("shape", "axis"), [(SLICE, 0), (SLICE, -1), (VOLUME, 0), (VOLUME, 1), (VOLUME, 2)])
+@pytest.mark.slow
 def test_the_shift_and_the_image_are_found_along_any_axis(shape, axis):
     up, down = pair(shape, axis)
     result, density = correct_epi(up, down, axis=axis), truth(shape)[0]
@@ -48,17 +49,19 @@ def test_swapping_or_mirroring_the_images_changes_the_sign():
 
 
 @pytest.mark.parametrize("factor", [1e-30, 1e30])
+@pytest.mark.slow
 def test_the_units_do_not_matter(factor):
     up, down = pair(SLICE)
     result = correct_epi(factor * up, factor * down, axis=1, spacing=0.003)
     np.testing.assert_allclose(result.shift, corrected(SLICE).shift, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_smoothness_follows_the_noise(monkeypatch):
     up, down = (noisy(image, 10, seed) for seed, image in enumerate(pair(VOLUME)))
     found = error(correct_epi(up, down, axis=1).shift)
     monkeypatch.setattr("napari_massreg.epi.correction.noise_level", lambda _: 0.0)
-    monkeypatch.setattr(fit, "_with_line_noise", lambda pair: pair)
+    monkeypatch.setattr(fit, "_with_line_noise", lambda pair, shift: pair)
     assert found < min(0.12, 0.7 * error(correct_epi(up, down, axis=1).shift))
 
 
@@ -67,10 +70,11 @@ def test_signal_lost_in_one_scan_leaves_no_streak(monkeypatch):
     y, x = np.indices(SLICE)
     down = down * (1 - 0.7 * np.exp(-((y - 24) ** 2 + (x - 45) ** 2) / 8))
     found = error(correct_epi(up, down, axis=1).shift)
-    monkeypatch.setattr(fit, "_with_line_noise", lambda pair: pair)
+    monkeypatch.setattr(fit, "_with_line_noise", lambda pair, shift: pair)
     assert found < 0.7 * error(correct_epi(up, down, axis=1).shift)
 
 
+@pytest.mark.slow
 def test_a_moved_and_brighter_head_is_allowed_for():
     down = 1.3 * scan(VOLUME, 1, -1, step=(0.3, 0, -0.4), turn=(1.2, -1.2, 0.6))
     result = correct_epi(pair(VOLUME)[0], down, axis=1, spacing=2)
@@ -94,13 +98,32 @@ def test_signal_that_wraps_around_is_followed():
     assert error(np.roll(correct_epi(up, down, axis=1).shift, -14, 1)) < 0.05
 
 
+def test_a_view_that_cuts_through_the_head_is_corrected():
+    density, true = (values[:, 18:] for values in truth(SLICE))
+    result = correct_epi(*(image[:, 18:] for image in pair(SLICE)), axis=1)
+    assert not result.doubts
+    assert np.sqrt(np.mean((result.shift - true)[density > 30] ** 2)) < 0.1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.slow
+def test_single_bright_voxels_break_nothing(axis):
+    up = np.zeros(SLICE)
+    up[5, 5] = 1
+    result = correct_epi(up, np.roll(up, 2, axis), axis=1)
+    assert np.isfinite([result.shift, result.corrected]).all()
+
+
 @pytest.mark.parametrize("slices", [1, 2, 3])
+@pytest.mark.slow
 def test_a_few_slices_are_enough(slices):
     up, down = (np.repeat(image[..., None], slices, 2) for image in pair(SLICE))
     assert error(correct_epi(up, down, axis=1, spacing=(1, 1, 4)).shift[..., -1]) < 0.03
 
 
 @pytest.mark.parametrize(("direction", "index"), [("up", 0), ("down", 1)])
+@pytest.mark.slow
 def test_a_series_and_the_saved_map_keep_each_lines_total(direction, index, tmp_path):
     result, image = pickle.loads(pickle.dumps(corrected(VOLUME))), pair(VOLUME)[index]
     series = np.array([image, np.random.default_rng(0).normal(5, 3, VOLUME)])

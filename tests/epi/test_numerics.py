@@ -62,24 +62,21 @@ def test_cumulative_sums_solve_each_line():
 
 
 def test_the_gradient_leaves_a_second_order_remainder():
-    rng, objective = np.random.default_rng(1), Objective(pair_of((5, 6, 16)))
-    shift, trend, direction = rng.normal(0, 0.4, (3, 5, 6, 17))
+    shift, trend, direction = np.random.default_rng(1).normal(0, 0.4, (3, 5, 6, 17))
+    objective = Objective(pair_of((5, 6, 16)), trend)
     assert abs(np.diff(shift)).max() > 1  # the penalty takes part
-    point = objective.at(shift, trend)
+    point = objective.at(shift)
     slope = np.vdot(point.gradient, direction)
-    left = [
-        abs(objective.at(shift + h * direction, trend).energy - point.energy - h * slope)
-        for h in (2e-3, 1e-3)
-    ]
+    left = [abs(objective.at(shift + h * direction).energy - point.energy - h * slope) for h in (2e-3, 1e-3)]
     assert left[0] / left[1] == pytest.approx(4, rel=0.05)
 
 
 def test_the_matrix_is_the_hessian_where_the_images_agree():
     image, zero = scan((5, 6, 16), 2, 0), np.zeros((5, 6, 17))
-    objective = Objective(ReversedPair(image, image, (1.0, 2.0, 1.5), np.full((5, 6, 1), 2.0)))
+    objective = Objective(ReversedPair(image, image, (1.0, 2.0, 1.5), np.full((5, 6, 1), 2.0)), zero)
     direction = 1e-5 * np.random.default_rng(2).normal(size=zero.shape)
-    product = assembled(objective.at(zero, zero).matrix.entries) @ direction.ravel()
-    change = objective.at(direction, zero).gradient.ravel()
+    product = assembled(objective.at(zero).matrix.entries) @ direction.ravel()
+    change = objective.at(direction).gradient.ravel()
     assert np.linalg.norm(product - change) < 1e-3 * np.linalg.norm(change)
 
 
@@ -89,7 +86,7 @@ def test_the_matrix_is_the_hessian_where_the_images_agree():
 )
 def test_multigrid_takes_few_iterations_on_any_grid(shape, spacing):
     rng, zero = np.random.default_rng(3), np.zeros((*shape[:2], shape[2] + 1))
-    matrix = Objective(pair_of(shape, tuple(map(float, spacing)))).at(zero, zero).matrix
+    matrix = Objective(pair_of(shape, tuple(map(float, spacing))), zero).at(zero).matrix
     plain, rhs = assembled(matrix.entries), rng.normal(size=zero.shape) + 0.3
     solution, iterations = LineMultigrid(matrix).solve(rhs, 1e-3)
     assert iterations <= 12

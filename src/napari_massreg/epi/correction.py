@@ -14,13 +14,14 @@ from ..prepare.checks import MOST_PIXELS
 from ..prepare.noise import noise_level
 from ..support.compiled import serial_blas
 from .fit import Fit, fit
-from .lines import at_centres, unwarp
+from .lines import at_centres, in_view, unwarp
 from .objective import ReversedPair
 from .result import EpiResult
 
 _SHORTEST_LINE = 8
 _LEAST_NOISE = 0.004  # of the tissue's brightness: the interpolation's own error
 _UNEXPLAINED = 0.2  # of the image's contrast; a real head leaves under 0.1
+_WRAPPED = 1e-3  # the trust in what comes from the line's other end
 _FAR = 4.0  # voxels that the head may move before its field is a different one
 _NO_SHIFT = 0.03  # rms, in voxels
 
@@ -80,6 +81,9 @@ def correct_epi(
     rates, movement = pair.rates, found.movement
     both = unwarp(found.pair.up, rates[0] * found.shift), unwarp(found.pair.down, -rates[1] * found.shift)
 
+    seen = found.pair.seen(found.shift)
+    compared = (both[0][seen], both[1][seen]) if seen.any() else both
+
     def restored(lines: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(np.moveaxis(lines[0] if up.ndim == 2 else lines, -1, axis))
 
@@ -95,8 +99,8 @@ def correct_epi(
         translation=movement.distance,
         rotation=movement.degrees,
         mismatch_before=_mismatch(movement.gain * pair.up, pair.down),
-        mismatch_after=_mismatch(*both),
-        doubts=tuple(_doubts(*both, found, float(pair.noise.max()))),
+        mismatch_after=_mismatch(*compared),
+        doubts=tuple(_doubts(*compared, found, float(pair.noise.max()))),
     )
 
 
@@ -156,8 +160,8 @@ def _as_lines(
 
 def _combined(up: np.ndarray, down: np.ndarray, found: Fit) -> np.ndarray:
     """Trust each corrected image where its scan was stretched, and so resolved what the other squeezed."""
-    slope, rates = np.diff(found.shift), found.pair.rates
-    in_up, in_down = (1 + rates[0] * slope) ** 2, (1 - rates[1] * slope) ** 2
+    shifts = found.pair.rates[0] * found.shift, -found.pair.rates[1] * found.shift
+    in_up, in_down = ((1 + np.diff(shift)) ** 2 * np.maximum(in_view(shift), _WRAPPED) for shift in shifts)
     image = (in_up * up + in_down * down) / (in_up + in_down)
     lacking, size = (
         ((up + down) / 2 - image).sum(axis=2, keepdims=True),
@@ -167,7 +171,8 @@ def _combined(up: np.ndarray, down: np.ndarray, found: Fit) -> np.ndarray:
 
 
 def _mismatch(up: np.ndarray, down: np.ndarray) -> float:
-    return 2 * math.sqrt(np.square(up - down).sum() / np.square(up + down).sum())
+    total = np.square(up + down).sum()
+    return 2 * math.sqrt(np.square(up - down).sum() / total) if total else 0.0
 
 
 def _doubts(up: np.ndarray, down: np.ndarray, found: Fit, noise: float) -> Iterator[Doubt]:
@@ -178,7 +183,7 @@ def _doubts(up: np.ndarray, down: np.ndarray, found: Fit, noise: float) -> Itera
             "scans have one subject and one contrast.",
             "unrelated",
         )
-    elif np.average(at_centres(found.shift) ** 2, weights=np.square(up + down)) < _NO_SHIFT**2:
+    elif np.average(at_centres(found.shift) ** 2, weights=np.square(found.pair.up)) < _NO_SHIFT**2:
         yield Doubt(
             "The two images are not distorted against each other. Check that their phase encoding really "
             "runs in opposite directions.",

@@ -38,8 +38,8 @@ class Fit:
 
 def fit(pair: ReversedPair, progress: Callable[[float], object]) -> Fit:
     """``progress`` is called often, with a rough fraction of the work."""
-    movement = _find_movement(pair, partial(progress, 0.0))
-    pair = _with_line_noise(movement.undone(pair))
+    movement, shift = _find_movement(pair, partial(progress, 0.0))
+    pair = _with_line_noise(movement.undone(pair), _resized(shift, pair.up.shape))
     levels = _pyramid(pair)
     work = np.cumsum([level.up.size for level in levels]) / sum(level.up.size for level in levels)
     shift, done = _start(levels[0]), 0.0
@@ -57,7 +57,8 @@ def fit(pair: ReversedPair, progress: Callable[[float], object]) -> Fit:
     return Fit(pair, shift, movement, converged)
 
 
-def _find_movement(pair: ReversedPair, report: Callable[[], object]) -> Movement:
+def _find_movement(pair: ReversedPair, report: Callable[[], object]) -> tuple[Movement, np.ndarray]:
+    """The movement, and a rough shift on a coarse grid."""
     movement, levels = Movement.of_gain(pair.down.sum() / pair.up.sum()), _pyramid(pair)
     shift = _start(levels[0])
     for level in levels:
@@ -69,17 +70,17 @@ def _find_movement(pair: ReversedPair, report: Callable[[], object]) -> Movement
                 break
         if level.up.size >= _MOVEMENT_VOXELS:
             break
-    return movement if movement.reach(pair) >= _LEAST_MOVEMENT else Movement.of_gain(movement.gain)
+    return movement if movement.reach(pair) >= _LEAST_MOVEMENT else Movement.of_gain(movement.gain), shift
 
 
-def _with_line_noise(pair: ReversedPair) -> ReversedPair:
-    """Raise the noise to what the lines' totals show, which no shift changes.
+def _with_line_noise(pair: ReversedPair, shift: np.ndarray) -> ReversedPair:
+    """Raise the noise to what the lines' totals show. The shift only tells which part both images see.
 
     In a scan, ghosts and lost signal far outweigh the thermal noise, and a line would turn them into streaks.
     """
-    excess = (pair.up - pair.down).sum(axis=2, keepdims=True) / math.sqrt(2 * pair.up.shape[2])
-    variance = ndimage.gaussian_filter(excess**2, 1)
-    return replace(pair, noise=np.maximum(pair.noise, np.sqrt(variance)))
+    excess = Objective(pair, shift).at(shift).residual.sum(axis=2, keepdims=True, dtype=float)
+    variance = ndimage.gaussian_filter(excess**2 / pair.up.shape[2], 1)  # over that of the noise
+    return replace(pair, noise=pair.noise * np.sqrt(np.maximum(variance, 1)))
 
 
 def _start(pair: ReversedPair) -> np.ndarray:
@@ -113,17 +114,20 @@ def _minimise(
     pair: ReversedPair, shift: np.ndarray, report: Callable[[], object]
 ) -> tuple[Linearisation, bool]:
     """The minimum near ``shift``, whose smoothed self is the trend, and whether it was reached."""
-    objective = Objective(pair)
     widths = _TREND_WIDTH * math.prod(pair.spacing) ** (1 / 3) / np.array(pair.spacing)
     trend = ndimage.gaussian_filter(shift, widths, mode="nearest", truncate=3)
-    point = objective.at(without_folds(shift), trend)
-    signal = np.square(point.density) / np.square(point.density).sum()
+    objective = Objective(pair, trend)
+    point = objective.at(without_folds(shift))
+    signal = np.square(point.density, dtype=float)
+    if not signal.any():
+        return point, False
+    signal /= signal.sum()
     for _ in range(_MOST_ITERATIONS):
         report()
         step = LineMultigrid(point.matrix).solve(-point.gradient, _FORCING)[0]
         size = math.sqrt((signal * step**2).sum())
         for length in _STEP_LENGTHS:
-            trial = objective.at(without_folds(point.shift + length * step), trend)
+            trial = objective.at(without_folds(point.shift + length * step))
             if trial.energy <= point.energy:
                 break
         else:

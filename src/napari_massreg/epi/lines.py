@@ -80,6 +80,13 @@ def unwarp(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return integrate(image, walls)
 
 
+def in_view(shift: np.ndarray) -> np.ndarray:
+    """The voxels that come from within the line. Beyond it, a scan wraps around unless it was cropped."""
+    n = shift.shape[-1] - 1
+    inside = abs(np.arange(n + 1) + shift - n / 2) <= n / 2
+    return inside[..., :-1] & inside[..., 1:]
+
+
 def at_centres(shift: np.ndarray) -> np.ndarray:
     return (shift[..., :-1] + shift[..., 1:]) / 2
 

@@ -17,6 +17,7 @@ from .objective import Linearisation, ReversedPair
 
 _GAIN, _TRANSLATION, _ROTATION = 0, slice(1, 4), slice(4, 7)
 _FEWEST_SLICES = 8  # a thinner slab cannot be interpolated across its slices
+_MOST_GAIN_STEP = 0.2
 _COUPLING_TOLERANCE = 0.02
 _RESTRAINT = 1e-4  # of a translation's stiffness
 
@@ -82,9 +83,13 @@ def improved(movement: Movement, pair: ReversedPair, point: Linearisation) -> tu
     lengths = np.array([0, 1, 1, 1, radius, radius, radius])[free]
     restraint = _RESTRAINT * lengths**2 * np.diag(normal)[(free > 0) & (free < 3)].sum()
     step = -np.linalg.lstsq(schur + np.diag(restraint), gradient + restraint * movement.parameters[free])[0]
-    parameters = movement.parameters.copy()
-    parameters[free] += step
-    return Movement(parameters), point.shift - np.tensordot(step, response, 1)
+    change = np.zeros(len(movement.parameters))
+    change[free] = step
+    # The linearisation holds for about a voxel, and for a modest change of brightness.
+    length = 1 / max(1, Movement(change).reach(pair), abs(change[_GAIN]) / _MOST_GAIN_STEP)
+    return Movement(movement.parameters + length * change), point.shift - np.tensordot(
+        length * step, response, 1
+    )
 
 
 def _jacobian(pair: ReversedPair, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

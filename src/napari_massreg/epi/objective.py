@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support.compiled import parallel_for, vector_kernel
-from .lines import cumulative, mass_below
+from .lines import cumulative, in_view, mass_below
 from .multigrid import LineMatrix
 
 _MISFIT_KNEE = 5.0  # in standard deviations
@@ -29,7 +29,6 @@ _PENALTY = 1e4  # outweighs a voxel's misfit before the slope is `STEEPEST`
 @dataclass(frozen=True)
 class Linearisation:
     shift: np.ndarray
-    trend: np.ndarray
     energy: float
     gradient: np.ndarray
     matrix: LineMatrix
@@ -57,27 +56,33 @@ class ReversedPair:
         """1/σ of the residual, to which each image brings its noise."""
         return 1 / (math.sqrt(2) * self.noise)
 
+    def seen(self, shift: np.ndarray) -> np.ndarray:
+        return in_view(self.rates[0] * shift) & in_view(-self.rates[1] * shift)
+
 
 class Objective:
-    def __init__(self, pair: ReversedPair) -> None:
-        self._pair, self._tables = pair, (cumulative(pair.up), cumulative(pair.down))
+    """Only voxels that both images see under the ``trend`` count, so that none gains by leaving the view."""
 
-    def at(self, shift: np.ndarray, trend: np.ndarray) -> Linearisation:
+    def __init__(self, pair: ReversedPair, trend: np.ndarray) -> None:
+        self._pair, self._tables = pair, (cumulative(pair.up), cumulative(pair.down))
+        self._trend, self._seen = trend, pair.seen(trend)
+
+    def at(self, shift: np.ndarray) -> Linearisation:
         pair = self._pair
         residual, weights = np.empty((2, *pair.up.shape), np.float32)
         gradient, density = np.empty((2, *shift.shape), np.float32)
         entries = np.zeros((4, *shift.shape), np.float32)
         rows, cost = len(shift), 10.0 * shift[0].size
         aspects = tuple(pair.spacing[2] / h for h in pair.spacing)
-        images = (*self._tables, *pair.rates, pair.scale)
+        images = (*self._tables, *pair.rates, pair.scale, self._seen)
         misfit = parallel_for(_misfit, 0, rows, cost, *images, shift, residual, weights, density)
         pulls = np.zeros((3, *shift.shape), np.float32)
-        roughness = parallel_for(_roughness, 0, rows, cost, shift, shift - trend, aspects, pulls, entries)
+        roughness = parallel_for(
+            _roughness, 0, rows, cost, shift, shift - self._trend, aspects, pulls, entries
+        )
         parallel_for(_assemble, 0, rows, cost, residual, weights, density, pulls, gradient, entries)
         matrix = LineMatrix(entries, pair.spacing[:2])
-        return Linearisation(
-            shift, trend, sum(misfit + roughness), gradient, matrix, residual, weights, density
-        )
+        return Linearisation(shift, sum(misfit + roughness), gradient, matrix, residual, weights, density)
 
 
 @vector_kernel
@@ -96,6 +101,7 @@ def _misfit(
     up_rate: float,
     down_rate: float,
     scales: np.ndarray,
+    seen: np.ndarray,
     shift: np.ndarray,
     residual: np.ndarray,
     weights: np.ndarray,
@@ -111,8 +117,9 @@ def _misfit(
                 excess[k] = scale * (in_up - in_down)
                 density[i, j, k] = scale * (up_rate * up_density + down_rate * down_density)
             for k in range(len(excess) - 1):
-                residual[i, j, k] = r = excess[k + 1] - excess[k]
-                value, weights[i, j, k] = _pseudo_huber(r, _MISFIT_KNEE)
+                residual[i, j, k] = r = seen[i, j, k] * (excess[k + 1] - excess[k])
+                value, weight = _pseudo_huber(r, _MISFIT_KNEE)
+                weights[i, j, k] = seen[i, j, k] * weight
                 energy += value
     return energy
 
