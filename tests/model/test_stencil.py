@@ -64,7 +64,7 @@ def test_grids_of_several_blocks_and_threads(shape):
 def test_norms_and_row_sum_bound_match_the_dense_matrix(grid, listed):
     rows = Rows(grid, listed)
     matrix = oracles.dense(grid, rows.expected)
-    assert_close(rows.operator.squared_norms()[rows.used], np.square(matrix).sum(axis=1), 1e-5)
+    assert_close(rows.operator.squared_norms[rows.used], np.square(matrix).sum(axis=1), 1e-5)
     weight = np.random.default_rng(3).random(rows.count, np.float32)
     bound = grid.zeros(grid.ndim, dtype=np.float32)
     rows.operator.add_row_sum_bound(weight, bound)

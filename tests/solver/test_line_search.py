@@ -16,7 +16,7 @@ SMOOTH = 0.01 * oracles.sampled(GRID, oracles.wave, oracles.wave)
 def search(step, least_at, forbid_folds=False, line_search=None):
     """Along a parabola whose minimum is at the length ``least_at``."""
 
-    def merit(iterate):
+    def merit(iterate, length):
         return (np.vdot(iterate.u, step) / np.vdot(step, step) - least_at) ** 2
 
     start = PROBLEM.at(GRID.zeros(2))

@@ -28,7 +28,7 @@ def test_the_end_meets_the_optimality_conditions(regularisation):
     problem, (*_, last) = run(StoppingCriteria(1e-10, 1e-8, regularisation, 100))
     iterate, p = last.iterate, last.multiplier
     jacobian = assembly.jacobian(problem.constraint.jacobian(iterate.constraint))
-    force = assembly.elasticity(GRID, MATERIAL) @ iterate.u[GRID.is_unknown]
+    force = assembly.stiffness(GRID, MATERIAL) @ iterate.u[GRID.is_unknown]
     reaction = jacobian.T @ (p - problem.constraint.weights @ p)[GRID.is_cell]
     assert last.converged
     assert abs(iterate.constraint.residual - regularisation * p).max() <= 1e-10

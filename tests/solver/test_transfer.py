@@ -48,6 +48,19 @@ def test_prolongation_has_its_order_up_to_the_walls(order, boundary):
 
 @quickly
 @given(grid_pairs())
+def test_the_solenoidal_prolongation_only_interpolates_the_divergence(pair):
+    coarse, fine = pair
+    u = random_displacement(coarse)
+    factors = [transfer.solenoidal_prolongation_factors(coarse, fine, k) for k in range(fine.ndim)]
+    prolonged = np.stack([transfer.kronecker(each) @ u[k] for k, each in enumerate(factors)])
+    of_cells = transfer.kronecker([factors[1][0], *factors[0][1:]])
+    expected = fine.cells(of_cells @ coarse.from_cells(oracles.divergence(coarse, u)))
+    assert_close(oracles.divergence(fine, prolonged), expected, 1e-12)
+    assert_close(fine.cells(of_cells @ coarse.from_cells(1.0)), np.ones(fine.shape), 1e-12)
+
+
+@quickly
+@given(grid_pairs())
 def test_cells_are_interpolated_as_scipy_zooms(pair):
     coarse, fine = pair
     field, ratio = random_cells(coarse), np.divide(fine.shape, coarse.shape)

@@ -32,8 +32,13 @@ class DeformedCells:
     def stencil_values(self, cells: np.ndarray) -> np.ndarray:
         """The values that shape some cells, ghosts included: ``(d, entries, cells)``."""
         grid = self.grid
-        at = stencil.flat_offsets(grid)[..., None] + cells
-        return grid.with_mirrored_padding(self.u)[np.arange(grid.ndim)[:, None, None], at]
+        if not len(cells):
+            return np.empty((*stencil.entries(grid.ndim).shape[:2], 0))
+        return (
+            grid.with_mirrored_padding(self.u)
+            .take(stencil.stacked_offsets(grid)[:, None] + cells)
+            .reshape(grid.ndim, -1, len(cells))
+        )
 
     def _all(self) -> Simplices:
         grid = self.grid

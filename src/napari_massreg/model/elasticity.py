@@ -7,7 +7,7 @@ On the staggered grid curl·curl − grad·div is exactly the vector Laplacian L
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..support.compiled import parallel_for, vector_kernel
+from ..support.compiled import loop_kernel, parallel_for
 from .cells import DeformedCells
 from .energy import QuadraticExpansion
 from .grid import Grid
@@ -35,10 +35,10 @@ def laplacian_diagonal(grid: Grid, dtype: DTypeLike) -> np.ndarray:
 class Elasticity:
     """The Navier-Lamé operator for one ratio λ/μ, applied without assembly in one precision."""
 
-    def __init__(self, grid: Grid, lam: float, dtype: DTypeLike = np.float64) -> None:
+    def __init__(self, grid: Grid, lam: float, dtype: DTypeLike = np.float64, shear: float = 1.0) -> None:
         self._grid = grid
-        self._diagonal = laplacian_diagonal(grid, dtype)
-        self._couplings = laplacian_couplings(grid).astype(dtype)
+        self._diagonal = shear * laplacian_diagonal(grid, dtype)
+        self._couplings = (shear * laplacian_couplings(grid)).astype(dtype)
         self._bulk = np.dtype(dtype).type(1 + lam)
 
     def at(self, cells: DeformedCells) -> QuadraticExpansion:
@@ -48,16 +48,17 @@ class Elasticity:
         self.apply_parts(u, u, out)
 
     def apply_parts(self, sheared: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
-        """out = L·sheared + (1 + λ)·divᵀdiv·u."""
+        """out = shear·L·sheared + (1 + λ)·divᵀdiv·u."""
         grid, coefficients = self._grid, (self._diagonal, self._couplings, self._bulk)
         parallel_for(_lame, *grid.span, 0.5 * grid.ndim, grid.strides, *coefficients, u, sheared, out)
 
-    def row_sum_bound(self) -> np.ndarray:
-        """An upper bound of the absolute row sums, for each component."""
-        return 4 * self._couplings.sum(axis=1, keepdims=True) + 4 * self._grid.ndim * self._bulk
+    def row_sum_bound(self, solenoidal: bool = False) -> np.ndarray:
+        """An upper bound of the absolute row sums, for each component; if ``solenoidal``, without div u."""
+        shear = 4 * self._couplings.sum(axis=1, keepdims=True)
+        return shear if solenoidal else shear + 4 * self._grid.ndim * self._bulk
 
 
-@vector_kernel
+@loop_kernel
 def _lame(
     start: int,
     stop: int,

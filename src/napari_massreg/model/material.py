@@ -15,6 +15,7 @@ from .grid import Grid
 class Material:
     lam: float = 0.0  # λ/μ
     curvature: float = 0.0  # ℓ, in the units of the spacing
+    shear: float = 1.0  # the weight of L in A; only the matrix of a damped step has more
 
     def terms(self, grid: Grid) -> list[EnergyTerm]:
         """The terms of ½·uᵀAu. The first is the paper's energy S."""
@@ -35,8 +36,9 @@ class StiffnessMatrix:
     """A, the sum of the material's Hessians, applied without assembly in one precision."""
 
     def __init__(self, grid: Grid, material: Material, dtype: DTypeLike = np.float64) -> None:
-        self._elasticity = Elasticity(grid, material.lam, dtype)
-        self._curvature = Curvature(grid, material.curvature, dtype) if material.curvature else None
+        self._elasticity = Elasticity(grid, material.lam, dtype, material.shear)
+        length = material.curvature / material.shear**0.5  # its moments pass through the weighted L
+        self._shear, self._curvature = material.shear, Curvature(grid, length, dtype) if length else None
 
     def apply(self, u: np.ndarray, out: np.ndarray) -> None:
         sheared = u
@@ -45,6 +47,7 @@ class StiffnessMatrix:
             sheared += u
         self._elasticity.apply_parts(sheared, u, out)
 
-    def row_sum_bound(self) -> np.ndarray:
-        """An upper bound of the absolute row sums, for each component."""
-        return self._elasticity.row_sum_bound() + (self._curvature.row_sum_bound() if self._curvature else 0)
+    def row_sum_bound(self, solenoidal: bool = False) -> np.ndarray:
+        """An upper bound of the absolute row sums, for each component; if ``solenoidal``, without div u."""
+        bending = self._shear * self._curvature.row_sum_bound() if self._curvature else 0
+        return self._elasticity.row_sum_bound(solenoidal) + bending

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..support.compiled import parallel_for, vector_kernel
+from ..support.compiled import loop_kernel, parallel_for
 from .grid import Grid
 
 _MARGIN = 2
@@ -53,10 +53,11 @@ class SplineImage:
 Weights = tuple[float, float, float, float]
 
 
-@vector_kernel
+@loop_kernel
 def cubic_basis(position: float, padded_length: int) -> tuple[int, Weights, Weights]:
     """The first coefficient that a position draws on, and the four weights for the value and the slope."""
-    x = min(max(position, -0.5), padded_length - 2 * _MARGIN - 0.5) + (_MARGIN - 1)
+    wall = padded_length - 2 * _MARGIN - 0.5
+    x = (wall if position > wall else position if position > -0.5 else -0.5) + (_MARGIN - 1)
     first = int(x)
     t = x - first
     s = 1 - t
@@ -65,7 +66,7 @@ def cubic_basis(position: float, padded_length: int) -> tuple[int, Weights, Weig
     return first, values, slopes
 
 
-@vector_kernel
+@loop_kernel
 def _sample_2d(
     start: int,
     stop: int,
@@ -94,7 +95,7 @@ def _sample_2d(
             value[i], gradient[0, i], gradient[1, i] = total, along_y, along_x
 
 
-@vector_kernel
+@loop_kernel
 def _sample_3d(
     start: int,
     stop: int,

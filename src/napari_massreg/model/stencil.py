@@ -5,16 +5,14 @@ its neighbours across the other axes. Rows are stored as ``(d, entries, rows)``,
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from itertools import product
 
 import numpy as np
 
-from ..support.compiled import parallel_for, vector_kernel
+from ..support.compiled import loop_kernel
 from .grid import Grid
-
-_BLOCK = 2048  # cells whose partial sums stay in the first-level cache
-_GROUP = 6  # entries summed in one pass; it divides their number in every dimension
+from .stencil_sums import ProductSums, Terms
 
 
 @cache
@@ -30,6 +28,19 @@ def entries(ndim: int) -> np.ndarray:
 
 def flat_offsets(grid: Grid) -> np.ndarray:
     return entries(grid.ndim) @ np.array(grid.strides)
+
+
+def stacked_offsets(grid: Grid) -> np.ndarray:
+    """The offsets of all components' entries in a flattened displacement."""
+    return (flat_offsets(grid) + grid.size * np.arange(grid.ndim)[:, None]).ravel()
+
+
+def centring_rows(ndim: int) -> np.ndarray:
+    """For each component, the row that gives its value at the cell's centre: ``(d, d, entries)``."""
+    rows = np.zeros((ndim, *entries(ndim).shape[:2]), np.float32)
+    for k, faces in enumerate(own_faces(ndim)):
+        rows[k, k, faces] = 0.5
+    return rows
 
 
 @cache
@@ -55,37 +66,61 @@ def eliminate_ghosts(grid: Grid, rows: np.ndarray, cells: np.ndarray | None = No
                 )
             else:
                 extent, beside_wall = (len(cells),), (np.flatnonzero(cells // stride % (n + 2) == layer),)
+                if not len(beside_wall[0]):  # type: ignore[arg-type]
+                    continue
             for component in range(ndim):
                 widths = [2 if other == component else 3 for other in range(ndim)]
-                weights = np.moveaxis(rows[component].reshape(*widths, *extent), axis, 0)
+                weights = rows[component].reshape(*widths, *extent).swapaxes(axis, 0)
                 if axis != component:
                     weights[1][..., *beside_wall] += grid.boundary.mirror * weights[outer][..., *beside_wall]
                 weights[outer][..., *beside_wall] = 0
 
 
+@lru_cache(maxsize=32)
+def _products(grid: Grid) -> tuple[ProductSums, ProductSums]:
+    """The sums that apply a `CellOperator`, and those that add its transpose."""
+    size, width, offsets = grid.size, entries(grid.ndim).shape[1], flat_offsets(grid).tolist()
+    forward = [(n * size, shift) for n, shift in enumerate(stacked_offsets(grid).tolist())]
+    backward: dict[int, Terms] = {
+        k * size: [((k * width + s) * size - shift, -shift) for s, shift in enumerate(shifts)]
+        for k, shifts in enumerate(offsets)
+    }
+    return ProductSums(grid.span, {0: forward}, add=False), ProductSums(grid.span, backward, add=True)
+
+
 class CellOperator:
-    """A matrix with one row for each cell, applied without assembly."""
+    """A matrix with one row for each cell, applied without assembly and in single precision."""
 
     def __init__(self, grid: Grid, rows: np.ndarray) -> None:
         self.grid, self.rows = grid, rows
-        self._offsets = flat_offsets(grid)
-        self._cost = 0.1 * self._offsets.size
+        self._forward, self._backward = _products(grid)
 
     def apply(self, u: np.ndarray, out: np.ndarray) -> None:
-        parallel_for(_apply, *self.grid.span, self._cost, self.rows, self._offsets, u, out)
+        self._forward(self.rows, u, out)
 
     def add_transposed(self, p: np.ndarray, out: np.ndarray) -> None:
-        parallel_for(_add_transposed, *self.grid.span, self._cost, self.rows, self._offsets, p, out)
+        self._backward(self.rows, p, out)
 
+    @cached_property
     def squared_norms(self) -> np.ndarray:
-        return np.einsum("ksi,ksi->i", self.rows, self.rows)
-
-    def add_row_sum_bound(self, weight: np.ndarray, out: np.ndarray) -> None:
-        """Add an upper bound of the absolute row sums of Bᵀ·diag(weight)·B."""
         flat = self.rows.reshape(-1, self.grid.size)
-        reach, (start, stop) = weight * sum(abs(entry) for entry in flat), self.grid.span
-        for (k, s), offset in np.ndenumerate(self._offsets):
-            out[k, start + offset : stop + offset] += abs(self.rows[k, s, start:stop]) * reach[start:stop]
+        return np.einsum("si,si->i", flat, flat)
+
+    def add_row_sum_bound(self, weight: np.ndarray, out: np.ndarray, solenoidal: bool = False) -> None:
+        """Add an upper bound of the absolute row sums of Bᵀ·diag(weight)·B.
+
+        With ``solenoidal``, each row first sheds the multiple of the divergence that it holds.
+        """
+        sizes = abs(self.rows)
+        if solenoidal:
+            components, (lower, upper) = np.arange(self.grid.ndim), own_faces(self.grid.ndim).T
+            on_lower, on_upper = self.rows[components, lower], self.rows[components, upper]
+            inside = (on_lower != 0), (on_upper != 0)  # a wall's entry is void
+            count = np.maximum(np.sum(inside, axis=(0, 1), dtype=np.float32), 1)
+            multiple = (on_upper - on_lower).sum(axis=0) / count
+            sizes[components, lower] = abs(on_lower + multiple) * inside[0]
+            sizes[components, upper] = abs(on_upper - multiple) * inside[1]
+        self._backward(sizes, weight * sizes.sum(axis=(0, 1)), out)
 
 
 class SparseRows:
@@ -93,7 +128,7 @@ class SparseRows:
 
     def __init__(self, grid: Grid, rows: np.ndarray, cells: np.ndarray) -> None:
         self.grid, self.rows, self.cells = grid, rows, cells
-        self.offsets = (flat_offsets(grid) + grid.size * np.arange(grid.ndim)[:, None]).ravel()
+        self.offsets = stacked_offsets(grid)
         self.weights = np.ascontiguousarray(rows.reshape(len(self.offsets), -1).T)
 
     @classmethod
@@ -108,11 +143,14 @@ class SparseRows:
         )
 
     def apply(self, u: np.ndarray, out: np.ndarray) -> None:
-        _apply_sparse(self.cells, self.offsets, self.weights, u.ravel(), out)
+        if len(self.cells):
+            _apply_sparse(self.cells, self.offsets, self.weights, u.ravel(), out)
 
     def add_transposed(self, p: np.ndarray, out: np.ndarray) -> None:
-        _add_sparse_transposed(self.cells, self.offsets, self.weights, p, out.ravel())
+        if len(self.cells):
+            _add_sparse_transposed(self.cells, self.offsets, self.weights, p, out.ravel())
 
+    @property
     def squared_norms(self) -> np.ndarray:
         return np.square(self.weights).sum(axis=1)
 
@@ -121,57 +159,18 @@ class SparseRows:
         _add_sparse_transposed(self.cells, self.offsets, sizes, weight * sizes.sum(axis=1), out.ravel())
 
 
-# Indices are unsigned throughout: numba's handling of negative ones would keep the loops from vectorising.
-
-
-@vector_kernel
-def _apply(
-    start: int, stop: int, rows: np.ndarray, offsets: np.ndarray, u: np.ndarray, out: np.ndarray
-) -> None:
-    for first in range(start, stop, _BLOCK):
-        count = min(_BLOCK, stop - first)
-        for i in range(count):
-            out[np.uint64(first + i)] = 0
-        for k in range(len(offsets)):
-            for s in range(0, offsets.shape[1], _GROUP):
-                at = offsets[k]
-                shifts = (at[s], at[s + 1], at[s + 2], at[s + 3], at[s + 4], at[s + 5])
-                for i in range(first, first + count):
-                    total = out[np.uint64(i)]
-                    for g in range(_GROUP):
-                        total += rows[k, np.uint64(s + g), np.uint64(i)] * u[k, np.uint64(i + shifts[g])]
-                    out[np.uint64(i)] = total
-
-
-@vector_kernel
-def _add_transposed(
-    start: int, stop: int, rows: np.ndarray, offsets: np.ndarray, p: np.ndarray, out: np.ndarray
-) -> None:
-    for first in range(start, stop, _BLOCK):
-        for k in range(len(offsets)):
-            for s in range(0, offsets.shape[1], _GROUP):
-                at = offsets[k]
-                shifts = (at[s], at[s + 1], at[s + 2], at[s + 3], at[s + 4], at[s + 5])
-                for i in range(first, min(first + _BLOCK, stop)):
-                    total = out[k, np.uint64(i)]
-                    for g in range(_GROUP):
-                        cell = np.uint64(i - shifts[g])
-                        total += rows[k, np.uint64(s + g), cell] * p[cell]
-                    out[k, np.uint64(i)] = total
-
-
-@vector_kernel
+@loop_kernel
 def _apply_sparse(
     cells: np.ndarray, offsets: np.ndarray, weights: np.ndarray, u: np.ndarray, out: np.ndarray
 ) -> None:
-    for row in range(len(cells)):
+    for row in range(cells.shape[0]):
         total = np.float32(0)
         for s in range(len(offsets)):
             total += weights[row, s] * u[np.uint64(cells[row] + offsets[s])]
         out[row] = total
 
 
-@vector_kernel
+@loop_kernel
 def _add_sparse_transposed(
     cells: np.ndarray, offsets: np.ndarray, weights: np.ndarray, p: np.ndarray, out: np.ndarray
 ) -> None:

@@ -51,7 +51,10 @@ class SqpRun:
         name = options.linear_solver
         check_linear_solver(name, len(spacing), exact=options.alpha == 0, curvature=options.curvature != 0)
         self._masses, self._options, self._settings = masses, options, settings
-        self._initial, self._make_solver = initial, make_solver or solver_factory(name, settings)
+        self._initial, self._make_solver = (
+            initial,
+            make_solver or solver_factory(name, options.alpha == 0, settings),
+        )
         self._grid = Grid(masses.reference.shape, spacing, BOUNDARIES.get(options.boundary or "", FIXED))
         self._affine: np.ndarray | None = None
 

@@ -23,15 +23,15 @@ class LineSearch:
         start: Iterate,
         step: np.ndarray,
         predicted_change: np.ndarray,
-        merit: Callable[[Iterate], float],
+        merit: Callable[[Iterate, float], float],
         slope: float,
         forbid_folds: bool,
     ) -> tuple[Iterate, float]:
         """The new iterate and the step's length τ, which is 0 if no step passes."""
-        level, length, settings = merit(start), 1.0, self._settings
+        level, length, settings = merit(start, 0.0), 1.0, self._settings
         while length >= settings.shortest_step and np.isfinite(slope):
             trial = self._problem.at(start.u + length * step)
-            decreases = merit(trial) <= level + settings.armijo * length * min(slope, 0)
+            decreases = merit(trial, length) <= level + settings.armijo * length * min(slope, 0)
             if decreases and not (forbid_folds and trial.folded_cells):
                 if length == 1:
                     self.damping *= 0.5 * (self.damping > settings.damping_range[0])

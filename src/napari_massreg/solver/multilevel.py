@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +9,7 @@ from scipy import ndimage
 from ..model.grid import Grid
 from ..model.material import Material
 from ..model.spline import without_undershoot
-from .linear import fastest_solver
+from .linear import solver_factory
 from .linear.coarse_schur import CoarseSchurCorrection
 from .linear.matrix_free import MatrixFreeSolver
 from .linear.system import SolverFactory
@@ -50,7 +49,7 @@ def solve(
     settings: SolverSettings = DEFAULTS,
 ) -> Iterator[LevelIteration]:
     """Yield every iteration. ``start`` lives on the coarsest of ``grids``."""
-    make_solver = make_solver or partial(fastest_solver, settings=settings)
+    make_solver = make_solver or solver_factory("fast", not criteria.regularisation, settings)
     start = start or StartingPoint(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), settings.first_epsilon)
     for level, grid in reversed(list(enumerate(grids))):
         reference, template = (

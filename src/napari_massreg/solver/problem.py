@@ -95,7 +95,9 @@ class Problem:
         at_risk = cells.smallest < settings.fold_risk * cells.volume
         self._boost[at_risk & (self._boost < settings.most_fold_boost)] *= 2
         if stuck:
-            self._boost[iterate.folded & (self._boost < settings.most_fold_boost_if_stuck)] *= 2
+            self._boost[iterate.folded & (self._boost < settings.most_fold_boost_if_stuck)] *= (
+                settings.fold_boost_if_stuck
+            )
         volume = self.constraint.reference / np.maximum(value.template, 1e-9)
         np.divide(
             settings.fold_stiffness * self.material.stiffness(self.grid) * self._boost,

@@ -9,6 +9,9 @@ class SolverSettings:
     max_iterations: int = 100  # on a level; the hardest pairs tried need about half
     stationarity: float = 0.003  # share of the energy in flux; beyond it, steps gain less than 1% in all
     regularised_stationarity: float = 0.001  # with α the descent is the whole solve, so it goes further
+    creep: float = 0.3  # of the stationarity; a long descent goes on while each step gains more than this
+    creep_after: int = 10  # steps; only hard pairs take so many
+    creep_cells: int = 20_000  # on a larger grid, the last per cent of energy would double the time
     negligible_energy: float = 1e-14  # for each cell; identical images have only rounding to lose
     most_failures: int = 4  # line searches in a row; each has damped the next step, in vain
 
@@ -40,14 +43,20 @@ class SolverSettings:
     # Inexact solves
     descent_forcing: float = 0.2  # W = A converges linearly at best, so more accuracy is wasted
     descent_accuracy: float = 0.3  # of the energy allowed in flux, or a short solve would look stationary
-    feasibility_forcing: tuple[float, float] = (
-        0.03,
-        0.3,
-    )  # one linearisation holds no further than the first
+    feasibility_forcing: float = 0.03  # one linearisation holds no further
+    feasibility_aim: float = 0.6  # of the tolerance; the rest is left for the linearisation's error
     least_progress: float = 0.9  # a feasibility step that leaves more of c hands back to the descent
+
+    # Momentum
+    momentum: float = 0.6  # of the last step; more throws cells into folds
+    momentum_after: int = 3  # steps; an ordinary level is done by then
+    momentum_epsilon: float = 2.0  # judges the extrapolation; so soft, as the next step removes its c cheaply
+    most_new_folds: tuple[int, int] = (2, 10)  # as a factor and a count; more may tangle for good
 
     # Line search
     armijo: float = 1e-4  # η in eq. (15), the usual value
+    error_epsilon: float = 0.1  # the least ε for the error of the linearisation, which the next step removes
+    lenient_steps: int = 12  # for which that holds; later, a strict decrease rules out cycles
     shortest_step: float = 1e-3  # a shorter one shows a wrong direction
     trusted_step: float = 0.2  # after a shorter one, the step's multiplier is not believed
     badly_predicted: float = 0.3  # of the residual; a cell whose c missed the prediction by more is damped
@@ -60,18 +69,29 @@ class SolverSettings:
     fold_stiffness: float = 4.0  # a stiffer start would cut steps short
     fold_risk: float = 0.1  # a cell with a simplex below this share of its volume is stiffened
     most_fold_boost: float = 1e2  # enough for all but tangles, and the linear solves stay quick
+    fold_boost_if_stuck: float = 8.0  # in each step; doubling would leave the last folds for ten more
     most_fold_boost_if_stuck: float = 1e6  # for a fold that outlasts the descent
     fold_volume_range: tuple[float, float] = (0.03, 100.0)  # the penalty scales with 1/V², within reason
 
     # Linear solver
-    direct_flops: float = 1.5e8  # up to here, a banded factorisation beats the iteration
-    most_linear_iterations: int = 300  # a truncated step still descends
+    direct_flops: float = 5e7  # up to here, a banded factorisation beats the iteration
+    most_descent_iterations: int = 30  # further ones resolve motion for which the linearisation does not hold
+    short_solves: int = 20  # steps; hard pairs are done by then, unless mass must cross black regions
+    most_regularised_iterations: int = 1000  # with α it does hold, and a short solve would look stationary
+    most_feasibility_iterations: int = 300  # ten times the usual number
+    most_bulk_ratio: float = 25.0  # λ/μ in W; a higher one costs iterations, a lower one steps and energy
+    distributive_from: float = 4.0  # λ/μ; below it, relaxing curls costs more than it saves
+    iterations_per_update: int = 20  # of the coarse operators, which costs as much as five iterations
+    additive_levels: int = 2  # a descent step's iterations depend on ε more than on the cycle's quality
     penalty_stiffness: float = 48.0  # of a row in H, where A's largest is about 16; more defeats the smoother
-    coarsest_unknowns: int = 60  # the multigrid inverts this many densely
-    sweeps: int = 1  # of the smoother; on the fine grids, a second costs more than it saves
-    sweeps_with_curvature: int = 2  # a fourth-order operator has a wider spectrum to damp
-    coarse_sweeps: int = 3  # below the first `costly_levels` grids, sweeps are nearly free
-    costly_levels: int = 2
+    coarsest_flops: float = (
+        8e6  # the multigrid factorises this grid; below it, calls cost more than their work
+    )
+    sweeps_with_curvature: tuple[int, ...] = (
+        2,
+        2,
+        3,
+    )  # from the finest grid down; fourth order needs more than 1
     smoothed_from: float = 0.25  # of the largest eigenvalue; the coarse grid takes what lies below
     gain_per_norm: float = 5.0  # the cycle takes the softest modes for about ten times as stiff as they are
     telling_iterations: int = 8  # after these, recent gains predict what is left better than the norm does

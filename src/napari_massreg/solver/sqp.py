@@ -17,6 +17,7 @@ from ..model.stencil import CellOperator
 from .line_search import LineSearch
 from .linear.coarse_schur import CoarseSchurCorrection
 from .linear.system import Direction, KKTSystem, LinearSolver
+from .momentum import Momentum
 from .problem import Iterate, Problem
 
 
@@ -63,7 +64,9 @@ class Sqp:
         self._multiplier = self._multiplier_estimate = start.multiplier
         self._epsilon_scale = start.epsilon_scale
         self._rows: np.ndarray | None = None
-        self._stationary = False
+        self._stationary, self._descent_steps = False, 0
+        self._momentum, self._unit = Momentum(problem), np.empty(0)
+        self._lagrangians: list[float] = []  # after each trusted descent step
 
     def __iter__(self) -> Iterator[Iteration]:
         failures = 0
@@ -86,14 +89,24 @@ class Sqp:
         return self._iterate.constraint.residual - self._criteria.regularisation * self._multiplier
 
     def _descent_step(self) -> tuple[int, float]:
+        self._extrapolate()
+        self._descent_steps += 1
         start, jacobian, settings = self._iterate, self._jacobian(), self._settings
-        stabilisation = self._epsilon_scale * self._unit_epsilon(jacobian)
+        self._unit = self._unit_epsilon(jacobian)
+        stabilisation = self._epsilon_scale * self._unit
         epsilon = stabilisation + self._criteria.regularisation
+        lenient = (
+            settings.error_epsilon > self._epsilon_scale and self._descent_steps <= settings.lenient_steps
+        )
         shift = stabilisation * self._multiplier_estimate
 
-        def merit(iterate: Iterate) -> float:  # eq. (16)
+        def merit(iterate: Iterate, length: float) -> float:  # eq. (16)
             c, shifted = iterate.constraint.residual, iterate.constraint.residual + shift
             penalty = np.vdot(shifted, shifted / epsilon) + np.vdot(c, self._coarse_penalty_gradient(c))
+            if length and lenient:
+                # At full price, this error would cut good steps short: the Maratos effect.
+                error = c - start.constraint.residual - length * change
+                penalty -= np.vdot(error, error / epsilon - error / self._epsilon(settings.error_epsilon))
             return iterate.objective + float(penalty) / 2
 
         # Steps 1 and 2: set up and solve eq. (14).
@@ -105,7 +118,10 @@ class Sqp:
         residual = c + shift - epsilon * self._multiplier
         system = self._system(jacobian, epsilon, -(gradient + constraint_force), residual)
         accuracy = settings.descent_accuracy * self._criteria.stationarity * start.energy or np.inf
-        direction, change = self._solve(replace(system, energy_accuracy=accuracy), settings.descent_forcing)
+        direction, change = self._solve(
+            replace(system, energy_accuracy=accuracy, most_iterations=self._iteration_limit()),
+            settings.descent_forcing,
+        )
 
         # Step 3. A fold on the way is left to the penalty: refusing it would let one cell jam the image.
         slope = float(np.vdot(gradient, direction.u) + np.vdot((c + shift) / epsilon + coarse, change))
@@ -120,6 +136,29 @@ class Sqp:
         self._iterate = self._problem.refit_fold_penalty(self._iterate, stuck=self._stationary)
         return direction.iterations, length
 
+    def _iteration_limit(self) -> int:
+        """Short solves first. A descent that they fail to finish gets ever longer ones."""
+        settings = self._settings
+        if self._criteria.regularisation:
+            return settings.most_regularised_iterations
+        overdue = max(self._descent_steps - settings.short_solves, 0)
+        return int(settings.most_descent_iterations * min(1 + overdue / 4, 10))
+
+    def _epsilon(self, scale: float) -> np.ndarray:
+        return scale * self._unit + self._criteria.regularisation
+
+    def _extrapolate(self) -> None:
+        if self._stationary or self._descent_steps < max(self._settings.momentum_after - 1, 1):
+            self._momentum.forget()
+            return
+        epsilon = self._epsilon(self._settings.momentum_epsilon)
+
+        def merit(iterate: Iterate) -> float:  # without the fold penalty, which the next step meets
+            c = iterate.constraint.residual - self._criteria.regularisation * self._multiplier
+            return iterate.energy + float(np.vdot(c, self._multiplier + c / epsilon / 2))
+
+        self._iterate = self._momentum.ahead_of(self._iterate, merit)
+
     def _update_penalty(self, step: np.ndarray, length: float, slope: float) -> None:
         """Judge whether the energy is stationary, and update p̄ and ε."""
         negligible = self._settings.negligible_energy * self._grid.cell_count
@@ -128,12 +167,23 @@ class Sqp:
             self._stationary = abs(slope) <= 0.1 * allowed
             return
         step_energy = self._iterate.energy_of(step)
-        feasibility_cost = abs(np.vdot(self._multiplier, self._constraint_residual()))
-        self._stationary = bool(step_energy + feasibility_cost / 2 <= allowed)
+        p_dot_c = float(np.vdot(self._multiplier, self._constraint_residual()))
+        self._lagrangians.append(self._iterate.energy + p_dot_c)
+        feasibility_cost, creep = abs(p_dot_c), self._creep(allowed)
+        self._stationary = step_energy + feasibility_cost / 2 <= allowed and not creep
         self._multiplier_estimate = self._multiplier
         # A soft constraint allows long steps and cheap solves, so it stays soft while it keeps up.
-        if length == 1 and (feasibility_cost >= step_energy or step_energy <= allowed):
+        lags = feasibility_cost >= step_energy or step_energy <= allowed
+        if length == 1 and lags and feasibility_cost >= creep:
             self._shrink_epsilon()
+
+    def _creep(self, allowed: float) -> float:
+        """What the last two steps gained, if a long descent still gains by steps that look stationary."""
+        settings, values = self._settings, self._lagrangians
+        if len(values) <= max(settings.creep_after, 2) or self._grid.cell_count > settings.creep_cells:
+            return 0.0
+        gain = values[-3] - values[-1]
+        return gain if gain / 2 > settings.creep * allowed else 0.0
 
     def _shrink_epsilon(self) -> None:
         scale, settings = self._epsilon_scale, self._settings
@@ -142,18 +192,23 @@ class Sqp:
 
     def _feasibility_step(self) -> tuple[int, float]:
         """Eq. (14) without its force: the least change that removes the linearised residual."""
+        self._momentum.forget()
         start, residual, settings = self._iterate, self._constraint_residual(), self._settings
         jacobian, regularisation = self._jacobian(), self._criteria.regularisation
         epsilon = settings.feasibility_epsilon * self._unit_epsilon(jacobian) + regularisation
         system = self._system(jacobian, epsilon, np.zeros_like(start.u), residual)
-        # Aim at the tolerance, but no further than one linearisation is likely to hold.
-        forcing = float(
-            np.clip(self._criteria.tolerance / abs(residual).max(), *settings.feasibility_forcing)
+        direction, change = self._solve(
+            replace(
+                system,
+                feasibility=True,
+                most_iterations=settings.most_feasibility_iterations,
+                tolerance=settings.feasibility_aim * self._criteria.tolerance,
+            ),
+            settings.feasibility_forcing,
         )
-        direction, change = self._solve(replace(system, feasibility=True), forcing)
         target = regularisation * (self._multiplier + direction.multiplier)
 
-        def merit(iterate: Iterate) -> float:
+        def merit(iterate: Iterate, length: float) -> float:
             return float(np.square(iterate.constraint.residual - target).sum())
 
         slope = 2 * float(np.vdot(start.constraint.residual - target, change))
@@ -188,7 +243,7 @@ class Sqp:
         pressure = abs(self._projected(self._multiplier) * value.template) / stiffness
         severity = np.maximum(volume, 1 / np.sqrt(volume))
         severity *= np.maximum(pressure / self._settings.high_pressure, 1)
-        return (jacobian.squared_norms() / (4 * severity) + 1e-8) / stiffness
+        return (jacobian.squared_norms / (4 * severity) + 1e-8) / stiffness
 
     def _projected(self, multiplier: np.ndarray) -> np.ndarray:
         """Πᵀp."""

@@ -17,16 +17,16 @@ from typing import Any
 import numba
 from threadpoolctl import ThreadpoolController
 
-# Handing work to another thread costs tens of microseconds, so a share must be worth several times that.
-_LEAST_SHARE_NANOSECONDS = 150_000
+from .kernel_cache import with_cache
+
+# Handing work to another thread costs about 100 microseconds, so a share must be worth several times that.
+_LEAST_SHARE_NANOSECONDS = 400_000
+_SIMD = {"reassoc", "contract", "nsz", "arcp"}
 
 
 def _compile(function: Callable[..., Any], **flags: Any) -> Callable[..., Any]:
-    flags |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **flags)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache folder is writable
-        return numba.njit(**flags)(function)
+    flags |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return with_cache(numba.njit(**flags)(function))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,7 +36,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile with leave to reorder sums and fuse products, which SIMD code needs."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+    return _compile(function, fastmath=_SIMD)
+
+
+def loop_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `vector_kernel` that allocates nothing. Without reference counts, it compiles a quarter faster."""
+    return _compile(function, fastmath=_SIMD, _nrt=False)
 
 
 def core_count() -> int:

@@ -17,9 +17,9 @@ def test_divergence_and_centring(grid):
 
 
 @on_each_grid
-@pytest.mark.parametrize("material", [Material(), Material(7.0, 1.3)], ids=str)
+@pytest.mark.parametrize("material", [Material(), Material(7.0, 1.3), Material(7.0, 1.3, shear=3.0)], ids=str)
 def test_elasticity_is_the_matrix_of_the_kernel(grid, material):
-    assert_close(assembly.elasticity(grid, material).toarray(), dense_elasticity(grid, material), 1e-13)
+    assert_close(assembly.stiffness(grid, material).toarray(), dense_elasticity(grid, material), 1e-13)
 
 
 @on_each_grid

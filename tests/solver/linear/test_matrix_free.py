@@ -8,16 +8,22 @@ from napari_massreg.model.constraint import MassConstraint
 from napari_massreg.model.folds import FoldPenalty
 from napari_massreg.model.grid import Grid
 from napari_massreg.model.material import Material, StiffnessMatrix
+from napari_massreg.solver.linear import solver_factory
 from napari_massreg.solver.linear.coarse_schur import CoarseSchurCorrection
 from napari_massreg.solver.linear.direct import DirectSolver
 from napari_massreg.solver.linear.krylov import conjugate_gradients
 from napari_massreg.solver.linear.matrix_free import MatrixFreeSolver
 from napari_massreg.solver.linear.multigrid import MultigridPreconditioner
 from napari_massreg.solver.linear.system import KKTSystem
-from pairs import texture
+from napari_massreg.solver.problem import Problem
+from napari_massreg.solver.settings import DEFAULTS
+from napari_massreg.solver.sqp import Sqp, StartingPoint, StoppingCriteria
+from pairs import moving_blobs, texture
 from solver.kkt_systems import linearised
 
-materials = pytest.mark.parametrize("material", [Material(), Material(3.0, 2.0)], ids=str)
+materials = pytest.mark.parametrize(
+    "material", [Material(), Material(3.0, 2.0), Material(60.0, shear=2.0)], ids=str
+)
 
 
 @on_each_grid
@@ -30,15 +36,16 @@ def test_step_agrees_with_the_direct_solve(grid, material, feasibility):
     assert_close(found.multiplier, exact.multiplier, 2e-3)
 
 
-def bare_cycle(grid, material):
+def bare_cycle(grid, material, additive_levels=0):
     cycle = MultigridPreconditioner(grid, material)
-    cycle.update(grid.zeros(grid.ndim, dtype=np.float32), cycle.aggregations[0].zeros())
+    cycle.update_smoother(lambda row_sums, solenoidal: None)
+    cycle.update_coarse_grids(cycle.aggregations[0].zeros())
     apply = StiffnessMatrix(grid, material, np.float32).apply
 
     def flat(operator):
         return lambda x, out: operator(x.reshape(grid.ndim, -1), out.reshape(grid.ndim, -1))
 
-    return flat(apply), flat(lambda x, out: cycle(apply, x, out))
+    return flat(apply), flat(lambda x, out: cycle(apply, x, out, additive_levels))
 
 
 def random_force(grid, seed):
@@ -49,8 +56,9 @@ def random_force(grid, seed):
 
 @on_each_grid
 @materials
-def test_cycle_is_symmetric_and_positive(grid, material):
-    _, cycle = bare_cycle(grid, material)
+@pytest.mark.parametrize("additive_levels", [0, 1])
+def test_cycle_is_symmetric_and_positive(grid, material, additive_levels):
+    _, cycle = bare_cycle(grid, material, additive_levels)
     x, y, of_x, of_y = (random_force(grid, seed) for seed in range(4))
     cycle(x, of_x)
     cycle(y, of_y)
@@ -63,6 +71,33 @@ def test_cycle_is_symmetric_and_positive(grid, material):
 def test_cycle_needs_few_iterations_on_any_grid(shape, material):
     grid = Grid(shape, (1.0,) * len(shape))
     assert conjugate_gradients(*bare_cycle(grid, material), random_force(grid, 0), 1e-3, np.inf, 99)[1] <= 14
+
+
+@pytest.mark.parametrize("shape", [(101, 75), (17, 18, 19)])
+@pytest.mark.parametrize("lam", [10, 1e2, 1e4])
+def test_distributive_relaxation_keeps_the_cycle_as_good_for_any_lambda(shape, lam):
+    grid = Grid(shape, (1.0,) * len(shape))
+    assert (
+        conjugate_gradients(*bare_cycle(grid, Material(lam)), random_force(grid, 0), 1e-3, np.inf, 99)[1]
+        <= 25
+    )
+
+
+@pytest.mark.parametrize("shape", [(64, 70), (16, 17, 18)])
+@pytest.mark.parametrize("lam", [0, 1, 1e2, 1e4, 1e6])
+def test_a_steps_iterations_are_bounded_for_any_lambda_without_a_limit_on_them(shape, lam):
+    grid, material, settings = (
+        Grid(shape, (1.0,) * len(shape)),
+        Material(lam),
+        replace(DEFAULTS, most_descent_iterations=999),
+    )
+    problem = Problem(grid, *moving_blobs(shape), material, True, settings)
+    start = StartingPoint(grid.zeros(grid.ndim), grid.zeros(), settings.first_epsilon)
+    solver = solver_factory("fast", True, settings)(grid, material)
+    counts = [
+        each.linear_iterations for each in Sqp(problem, solver, StoppingCriteria(1e-3, 0.003, 0.0, 3), start)
+    ]
+    assert 0 < max(counts) <= 60
 
 
 def test_coarse_schur_predicts_the_pressure_that_moves_mass_across_a_texture():

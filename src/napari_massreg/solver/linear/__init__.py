@@ -1,12 +1,14 @@
 """The solvers of an SQP step's linear system, and the choice between them."""
 
+from dataclasses import replace
 from functools import partial
 
 from ...errors import InputError
 from ...model.grid import Grid
 from ...model.material import Material
 from ..settings import DEFAULTS, SolverSettings
-from .direct import DirectSolver, factorisation_flops
+from .banded import factorisation_flops
+from .direct import DirectSolver
 from .matrix_free import MatrixFreeSolver
 from .system import LinearSolver, SolverFactory
 
@@ -30,16 +32,19 @@ def check_linear_solver(name: str, ndim: int, exact: bool, curvature: bool = Fal
         )
 
 
-def solver_factory(name: str, settings: SolverSettings = DEFAULTS) -> SolverFactory:
+def solver_factory(name: str, exact: bool, settings: SolverSettings = DEFAULTS) -> SolverFactory:
     if name == "fast":
-        return partial(fastest_solver, settings=settings)
+        return partial(_fast_solver, exact=exact, settings=settings)
     from . import paper  # pyamg takes a while to import
 
     solvers = {"paper": paper.BlockTriangularSolver, "amg": paper.AlgebraicMultigridSolver}
     return above_coarsest(solvers[name], settings)
 
 
-def fastest_solver(grid: Grid, material: Material, settings: SolverSettings = DEFAULTS) -> LinearSolver:
+def _fast_solver(grid: Grid, material: Material, exact: bool, settings: SolverSettings) -> LinearSolver:
+    if exact:
+        # The curvature that W leaves out grows with the multiplier, so with λ. More shear stands in for it.
+        material = replace(material, shear=max(1.0, (1 + material.lam) / settings.most_bulk_ratio))
     return above_coarsest(partial(MatrixFreeSolver, settings=settings), settings)(grid, material)
 
 
@@ -47,8 +52,7 @@ def above_coarsest(make_solver: SolverFactory, settings: SolverSettings = DEFAUL
     """Solve directly on the small grids, as the paper does, and by ``make_solver`` elsewhere."""
 
     def choose(grid: Grid, material: Material) -> LinearSolver:
-        # A large λ slows the iterative solvers alone.
-        small = factorisation_flops(grid) <= settings.direct_flops * min(1 + material.lam / 10, 6)
+        small = factorisation_flops(grid) <= settings.direct_flops
         return (DirectSolver if small else make_solver)(grid, material)
 
     return choose

@@ -13,9 +13,8 @@ import numpy as np
 
 from ...model import stencil
 from ...model.grid import Grid
-from ...support.compiled import parallel_for, vector_kernel
-
-_BLOCK = 512
+from ...model.stencil_sums import ConstantSums, ProductSums, Terms
+from ...support.compiled import loop_kernel, parallel_for
 
 
 @cache
@@ -26,18 +25,17 @@ def _moment_weights(ndim: int) -> np.ndarray:
 
 
 @cache
-def _feature_terms(ndim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The differences that give each component's value and slopes: (feature, component, entry, weight)."""
-    terms = []
+def feature_weights(ndim: int) -> np.ndarray:
+    """The differences that give each component's value and slopes: ``(d·(d + 1), stencil entries)``."""
+    weights = np.zeros((ndim, ndim + 1, *stencil.entries(ndim).shape[:2]))
     for k, steps in enumerate(stencil.entries(ndim)):
         for s, step in enumerate(steps):
             across = [j for j in range(ndim) if j != k and step[j]]
             if not across:
-                terms += [(k * (ndim + 1), k, s, 0.5), (k * (ndim + 1) + 1 + k, k, s, 2.0 * step[k] - 1)]
+                weights[k, [0, 1 + k], k, s] = 0.5, 2 * step[k] - 1
             elif len(across) == 1:
-                terms.append((k * (ndim + 1) + 1 + across[0], k, s, step[across[0]] / 4))
-    feature, component, entry, weight = np.array(terms).T
-    return feature.astype(int), component.astype(int), entry.astype(int), weight.astype(np.float32)
+                weights[k, 1 + across[0], k, s] = step[across[0]] / 4
+    return weights.reshape(ndim * (ndim + 1), -1)
 
 
 class Aggregation:
@@ -64,6 +62,8 @@ class Aggregation:
         self, gram: np.ndarray, rows: np.ndarray, weight: np.ndarray, cells: np.ndarray | None
     ) -> None:
         """Add Σ weight · row². ``cells`` gives each row's cell, ascending; None means a row per entry."""
+        if not len(weight):
+            return
         ndim = self.fine.ndim
         moments = _moment_weights(ndim).astype(np.float32) @ rows
         which = self._cells if cells is None else np.arange(len(cells))
@@ -89,8 +89,9 @@ class Aggregation:
                 cells,
                 self._parent,
                 self._place,
-                self._ratio,
-                gram,
+                tuple(map(np.float32, self._ratio)),
+                np.empty(gram.shape[1], np.float32),
+                gram.ravel(),
             )
 
         parallel_for(add_planes, 0, planes, gram[0].size * len(cells) / planes)
@@ -98,64 +99,83 @@ class Aggregation:
     def add_damping(self, gram: np.ndarray, damping: np.ndarray) -> None:
         """Add Σ damping · |u|², with u at the cell centres in the fine grid's index units."""
         cells = np.flatnonzero(damping)
-        for k, faces in enumerate(stencil.own_faces(self.fine.ndim)):
-            rows = np.zeros((*stencil.entries(self.fine.ndim).shape[:2], len(cells)), np.float32)
-            rows[k, faces] = 0.5
+        for row in stencil.centring_rows(self.fine.ndim):
+            rows = np.broadcast_to(row[..., None], (*row.shape, len(cells)))
             self.add_rows(gram, rows, damping[cells].astype(np.float32), cells)
 
     def coarsened(self, fine_gram: np.ndarray) -> np.ndarray:
         gram = self.zeros()
-        self._gather(_add_shifted, self._cells, gram, fine_gram)
+        self._gather(_add_shifted, self._cells, gram, fine_gram.ravel())
         return gram
+
+
+def without_ghosts(grid: Grid, gram: np.ndarray) -> None:
+    """Beside a wall, the ghost's part of a central difference is a multiple of the cell's own value.
+
+    Move it there, in a field of shape ``(features, features, size)``.
+    """
+    width, cells = grid.ndim + 1, gram.reshape(*gram.shape[:2], *grid.padded)
+    for axis in range(grid.ndim):
+        for layer, side in ((1, -0.5), (-2, 0.5)):
+            beside_wall, weight = cells[(slice(None),) * (2 + axis) + (layer,)], side * grid.boundary.mirror
+            for k in set(range(grid.ndim)) - {axis}:
+                beside_wall[k * width] += weight * beside_wall[k * width + 1 + axis]
+                beside_wall[:, k * width] += weight * beside_wall[:, k * width + 1 + axis]
 
 
 class GramOperator:
     """The matrix of a field of Gram matrices, applied without assembly."""
 
-    def __init__(self, grid: Grid, gram: np.ndarray) -> None:
-        self._grid = grid
-        upper = np.triu_indices(gram.shape[1])  # half the entries, since reading them is what takes the time
-        self._entry = np.zeros(gram.shape[1:], np.uint64)
-        self._entry[upper] = self._entry.T[upper] = np.arange(len(upper[0]))
-        self._gram = np.ascontiguousarray(self._without_ghosts(gram).transpose(1, 2, 0)[upper])
-        feature, component, entry, weight = _feature_terms(grid.ndim)
-        self._terms = feature, component, stencil.flat_offsets(grid)[component, entry], weight
-        self._stress = grid.zeros(gram.shape[1], dtype=np.float32)
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._weights, size = grid, feature_weights(grid.ndim), grid.size
+        count, weights = len(self._weights), self._weights.tolist()
+        stacked, flat = stencil.stacked_offsets(grid).tolist(), stencil.flat_offsets(grid)
+        self._features, self._stresses = grid.zeros(2, count, dtype=np.float32)
+        to_features: dict[int, Terms] = {
+            a * size: [(w, shift) for w, shift in zip(row, stacked, strict=True) if w]
+            for a, row in enumerate(weights)
+        }
+        # Only the upper triangle is read, since reading is what takes the time.
+        to_stresses: dict[int, Terms] = {
+            a * size: [((min(a, b) * count + max(a, b)) * size, b * size) for b in range(count)]
+            for a in range(count)
+        }
+        by_component = self._weights.reshape(count, *flat.shape)
+        to_forces: dict[int, Terms] = {
+            k * size: [
+                (by_component[a, k, s], a * size - flat[k, s]) for a, s in np.argwhere(by_component[:, k])
+            ]
+            for k in range(grid.ndim)
+        }
+        self._to_features = ConstantSums(grid.span, to_features, add=False)
+        self._to_stresses = ProductSums(grid.span, to_stresses, add=False)
+        self._add_forces = ConstantSums(grid.span, to_forces, add=True)
+        sizes: dict[int, Terms] = {k: [(abs(w), at) for w, at in terms] for k, terms in to_forces.items()}
+        self._add_force_sizes = ConstantSums(grid.span, sizes, add=True)
+        self.gram = np.empty((count, count, size), np.float32)
 
-    def _without_ghosts(self, by_cell: np.ndarray) -> np.ndarray:
-        """Beside a wall, the ghost's part of a central difference is a multiple of the cell's own value."""
-        grid, width = self._grid, self._grid.ndim + 1
-        by_cell = by_cell.copy()
-        gram = np.moveaxis(by_cell.reshape(*grid.padded, *by_cell.shape[1:]), (-2, -1), (0, 1))
-        for axis in range(grid.ndim):
-            for layer, side in ((1, -0.5), (-2, 0.5)):
-                beside_wall = gram[(slice(None),) * (2 + axis) + (layer,)]
-                for k in set(range(grid.ndim)) - {axis}:
-                    beside_wall[k * width] += side * grid.boundary.mirror * beside_wall[k * width + 1 + axis]
-                    beside_wall[:, k * width] += (
-                        side * grid.boundary.mirror * beside_wall[:, k * width + 1 + axis]
-                    )
-        return by_cell
+    def update(self, by_cell: np.ndarray) -> None:
+        self.gram[...] = by_cell.transpose(1, 2, 0)
+        without_ghosts(self._grid, self.gram)
 
     def add_product(self, u: np.ndarray, out: np.ndarray) -> None:
-        span, features = self._grid.span, len(self._stress)
-        parallel_for(
-            _stresses, *span, 0.1 * features**2, self._gram, self._entry, *self._terms, u, self._stress
-        )
-        parallel_for(_add_forces, *span, 0.3 * features, *self._terms, self._stress, out)
+        self._to_features(u, self._features)
+        self._to_stresses(self.gram, self._features, self._stresses)
+        self._add_forces(self._stresses, out)
 
-    def add_row_sum_bound(self, out: np.ndarray) -> None:
-        """Add an upper bound of the absolute row sums."""
-        feature, component, shift, weight = self._terms
-        reach = np.bincount(feature, abs(weight)).astype(np.float32)
-        spreading = np.zeros((len(reach), len(self._gram)), np.float32)
-        np.put_along_axis(spreading, self._entry.astype(int), reach, axis=1)
-        _add_forces(
-            *self._grid.span, feature, component, shift, abs(weight), spreading @ abs(self._gram), out
-        )
+    def add_row_sum_bound(self, out: np.ndarray, solenoidal: bool = False) -> None:
+        """Add an upper bound of the absolute row sums; if ``solenoidal``, without the slopes' trace."""
+        reach, gram = abs(self._weights).sum(axis=1, dtype=np.float32), self.gram
+        if solenoidal:
+            gram, trace = gram.copy(), slice(1, None, self._grid.ndim + 2)
+            gram[trace] -= gram[trace].mean(axis=0)
+            gram[:, trace] -= gram[:, trace].mean(axis=1, keepdims=True)
+        for row, stress in zip(gram, self._stresses, strict=True):
+            np.dot(reach, abs(row), out=stress)
+        self._add_force_sizes(self._stresses, out)
 
 
-@vector_kernel
+@loop_kernel
 def _add_squares(
     start: int,
     stop: int,
@@ -166,25 +186,26 @@ def _add_squares(
     parent: np.ndarray,
     place: np.ndarray,
     ratio: tuple[float, ...],
+    moved: np.ndarray,
     gram: np.ndarray,
 ) -> None:
     ndim, width = len(ratio), len(ratio) + 1
-    moved = np.zeros(ndim * width, np.float32)
+    features = ndim * width
     for n in range(start, stop):
         row, cell = np.uint64(which[n]), np.uint64(cells[n])
         for k in range(ndim):
             moved[k * width] = ratio[k] * moments[k, 0, row]
             for j in range(ndim):
-                slope = moments[k, j + 1, row] * ratio[k] / ratio[j]
+                slope = moments[k, j + 1, row] * (ratio[k] / ratio[j])
                 moved[k * width + 1 + j] = slope + moved[k * width] * place[j, cell]
-        target = np.uint64(parent[cell])
-        for a in range(ndim * width):
+        first = parent[cell] * features * features
+        for a in range(features):
             scaled = weight[row] * moved[a]
-            for b in range(ndim * width):
-                gram[target, a, b] += scaled * moved[b]
+            for b in range(features):
+                gram[np.uint64(first + a * features + b)] += scaled * moved[b]
 
 
-@vector_kernel
+@loop_kernel
 def _add_shifted(
     start: int,
     stop: int,
@@ -193,78 +214,24 @@ def _add_shifted(
     parent: np.ndarray,
     place: np.ndarray,
     ratio: tuple[float, ...],
+    moved: np.ndarray,
     gram: np.ndarray,
 ) -> None:
     width, features = len(ratio) + 1, len(ratio) * (len(ratio) + 1)
-    own, of_value = np.zeros(features, np.float32), np.zeros(features, np.float32)
-    value = np.zeros(features, np.uint64)
-    for cell in cells[start:stop]:
-        # A coarse moment is `own` times the fine one, plus `of_value` times its component's zeroth.
-        for k in range(len(ratio)):
-            own[k * width], value[k * width] = ratio[k], k * width
-            for j in range(len(ratio)):
-                a = k * width + 1 + j
-                own[a], of_value[a], value[a] = ratio[k] / ratio[j], ratio[k] * place[j, cell], k * width
-        source, target = np.uint64(cell), np.uint64(parent[cell])
+    for n in range(start, stop):
+        cell = np.uint64(cells[n])
+        source, target = cells[n] * features * features, parent[cell] * features * features
         for a in range(features):
+            # A coarse moment is `own` times the fine one, plus `of_value` times its component's zeroth.
+            k, j = a // width, a % width - 1
+            own = ratio[k] / ratio[j] if j >= 0 else ratio[k]
+            of_value = ratio[k] * place[j, cell] if j >= 0 else np.float32(0)
+            row, value_row = source + a * features, source + k * width * features
             for b in range(features):
-                first = own[b] * fine[source, a, b] + of_value[b] * fine[source, a, value[b]]
-                second = own[b] * fine[source, value[a], b] + of_value[b] * fine[source, value[a], value[b]]
-                gram[target, a, b] += own[a] * first + of_value[a] * second
-
-
-@vector_kernel
-def _stresses(
-    start: int,
-    stop: int,
-    gram: np.ndarray,
-    entry: np.ndarray,
-    feature: np.ndarray,
-    component: np.ndarray,
-    shift: np.ndarray,
-    weight: np.ndarray,
-    u: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    values = np.empty((len(entry), _BLOCK), np.float32)
-    for first in range(start, stop, _BLOCK):
-        count = min(_BLOCK, stop - first)
-        for a in range(len(entry)):
-            for i in range(count):
-                values[a, i] = out[a, np.uint64(first + i)] = 0
-        for term in range(len(feature)):
-            row, k, at, w = (
-                np.uint64(feature[term]),
-                np.uint64(component[term]),
-                first + shift[term],
-                weight[term],
-            )
-            for i in range(count):
-                values[row, i] += w * u[k, np.uint64(at + i)]
-        for a in range(len(entry)):
-            for b in range(0, len(entry), 6):  # 6 divides the number of features in 2D and in 3D
-                row_of = entry[a, b:]
-                six = (row_of[0], row_of[1], row_of[2], row_of[3], row_of[4], row_of[5])
-                for i in range(count):
-                    total = out[a, np.uint64(first + i)]
-                    for g in range(6):
-                        total += gram[six[g], np.uint64(first + i)] * values[np.uint64(b + g), i]
-                    out[a, np.uint64(first + i)] = total
-
-
-@vector_kernel
-def _add_forces(
-    start: int,
-    stop: int,
-    feature: np.ndarray,
-    component: np.ndarray,
-    shift: np.ndarray,
-    weight: np.ndarray,
-    stress: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for first in range(start, stop, 4 * _BLOCK):
-        for term in range(len(feature)):
-            row, k, back, w = np.uint64(feature[term]), np.uint64(component[term]), shift[term], weight[term]
-            for i in range(first, min(first + 4 * _BLOCK, stop)):
-                out[k, np.uint64(i)] += w * stress[row, np.uint64(i - back)]
+                moved[b] = own * fine[np.uint64(row + b)] + of_value * fine[np.uint64(value_row + b)]
+            for m in range(len(ratio)):
+                at, value = target + a * features + m * width, ratio[m] * moved[m * width]
+                gram[np.uint64(at)] += value
+                for i in range(len(ratio)):
+                    slope = ratio[m] / ratio[i] * moved[m * width + 1 + i]
+                    gram[np.uint64(at + 1 + i)] += slope + value * place[i, cell]

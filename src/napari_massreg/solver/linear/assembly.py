@@ -1,5 +1,8 @@
 """The model's operators as sparse matrices over the unknowns and the cells, without padding."""
 
+from functools import reduce
+from operator import add
+
 import numpy as np
 from scipy import sparse
 
@@ -7,29 +10,28 @@ from ...model import stencil
 from ...model.elasticity import laplacian_couplings, laplacian_diagonal
 from ...model.grid import Grid
 from ...model.material import Material
-from ..transfer import kronecker
 from .system import KKTSystem
 
 
-def _from_faces(grid: Grid, component: int, lower: float, upper: float) -> sparse.csr_array:
-    """A weighted sum of each cell's two faces along one axis."""
-    return kronecker(
-        [
-            sparse.diags_array([lower, upper], offsets=[-1, 0], shape=(n, n - 1), format="csr")
-            if axis == component
-            else sparse.eye_array(n, format="csr")
-            for axis, n in enumerate(grid.shape)
-        ]
-    )
+def _from_faces(grid: Grid, lower: float, upper: float) -> list[sparse.csr_array]:
+    """For each axis, a weighted sum of each cell's two faces along it."""
+    cells, number = np.flatnonzero(grid.is_cell), np.cumsum(grid.is_unknown).reshape(grid.ndim, -1) - 1
+    matrices = []
+    for k, stride in enumerate(grid.strides):
+        faces = np.stack([cells, cells + stride])
+        side, row = np.nonzero(grid.is_unknown[k, faces])
+        entries = np.array([lower, upper])[side], (row, number[k, faces[side, row]])
+        matrices.append(sparse.csr_array(entries, shape=(len(cells), number[-1, -1] + 1)))
+    return matrices
 
 
 def divergence(grid: Grid) -> sparse.csr_array:
-    return sparse.hstack([_from_faces(grid, k, -1.0, 1.0) for k in range(grid.ndim)], format="csr")
+    return reduce(add, _from_faces(grid, -1.0, 1.0))
 
 
 def centring(grid: Grid) -> sparse.csr_array:
     """The displacement at the cell centres, one component after another."""
-    return sparse.block_diag([_from_faces(grid, k, 0.5, 0.5) for k in range(grid.ndim)], format="csr")
+    return sparse.vstack(_from_faces(grid, 0.5, 0.5), format="csr")
 
 
 def metric(grid: Grid) -> np.ndarray:
@@ -38,18 +40,18 @@ def metric(grid: Grid) -> np.ndarray:
 
 
 def laplacian(grid: Grid) -> sparse.csr_array:
-    blocks = []
-    for diagonal, couplings, unknown in zip(
-        laplacian_diagonal(grid, np.float64), laplacian_couplings(grid), grid.is_unknown, strict=True
-    ):
-        upper = sparse.diags_array(list(-couplings), offsets=grid.strides, shape=(grid.size, grid.size))
-        blocks.append((upper + upper.T + sparse.diags_array(diagonal)).tocsr()[unknown][:, unknown])
-    return sparse.block_diag(blocks, format="csr")
+    unknown, number = np.flatnonzero(grid.is_unknown), np.cumsum(grid.is_unknown) - 1
+    couplings = laplacian_couplings(grid)[unknown // grid.size]
+    values = np.column_stack([laplacian_diagonal(grid, np.float64).ravel()[unknown], -couplings, -couplings])
+    neighbours = unknown[:, None] + np.array([0, *grid.strides, *np.negative(grid.strides)])
+    used = grid.is_unknown.ravel()[neighbours]
+    return sparse.csr_array((values[used], (np.nonzero(used)[0], number[neighbours[used]])))
 
 
-def elasticity(grid: Grid, material: Material) -> sparse.csr_array:
+def stiffness(grid: Grid, material: Material) -> sparse.csr_array:
+    """A."""
     shear, div = laplacian(grid), divergence(grid)
-    matrix = shear + (1 + material.lam) * (div.T @ div)
+    matrix = material.shear * shear + (1 + material.lam) * (div.T @ div)
     if material.curvature:
         matrix += shear @ sparse.diags_array(material.curvature**2 / metric(grid)) @ shear
     return matrix.tocsr()

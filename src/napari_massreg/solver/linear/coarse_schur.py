@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 from ...model.grid import Grid
 from ...model.material import Material
 from ..settings import DEFAULTS, SolverSettings
-from ..transfer import TensorProduct, average_image, interpolation, kronecker
+from ..transfer import TensorProduct, average_image, interpolation
 
 _LEAST_DRAG, _LEAK = 1e-7, 1e-7  # keep the matrix regular where there is no texture
 
@@ -25,6 +25,7 @@ class CoarseSchurCorrection:
     def __init__(
         self, grid: Grid, density: np.ndarray, material: Material, settings: SolverSettings = DEFAULTS
     ) -> None:
+        self._size = grid.size
         self._weight, halvings = settings.schur_weight, range(settings.schur_coarsenings)
         self._coarse = coarse = reduce(lambda each, _: each.coarsened(least=2), halvings, grid)
         factors = [interpolation(m, n, False, 1.0) for m, n in zip(coarse.shape, grid.shape, strict=True)]
@@ -32,15 +33,24 @@ class CoarseSchurCorrection:
         slopes = np.square(np.gradient(density))
         compliance = (density**2 + slopes.sum(axis=0) / 8 + 1e-8) / (2 * material.stiffness(grid))
         carried = average_image(density, grid, coarse) ** 2 + 1e-8
-        matrix = sparse.diags_array(_LEAK * average_image(compliance, grid, coarse).ravel())
+        number = np.arange(coarse.cell_count).reshape(coarse.shape)
+        entries = [(_LEAK * average_image(compliance, grid, coarse).ravel(), number.ravel(), number.ravel())]
         for axis, slope in enumerate(slopes):
             resistance = (
                 average_image(slope / compliance, grid, coarse) + _LEAST_DRAG
             ).ravel() / carried.ravel()
-            difference = _differences(coarse.shape, axis)
-            conductance = 2 * (coarse.shape[axis] / grid.shape[axis]) ** 2 / (abs(difference) @ resistance)
-            matrix = matrix + difference.T @ sparse.diags_array(conductance) @ difference
-        matrix = (matrix * (grid.cell_count / coarse.cell_count)).tocsc()
+            lower, upper = (np.delete(number, end, axis).ravel() for end in (-1, 0))
+            conductance = (
+                2 * (coarse.shape[axis] / grid.shape[axis]) ** 2 / (resistance[lower] + resistance[upper])
+            )
+            entries += [
+                (conductance, lower, lower),
+                (conductance, upper, upper),
+                (-conductance, lower, upper),
+                (-conductance, upper, lower),
+            ]
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        matrix = sparse.csc_array((values * (grid.cell_count / coarse.cell_count), (rows, columns)))
         self._factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def add_penalty_gradient(self, residual: np.ndarray, out: np.ndarray) -> None:
@@ -48,20 +58,10 @@ class CoarseSchurCorrection:
 
     def add(self, residual: np.ndarray, weight: float, out: np.ndarray) -> None:
         field = self._coarse.zeros(dtype=np.float32)
-        self._restrict.add(residual, field)
+        self._restrict.add(residual[: self._size], field)
         cells = self._coarse.cells(field)
         # Rounding leaves a total, which the nearly singular operator would blow up.
-        pressure = self._factor.solve(cells.ravel() - cells.mean(dtype=float))
-        cells[...] = weight * (pressure - pressure.mean()).reshape(cells.shape)
+        values = cells.astype(float).ravel()
+        pressure = self._factor.solve(values - values.sum() / values.size)
+        cells[...] = weight * (pressure - pressure.sum() / values.size).reshape(cells.shape)
         self._prolong.add(field, out)
-
-
-def _differences(shape: tuple[int, ...], axis: int) -> sparse.csr_array:
-    return kronecker(
-        [
-            sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
-            if other == axis
-            else sparse.eye_array(n, format="csr")
-            for other, n in enumerate(shape)
-        ]
-    )

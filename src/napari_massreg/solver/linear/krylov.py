@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...support.compiled import parallel_for, vector_kernel
+from ...support.compiled import loop_kernel, parallel_for
 from ..settings import DEFAULTS, SolverSettings
 from .multigrid import Operator
 
@@ -12,10 +12,10 @@ _DEEPEST = 0.01  # of the forcing term; single precision ends not far below
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    return sum(parallel_for(_partial_dot, 0, len(a), 0.2, a, b))
+    return float(a @ b)
 
 
-def _combine(old: float, out: np.ndarray, new: float, x: np.ndarray) -> None:
+def combine(old: float, out: np.ndarray, new: float, x: np.ndarray) -> None:
     """out = old·out + new·x."""
     parallel_for(_partial_combine, 0, len(x), 0.3, np.float32(old), out, np.float32(new), x)
 
@@ -48,27 +48,37 @@ def conjugate_gradients(
             left = min(left, sum(gains[2 * iteration // 3 :]))
         if not norm > _DEEPEST**2 * goal or (norm <= goal and left <= accuracy) or iteration == limit:
             break
-        _combine(norm / previous, direction, 1, work)
+        combine(norm / previous, direction, 1, work)
         apply(direction, work)
         if not (curvature := _dot(direction, work)) > 0:
             break
-        _combine(1, solution, norm / curvature, direction)
-        _combine(1, residual, -norm / curvature, work)
+        combine(1, solution, norm / curvature, direction)
+        combine(1, residual, -norm / curvature, work)
         previous = norm
         gains.append(norm**2 / curvature / 2)
     return solution, iteration
 
 
 def saddle_conjugate_gradients(
-    apply: Operator, precondition: Operator, residual: np.ndarray, split: int, forcing: float, limit: int
+    apply: Operator,
+    precondition: Operator,
+    residual: np.ndarray,
+    split: int,
+    cells: int,
+    forcing: float,
+    tolerance: float,
+    limit: int,
 ) -> tuple[np.ndarray, int]:
     """Solve a symmetric saddle-point system whose second block starts at ``split``.
+
+    It stops on the residual of that block's first ``cells`` rows, once it has fallen by ``forcing`` or is
+    within ``tolerance`` everywhere.
 
     The preconditioner is indefinite like the matrix, which takes about half of MINRES's iterations. The
     iterates are then erratic, so they are averaged by quasi-minimal residual smoothing.
     """
     iterate, smoothed, direction, work = np.zeros((4, len(residual)), np.float32)
-    unmet = residual[split:].copy()  # the smoothed iterate's residual in the second block
+    unmet = residual[split : split + cells].copy()  # the smoothed iterate's residual in those rows
     unmet_goal = forcing**2 * _dot(unmet, unmet)
     previous = smoothed_norm = goal = math.inf
     for iteration in range(limit + 1):
@@ -80,29 +90,22 @@ def saddle_conjugate_gradients(
             goal = forcing**2 * norm
         weight = 1 / (1 + norm / smoothed_norm)
         smoothed_norm = weight * norm
-        _combine(1 - weight, smoothed, weight, iterate)
-        _combine(1 - weight, unmet, weight, residual[split:])
-        if smoothed_norm <= goal and (_dot(unmet, unmet) <= unmet_goal or smoothed_norm <= 1e-6 * goal):
+        combine(1 - weight, smoothed, weight, iterate)
+        combine(1 - weight, unmet, weight, residual[split : split + cells])
+        met = _dot(unmet, unmet) <= unmet_goal or max(unmet.max(), -unmet.min()) <= tolerance
+        if met or smoothed_norm <= 1e-6 * goal:
             break
-        _combine((primal + dual) / previous, direction, 1, work)
+        combine((primal + dual) / previous, direction, 1, work)
         previous = primal + dual
         apply(direction, work)
         if not (previous and (curvature := _dot(direction, work))):
             break
-        _combine(1, iterate, previous / curvature, direction)
-        _combine(1, residual, -previous / curvature, work)
+        combine(1, iterate, previous / curvature, direction)
+        combine(1, residual, -previous / curvature, work)
     return smoothed, iteration
 
 
-@vector_kernel
-def _partial_dot(start: int, stop: int, a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(start, stop):
-        total += np.float64(a[np.uint64(i)]) * b[np.uint64(i)]
-    return total
-
-
-@vector_kernel
+@loop_kernel
 def _partial_combine(start: int, stop: int, old: float, out: np.ndarray, new: float, x: np.ndarray) -> None:
     for i in range(start, stop):
         out[np.uint64(i)] = old * out[np.uint64(i)] + new * x[np.uint64(i)]

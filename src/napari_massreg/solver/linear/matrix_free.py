@@ -14,9 +14,9 @@ import numpy as np
 
 from ...model.grid import Grid
 from ...model.material import Material
-from ...support.compiled import vector_kernel
+from ...support.compiled import loop_kernel
 from ..settings import DEFAULTS, SolverSettings
-from .krylov import conjugate_gradients, saddle_conjugate_gradients
+from .krylov import combine, conjugate_gradients, saddle_conjugate_gradients
 from .multigrid import MultigridPreconditioner
 from .system import Direction, KKTSystem
 
@@ -24,7 +24,8 @@ from .system import Direction, KKTSystem
 class MatrixFreeSolver:
     def __init__(self, grid: Grid, material: Material, settings: SolverSettings = DEFAULTS) -> None:
         self._cycle = MultigridPreconditioner(grid, material, settings)
-        self._limit = int(settings.most_linear_iterations * min(math.sqrt(1 + material.lam / 10), 10))
+        self._settings, self._stiffness = settings, material.stiffness(grid)
+        self._iterations_since_update = math.inf
 
     def solve(self, system: KKTSystem, forcing: float) -> Direction:
         grid = system.grid
@@ -32,19 +33,34 @@ class MatrixFreeSolver:
         scale = max(float(abs(system.residual).max()), float(abs(system.force).max()))
         if scale == 0:
             return Direction(grid.zeros(grid.ndim), grid.zeros(), 0)
-        operator = (_SaddleSystem if system.feasibility else _CondensedSystem)(system, self._cycle)
+        operator = (_SaddleSystem if system.feasibility else _CondensedSystem)(
+            system, self._cycle, self._stiffness, self._settings
+        )
+        self._cycle.update_smoother(operator.add_row_sum_bound)
+        if self._iterations_since_update >= self._settings.iterations_per_update:
+            operator.update_coarse_grids()
+            self._iterations_since_update = 0
         force, constraint_rhs = (system.force / scale).astype(np.float32), np.zeros_like(operator.penalty)
         constraint_rhs[: grid.size] = system.residual / -scale
+        accuracy = system.tolerance / scale if system.feasibility else system.energy_accuracy / scale**2
         u, multiplier, iterations = operator.solve(
-            force, constraint_rhs, forcing, system.energy_accuracy / scale**2, self._limit
+            force, constraint_rhs, forcing, accuracy, system.most_iterations
         )
-        return Direction(scale * u.astype(float), scale * multiplier[: grid.size].astype(float), iterations)
+        self._iterations_since_update += iterations
+        return Direction(
+            np.multiply(u, scale, dtype=float),
+            np.multiply(multiplier[: grid.size], scale, dtype=float),
+            iterations,
+        )
 
 
 class _PenalisedSystem:
     """W and R of one system, with the cycle set up for them."""
 
-    def __init__(self, system: KKTSystem, cycle: MultigridPreconditioner) -> None:
+    def __init__(
+        self, system: KKTSystem, cycle: MultigridPreconditioner, stiffness: float, settings: SolverSettings
+    ) -> None:
+        self._settings = settings
         grid, penalties = system.grid, system.penalty_jacobian
         self._system, self._cycle, self._size = system, cycle, grid.size
         self._shape, self._strides = (grid.ndim, grid.size), np.array(grid.strides)
@@ -56,37 +72,35 @@ class _PenalisedSystem:
         )
         rows_in_cell = np.bincount(penalties.cells)[penalties.cells]
         norms = np.concatenate(
-            [system.jacobian.squared_norms(), penalties.squared_norms() * rows_in_cell], dtype=np.float32
+            [system.jacobian.squared_norms, penalties.squared_norms * rows_in_cell], dtype=np.float32
         )
-        self.penalty = self._inverse(
-            self.epsilon + norms / (cycle.settings.penalty_stiffness * cycle.stiffness)
-        )  # E⁻¹
+        self.penalty = self._inverse(self.epsilon + norms / (settings.penalty_stiffness * stiffness))  # E⁻¹
         self._rows = np.zeros_like(self.penalty)
-        self._update_cycle()
 
     def _inverse(self, epsilon: np.ndarray) -> np.ndarray:
         return np.divide(1, epsilon, out=np.zeros_like(epsilon), where=self.epsilon > 0)
 
-    def _update_cycle(self) -> None:
+    def add_row_sum_bound(self, out: np.ndarray, solenoidal: bool) -> None:
+        self._system.jacobian.add_row_sum_bound(self.penalty[: self._size], out, solenoidal)
+        self._system.penalty_jacobian.add_row_sum_bound(self.penalty[self._size :], out)
+        if len(self._damped):
+            _add_damping(self._damped, self._damping, self._strides, np.ones_like(out), out)
+
+    def update_coarse_grids(self) -> None:
         system, aggregation, penalties = (
             self._system,
             self._cycle.aggregations[0],
             self._system.penalty_jacobian,
         )
-        of_cells, of_penalties = self.penalty[: self._size], self.penalty[self._size :]
-        row_sums, gram = np.zeros(self._shape, np.float32), aggregation.zeros()
-        system.jacobian.add_row_sum_bound(of_cells, row_sums)
-        aggregation.add_rows(gram, system.jacobian.rows, of_cells, None)
-        penalties.add_row_sum_bound(of_penalties, row_sums)
-        aggregation.add_rows(gram, penalties.rows, of_penalties, penalties.cells)
-        if len(self._damped):
-            _add_damping(self._damped, self._damping, self._strides, np.ones_like(row_sums), row_sums)
-            aggregation.add_damping(gram, system.damping)
-        self._cycle.update(row_sums, gram)
+        gram = aggregation.zeros()
+        aggregation.add_rows(gram, system.jacobian.rows, self.penalty[: self._size], None)
+        aggregation.add_rows(gram, penalties.rows, self.penalty[self._size :], penalties.cells)
+        aggregation.add_damping(gram, system.damping)
+        self._cycle.update_coarse_grids(gram)
 
-    def _to_rows(self, u: np.ndarray) -> None:
-        self._system.jacobian.apply(u, self._rows)
-        self._system.penalty_jacobian.apply(u, self._rows[self._size :])
+    def _to_rows(self, u: np.ndarray, out: np.ndarray) -> None:
+        self._system.jacobian.apply(u, out)
+        self._system.penalty_jacobian.apply(u, out[self._size :])
 
     def _project(self, rows: np.ndarray) -> None:
         _remove_total(rows, self._inside, self._weights)
@@ -100,21 +114,27 @@ class _PenalisedSystem:
 
     def _forces(self, u: np.ndarray, out: np.ndarray) -> None:
         """out = (A + damping)·u + Rᵀ·rows."""
-        self._cycle.elasticity.apply(u, out)
-        _add_damping(self._damped, self._damping, self._strides, u, out)
+        self._cycle.stiffness.apply(u, out)
+        if len(self._damped):
+            _add_damping(self._damped, self._damping, self._strides, u, out)
         self._add_transposed(self._rows, out)
 
     def _apply_penalised(self, u: np.ndarray, out: np.ndarray) -> None:
-        self._to_rows(u)
+        self._to_rows(u, self._rows)
         self._rows *= self.penalty
         self._forces(u, out)
 
     def _invert_penalised(self, residual: np.ndarray, out: np.ndarray) -> None:
-        self._cycle(self._apply_penalised, residual.reshape(self._shape), out.reshape(self._shape))
+        # The saddle-point iteration and the curvature term both need the better inverse of a whole V-cycle.
+        whole = self._system.feasibility or self._system.material.curvature
+        additive_levels = 0 if whole else self._settings.additive_levels
+        self._cycle(
+            self._apply_penalised, residual.reshape(self._shape), out.reshape(self._shape), additive_levels
+        )
 
     def _change(self, u: np.ndarray) -> np.ndarray:
         """ΠR·u, in the work array."""
-        self._to_rows(u)
+        self._to_rows(u, self._rows)
         self._project(self._rows)
         return self._rows
 
@@ -127,8 +147,9 @@ class _CondensedSystem(_PenalisedSystem):
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             u = x.reshape(self._shape)
-            change[:] = self._change(u)
-            self._rows *= weight
+            self._to_rows(u, change)
+            self._project(change)
+            np.multiply(change, weight, out=self._rows)
             if self._system.coarse_schur:
                 self._system.coarse_schur.add_penalty_gradient(change, self._rows)
             self._project_back(self._rows)
@@ -138,7 +159,13 @@ class _CondensedSystem(_PenalisedSystem):
         self._project_back(pressure)
         self._add_transposed(pressure, force)
         solution, iterations = conjugate_gradients(
-            apply, self._invert_penalised, force.ravel(), forcing, accuracy, limit, self._cycle.settings
+            apply,
+            self._invert_penalised,
+            force.ravel(),
+            forcing,
+            accuracy,
+            limit,
+            self._settings,
         )
         u = solution.reshape(self._shape)
         return u, weight * (self._change(u) - constraint_rhs), iterations
@@ -168,21 +195,18 @@ class _SaddleSystem(_PenalisedSystem):
         self._project_back(pressure)
         self._add_transposed(pressure, force)
         rhs = np.concatenate([force.ravel(), constraint_rhs])
-        solution, iterations = saddle_conjugate_gradients(apply, precondition, rhs, split, forcing, limit)
+        solution, iterations = saddle_conjugate_gradients(
+            apply, precondition, rhs, split, self._size, forcing, accuracy, limit
+        )
         u = solution[:split].reshape(self._shape)
         return u, solution[split:] + self.penalty * self._change(u), iterations
 
 
-@vector_kernel
 def _remove_total(rows: np.ndarray, weight: np.ndarray, pattern: np.ndarray) -> None:
-    total = 0.0
-    for i in range(len(weight)):
-        total += weight[i] * rows[i]
-    for i in range(len(weight)):
-        rows[i] -= np.float32(total) * pattern[i]
+    combine(1, rows, -float(weight @ rows[: len(weight)]), pattern)
 
 
-@vector_kernel
+@loop_kernel
 def _couple(
     rows: np.ndarray, penalty: np.ndarray, epsilon: np.ndarray, y: np.ndarray, out: np.ndarray
 ) -> None:
@@ -193,7 +217,7 @@ def _couple(
         rows[i] = multiplier + penalty[i] * out[i]
 
 
-@vector_kernel
+@loop_kernel
 def _add_damping(
     cells: np.ndarray, damping: np.ndarray, strides: np.ndarray, u: np.ndarray, out: np.ndarray
 ) -> None:

@@ -34,6 +34,8 @@ class KKTSystem:
     # Only for the matrix-free solver; a descent step adds its penalty to W.
     coarse_schur: CoarseSchurCorrection | None = None
     feasibility: bool = False  # the step is only to remove c, so ε may be tiny
+    most_iterations: int = 1000  # of the matrix-free solver
+    tolerance: float = 0.0  # a feasibility step may leave this much of c in every cell
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ def test_cycles_converge_to_the_inverse_of_the_elastic_operator(grid, lam):
     x = np.zeros_like(rhs)
     for _ in range(20):
         x += multigrid.cycle(rhs - multigrid.operator @ x)
-    assert_close(x[: len(force)], spsolve(assembly.elasticity(grid, Material(lam)), force), 1e-7)
+    assert_close(x[: len(force)], spsolve(assembly.stiffness(grid, Material(lam)), force), 1e-7)
 
 
 @for_each_lambda

@@ -18,7 +18,7 @@ class AlgebraicMultigridSolver:
     """Its cost grows as ε shrinks, so it cannot serve the exact constraint."""
 
     def __init__(self, grid: Grid, material: Material) -> None:
-        self._elasticity = assembly.elasticity(grid, material)
+        self._elasticity = assembly.stiffness(grid, material)
         self._translations = np.repeat(np.eye(grid.ndim), grid.is_unknown.sum(axis=1), axis=0)
 
     def solve(self, system: KKTSystem, forcing: float) -> Direction:

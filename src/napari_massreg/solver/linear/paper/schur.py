@@ -21,7 +21,7 @@ class Commutator:
     """The part that stays the same over all systems of one grid."""
 
     def __init__(self, grid: Grid, material: Material) -> None:
-        self.elasticity = assembly.elasticity(grid, material)
+        self.elasticity = assembly.stiffness(grid, material)
         self.on_gradients = (2 + material.lam) * cell_laplacian(grid)
         self.inverse_metric = sparse.diags_array(1 / assembly.metric(grid))
 

@@ -1,0 +1,91 @@
+"""Twenty pairs that are hard for the exact match, made from scikit-image's pictures and from random spots."""
+
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+from skimage import data, transform
+
+PICTURES = {
+    "camera": data.camera,
+    "histology": lambda: 255 - data.immunohistochemistry().mean(axis=-1),
+    "portrait": lambda: data.astronaut().mean(axis=-1),
+    "cell": data.cell,
+    "coins": data.coins,
+    "gravel": data.gravel,
+    "phantom": data.shepp_logan_phantom,
+    "galaxies": lambda: data.hubble_deep_field().mean(axis=-1),
+}
+
+
+def picture(name, shape):
+    """The middle of a picture, scaled to fill ``shape``."""
+    image = PICTURES[name]().astype(float)
+    image = transform.rescale(image, max(np.divide(shape, image.shape)), anti_aliasing=True)
+    return image[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(image.shape, shape, strict=True))]
+
+
+def turned(name, degrees, corners, shape):
+    image = picture(name, shape)
+    return image, ndimage.rotate(image, degrees, reshape=False, order=1, mode=corners)
+
+
+def cropped(name, share, shape):
+    """Two windows onto one picture, apart by a share of their sides, so that mass enters and leaves."""
+    rows, columns = (round(share * n) for n in shape)
+    image = picture(name, (shape[0] + rows, shape[1] + columns))
+    return image[:-rows, columns:], image[rows:, :-columns]
+
+
+def spots(count, radius, motion, shape):
+    """Bright nuclei on black, each moved its own way by about ``motion`` pixels."""
+    rng = np.random.default_rng(count)
+    centres, brightness = rng.uniform(0.06, 0.94, (count, 2)) * shape, rng.uniform(0.5, 1, count)
+    images = np.zeros((2, *shape))
+    for image, places in zip(
+        images, (centres, centres + rng.normal(0, 0.8 * motion, (count, 2))), strict=True
+    ):
+        for (row, column), value in zip(places, brightness, strict=True):
+            distance = np.hypot(*np.ix_(np.arange(shape[0]) - row, np.arange(shape[1]) - column))
+            image += value * np.clip(radius + 0.5 - distance, 0, 1)
+    return tuple(images)
+
+
+def blackened(name, dark, share, shape):
+    """A picture whose darkest part is cut to black, moved smoothly by a share of its sides."""
+    image = picture(name, shape)
+    image = np.maximum(image - np.quantile(image, dark), 0)
+    y, x = np.pi * (np.indices(shape) + 0.5) / np.reshape(shape, (2, 1, 1))
+    motion = [shape[0] * np.sin(y) * np.sin(2 * x), shape[1] * np.sin(y) * np.sin(x)]
+    return ndimage.map_coordinates(image, np.indices(shape) + share * np.array(motion), order=1), image
+
+
+# Each maker takes the shape, and returns (reference, template).
+PAIRS = {
+    "camera, turned 10°": (partial(turned, "camera", 10, "reflect"), (256, 256)),
+    "histology, turned 8°": (partial(turned, "histology", 8, "reflect"), (256, 512)),
+    "cell, turned 20°": (partial(turned, "cell", 20, "reflect"), (384, 384)),
+    "phantom, turned 15°": (partial(turned, "phantom", 15, "constant"), (256, 256)),
+    "histology, turned 5°, black corners": (partial(turned, "histology", 5, "constant"), (256, 256)),
+    "camera, cropped 3%": (partial(cropped, "camera", 0.03), (256, 256)),
+    "histology, cropped 5%": (partial(cropped, "histology", 0.05), (256, 256)),
+    "coins, cropped 4%": (partial(cropped, "coins", 0.04), (256, 384)),
+    "gravel, cropped 2%": (partial(cropped, "gravel", 0.02), (256, 256)),
+    "cell, cropped 4%": (partial(cropped, "cell", 0.04), (512, 512)),
+    "30 nuclei": (partial(spots, 30, 7, 5), (256, 256)),
+    "80 small spots": (partial(spots, 80, 2.5, 3), (256, 256)),
+    "12 large nuclei": (partial(spots, 12, 14, 10), (256, 256)),
+    "60 nuclei": (partial(spots, 60, 6, 4), (384, 384)),
+    "120 nuclei": (partial(spots, 120, 7, 5), (512, 512)),
+    "camera, 30% black": (partial(blackened, "camera", 0.3, 0.03), (256, 256)),
+    "portrait, 25% black": (partial(blackened, "portrait", 0.25, 0.03), (256, 256)),
+    "histology, 50% black": (partial(blackened, "histology", 0.5, 0.02), (256, 256)),
+    "galaxies, 70% black": (partial(blackened, "galaxies", 0.7, 0.02), (320, 320)),
+    "coins, 60% black": (partial(blackened, "coins", 0.6, 0.02), (384, 384)),
+}
+
+
+def pair(name):
+    """(reference, template, spacing)"""
+    make, shape = PAIRS[name]
+    return *make(shape), (1.0, 1.0)
