@@ -1,8 +1,9 @@
-"""Measure how long napari's event loop stalls between the click on Register and the last layer.
+"""Measure how long napari's event loop stalls during each step of a job.
 
     python benchmarks/stall.py        (under xvfb-run where there is no display)
 
-Each run is a new process with empty numba and shader caches, and clicks as soon as the widget is there.
+Each job is a new process with an empty shader cache. With --cold the numba cache is empty too, and Register
+is clicked as soon as the widget is there.
 """
 
 import argparse
@@ -13,85 +14,133 @@ import sys
 import tempfile
 import time
 
-LIMIT_SECONDS = 1.0
+import numpy as np
+from scipy import ndimage
+
+LIMIT_SECONDS = 0.5
 HEARTBEAT_MILLISECONDS = 5
+CALM_BEATS = 30  # a step goes on for so many beats after the panels fall idle, so that its painting counts
 
 
-def measure(size):
-    import napari
-    import numpy as np
-    from qtpy.QtCore import QEventLoop, QTimer
-    from scipy import ndimage
+class Window:
+    def __init__(self):
+        import napari
 
-    from napari_massreg import register
-    from napari_massreg.samples import grey_matter
-    from napari_massreg.viewer.widgets import PLUGIN, REGISTER
+        from napari_massreg.viewer.widgets.docks import open_panel
+        from napari_massreg.viewer.widgets.registration import RegistrationWidget
 
-    def wait(is_over):
-        """Run the event loop, and return the longest gap between the beats of a timer."""
-        loop, timer, beats = QEventLoop(), QTimer(), [time.perf_counter()]
+        self.viewer, self.steps = napari.Viewer(), {}
+        self.viewer.window.resize(1366, 768)
+        self.viewer.add_image(np.zeros((8, 8)))
+        self.step(None, lambda: None)  # napari's own first paint
+        self.viewer.layers.clear()
+        self.panel = open_panel(self.viewer, RegistrationWidget)
+
+    def step(self, name, action, is_over=None):
+        """Run the event loop, and note the longest gap between the beats of a timer."""
+        from qtpy.QtCore import QEventLoop, QTimer
+
+        loop, timer, beats, calm, acting = QEventLoop(), QTimer(), [time.perf_counter()], [0], [True]
+
+        def act():
+            action()
+            acting.clear()
 
         def beat():
             beats.append(time.perf_counter())
-            if is_over(beats[-1] - beats[0]):
+            panels = self.viewer.window.dock_widgets.values()
+            is_idle = is_over() if is_over else not any(panel.busy for panel in panels)
+            calm[0] = calm[0] + 1 if is_idle and not acting else 0
+            if calm[0] > CALM_BEATS:
                 loop.quit()
 
         timer.timeout.connect(beat)
         timer.start(HEARTBEAT_MILLISECONDS)
+        QTimer.singleShot(0, act)
         loop.exec()
         timer.stop()
-        return float(np.diff(beats).max())
+        if name:
+            self.steps[name] = float(np.diff(beats).max()), beats[-1] - beats[0]
 
-    viewer = napari.Viewer()
+    def inspect(self):
+        from napari_massreg.viewer.views.sides import Side
+
+        self.step("Inspect…", self.panel.inspect_button.native.click)
+        inspection = list(self.viewer.window.dock_widgets.values())[-1]
+        self.step("another map", lambda: setattr(inspection.views.view, "value", "displacement"))
+        self.step("the template's frame", inspection.sides.buttons[Side.TEMPLATE].click)
+        self.step("both frames", inspection.sides.buttons[Side.BOTH].click)
+        self.step("Next", inspection.places.next_button.native.click)
+
+
+def pair(folder):
+    """The sample at 256², from the first click to a place in the grid."""
+    from napari_massreg.samples import grey_matter
+
+    window = Window()
     for image in grey_matter():
-        viewer.add_image(ndimage.zoom(image.astype(float), np.divide(size, image.shape), order=1))
-    wait(lambda seconds: seconds > 1)  # napari's own first paint
-    _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, REGISTER)
-    report = {}
-    for name in ("first", "second"):
-        start, idle_beats = time.perf_counter(), iter(range(20, -1, -1))
-        QTimer.singleShot(0, widget.register_button.native.click)
-        # It goes on for some beats after the run, so that painting the last layer counts.
-        stall = wait(lambda _, idle_beats=idle_beats: not widget.busy and not next(idle_beats))
-        report[name] = {"stall": stall, "seconds": time.perf_counter() - start, "status": widget.status.value}
-    start = time.perf_counter()
-    register(viewer.layers[0].data, viewer.layers[1].data)
-    report["alone"] = time.perf_counter() - start
-    report["layers"] = len(viewer.layers)
-    viewer.close()
-    print(json.dumps(report))
+        window.viewer.add_image(ndimage.zoom(image.astype(float), np.divide(256, image.shape), order=1))
+    window.step(None, lambda: None, lambda: True)
+    for name in ("Register", "Register again"):
+        window.step(name, window.panel.register_button.native.click)
+        if "Converged" not in window.panel.status.value:
+            raise SystemExit(window.panel.status.value)
+    window.inspect()
+    return window.steps
 
 
-def in_a_cold_process(size):
+def volume(folder):
+    """Two dropped 256³ volumes as .nii.gz, tracked."""
+    from napari_massreg import io
+    from napari_massreg.viewer.widgets import PLUGIN
+
+    rng = np.random.default_rng(0)
+    coarse = np.float32(ndimage.gaussian_filter(rng.random((68, 68, 68)), 1.5))
+    whole = ndimage.zoom(4000 * (coarse - coarse.min()), 4, order=1)
+    paths = [os.path.join(folder, f"{name}.nii.gz") for name in ("fixed", "moving")]
+    for path, start in zip(paths, (4, 7), strict=True):
+        values = whole[start : start + 256, 4:260, 4:260] + 10 * rng.random((256,) * 3, np.float32)
+        io.save_image(path, values.astype(np.int16), io.Geometry.from_spacing(values.shape, (1, 1, 1), "mm"))
+    window = Window()
+    window.step(None, lambda: None)
+    window.panel.controls["preset"].value = "track"
+    for name, path in zip(("drop", "drop the second"), paths, strict=True):
+        window.step(name, lambda path=path: window.viewer.open(path, plugin=PLUGIN))
+    window.step("another slice", lambda: window.viewer.dims.set_current_step(0, 30))
+    window.step("Register", window.panel.register_button.native.click)
+    if "Converged" not in window.panel.status.value:
+        raise SystemExit(window.panel.status.value)
+    window.inspect()
+    return window.steps
+
+
+JOBS = {"pair": pair, "volume": volume}
+
+
+def in_a_new_process(job, cold):
     with tempfile.TemporaryDirectory() as folder:
-        caches = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "MESA_SHADER_CACHE_DIR", "NAPARI_CONFIG")
+        caches = ["MESA_SHADER_CACHE_DIR", "NAPARI_CONFIG", *["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"] * cold]
         environment = os.environ | {name: os.path.join(folder, name) for name in caches}
         environment["NAPARI_CONFIG"] += ".yaml"
-        command = [sys.executable, __file__, "--child", f"--size={size}"]
-        output = subprocess.run(
-            command, env=environment, check=True, stdout=subprocess.PIPE, text=True
-        ).stdout
-    return json.loads(output.splitlines()[-1])
+        command = [sys.executable, __file__, job, "--child", folder]
+        output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(output.stdout.splitlines()[-1])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--size", type=int, default=256, help="pixels along each side")
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("jobs", nargs="*", default=list(JOBS), help=" or ".join(JOBS))
+    parser.add_argument("--cold", action="store_true", help="compile the solver too")
+    parser.add_argument("--child", metavar="FOLDER", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
-        return measure(arguments.size)
+        return print(json.dumps(JOBS[arguments.jobs[0]](arguments.child)))
     worst = 0.0
-    for _ in range(arguments.runs):
-        report = in_a_cold_process(arguments.size)
-        for name in ("first", "second"):
-            run = report[name]
-            print(f"{name:6} click: stall {run['stall']:.2f} s in {run['seconds']:.1f} s. {run['status']}")
-            if not run["status"].startswith("Converged") or report["layers"] != 5:
-                return "The run did not converge, or did not add its three layers."
-            worst = max(worst, run["stall"])
-        print(f"register() without a viewer: {report['alone']:.1f} s")
+    for job in arguments.jobs:
+        print(JOBS[job].__doc__)
+        for name, (stall, seconds) in in_a_new_process(job, arguments.cold).items():
+            print(f"  {name:22} stall {stall:.2f} s in {seconds:.1f} s")
+            worst = max(worst, stall)
     print(f"Longest stall: {worst:.2f} s (limit {LIMIT_SECONDS:g} s), on {os.cpu_count()} cores.")
     return int(worst > LIMIT_SECONDS)
 

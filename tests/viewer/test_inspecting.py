@@ -40,7 +40,7 @@ def folding_field():
 
 
 @in_window
-def test_next_visits_every_folded_region(viewer, widget, run, inspect):
+def test_next_visits_every_folded_region(viewer, widget, run, inspect, settle):
     for layer in viewer.open_sample(PLUGIN, "folding_pair"):
         layer.scale, layer.translate = (2, 3), (5, -7)
     viewer.reset_view()
@@ -60,6 +60,7 @@ def test_next_visits_every_folded_region(viewer, widget, run, inspect):
     visited = []
     for _ in range(count):
         click(inspection.places.next_button)
+        settle(inspection)
         distances = np.linalg.norm(landings - viewer.scene.camera.center[-2:], axis=1)
         assert distances.min() < 1e-6
         assert (np.diff(inspection.places.sketch.landings) < 0).any()
@@ -68,8 +69,10 @@ def test_next_visits_every_folded_region(viewer, widget, run, inspect):
     assert viewer.scene.camera.zoom > overview
     last = viewer.scene.camera.center
     click(inspection.places.next_button)
+    settle(inspection)
     assert inspection.places.rows.currentItem().text().startswith("Compression")
     click(inspection.places.previous_button)
+    settle(inspection)
     assert viewer.scene.camera.center == last
 
 
@@ -84,6 +87,7 @@ def test_a_click_shows_the_most_compressed_cell_with_the_grid_at_full_resolution
     qtbot.mouseClick(
         rows.viewport(), Qt.MouseButton.LeftButton, pos=rows.visualItemRect(rows.item(0)).center()
     )
+    settle(registered)
     cell = np.array(np.unravel_index(deformation.jacobian.argmin(), deformation.shape))
     np.testing.assert_allclose(
         viewer.scene.camera.center[-2:], grid.data_to_world(deformation.to_template(cell))
@@ -94,6 +98,7 @@ def test_a_click_shows_the_most_compressed_cell_with_the_grid_at_full_resolution
     ):
         assert np.linalg.norm(vertices - corner, axis=1).min() < 1e-4
     click(registered.places.whole_button)
+    settle(registered)
     assert len(grid.data) == 5 + 6
     assert "template frame" in grid.name
 

@@ -76,6 +76,7 @@ def test_next_goes_to_the_slice_of_a_fold_in_a_volume(viewer, inspect, settle, t
     inspection.open(tmp_path / "fold.massreg")
     settle(inspection)
     click(inspection.places.next_button)
+    settle(inspection)
     assert viewer.dims.point[0] == 16
     grid = outputs(viewer)["grid"]
     folds = (grid.edge_color == (1, 0, 1, 1)).all(axis=1).sum()

@@ -11,6 +11,8 @@ ARROWS = "#ffe14d"
 BLUE = "#4292c6"
 ORANGE = "#e08214"
 
+OWN_MAPS = "mr "  # starts their names
+
 _STOPS = 33
 _DIVERGING = Colormap(
     [(0.45, 0.8, 1), (0.1, 0.45, 1), (0.1, 0.45, 1), (1, 0.5, 0), (1, 0.5, 0), (1, 0.8, 0.4)],
@@ -42,6 +44,6 @@ class ColourScale:
             colours[:, 3] = _MOST_OPACITY * np.minimum(1.6 * strength, 1)
         else:
             colours[:, 3] = np.minimum(2 * strength**2 / (_OPAQUE_DEPTH * side), 1)
-        name = f"massreg {'diverging' if self.diverging else 'rising'}" + " with folds" * self.folds
-        name += "" if side is None else f" for {side} voxels"
-        return Colormap(colours, name=name, nan_color=FOLD if self.folds else "transparent")
+        # Short, since napari's layer controls grow to fit it.
+        name = f"{OWN_MAPS}{'ratio' if self.folds else 'signed' if self.diverging else 'rising'} {side or ''}"
+        return Colormap(colours, name=name.strip(), nan_color=FOLD if self.folds else "transparent")

@@ -28,7 +28,7 @@ OVER = "translucent_no_depth"
 
 DIFFERENCE = ColourScale("Difference: warped template minus reference", ("darker", "brighter"))
 JACOBIAN = ColourScale(
-    "Volume ratio (Jacobian), from reference to template",
+    "Volume ratio, from reference to template",
     _STRAIN_ENDS,
     octaves=True,
     folds=True,
@@ -149,9 +149,7 @@ def _displacement(registration: Registration, time: int) -> MapContent:
 def _principal_strain(which: str, index: int) -> Callable[[Registration, int], MapContent]:
     def content(registration: Registration, time: int) -> MapContent:
         values = measure.principal_strains(registration.frames[time].deformation)[index]
-        scale = ColourScale(
-            f"{which.capitalize()} principal strain, from reference to template", _STRAIN_ENDS
-        )
+        scale = ColourScale(f"{which.capitalize()} strain, from reference to template", _STRAIN_ENDS)
         return _about_zero(f"{which} principal strain", values, scale)
 
     return content

@@ -95,10 +95,8 @@ def show(viewer: ViewerModel, spec: LayerSpec) -> Layer:
     if layer is None or stale is not None:
         data, keywords, layer_type = layer_data(spec)
         is_on = keywords.get("visible", True)
-        layer = Layer.create(data, keywords | {"visible": is_on and spec.side in sides.shown}, layer_type)
+        layer = Layer.create(data, keywords | {"visible": False}, layer_type)
         layer.metadata[_KEY] = replace(layer.metadata[_KEY], shown="")  # napari may number its name
-        sides.assign(layer, spec.side)
-        sides.switch(layer, is_on)
         if stale is not None:
             stale.metadata.pop(_KEY)
             stale.name = ""  # which frees its name
@@ -106,6 +104,8 @@ def show(viewer: ViewerModel, spec: LayerSpec) -> Layer:
         viewer.layers.insert(_place_for(viewer, layer, spec.registration.group), layer)
         if stale is not None:
             viewer.layers.remove(stale)
+        sides.assign(layer, spec.side)
+        sides.switch(layer, is_on)
     else:
         _update(layer, spec)
         if spec.scale != layer.metadata[_KEY].scale:

@@ -229,7 +229,7 @@ class InputForm(Container):
             and getattr(tag_of(layer), "role", "") not in ("grid", "marker")
         ]
         for menu in (self.region, self.template_region):
-            menu.offer([("none" if regions else "none: add Labels or Shapes", None), *named(regions)])
+            menu.offer([("none", None), *named(regions)])
 
     def _offer_axes(self) -> None:
         layers, roles = self._layers(), self.roles

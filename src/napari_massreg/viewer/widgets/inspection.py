@@ -19,7 +19,7 @@ from ..tasks.worker import Job, message_for
 from ..views import lines, outputs, places
 from ..views.maps import COMPARISONS, MAPS
 from ..views.registered import Registration
-from ..views.sides import Side, sides_in
+from ..views.sides import Side
 from . import INSPECT
 from .advice import Advice
 from .controls import Foldout, Menu, Text, ask_to_save, button, holding, named, row, stack, theme_colour
@@ -60,7 +60,6 @@ class InspectionWidget(Panel):
         self._time = 0
         self._groups: set[UUID] = set()
         self._drawn: set[str] = set()  # the roles whose layers were seen, so that their loss is a deletion
-        self._sides = sides_in(self._viewer)
         self._sync_timer, self._flicker_timer = QTimer(self.native), QTimer(self.native)
         self._sync_timer.setSingleShot(True)
         self._sync_timer.timeout.connect(self._sync)
@@ -139,7 +138,7 @@ class InspectionWidget(Panel):
             yield "Saving…"
             (first, *others), notes = save_registration(registration, Path(path))
             yield " ".join(
-                [f"Saved {first}" + (f" and {len(others)} more frames." if others else "."), *notes]
+                [f"Saved {first.name}" + (f" and {len(others)} more frames." if others else "."), *notes]
             )
 
         self._submit(f"save {path}", write, self.status.say)
@@ -202,6 +201,7 @@ class InspectionWidget(Panel):
         self.save_button.enabled = self._body.visible = registration is not None
         self.frame_plot.show_series(registration)
         if registration is None:
+            self._drawn = set()
             self.figures.say(_NOTHING_YET)
             return
         if before is None or before.group != registration.group:
@@ -229,6 +229,10 @@ class InspectionWidget(Panel):
         """Bring another deformation's layers to the front, and take the lines of the others away."""
         self._drawn = set()
         self.status.say("")
+        with self.views.view.changed.blocked(), self.views.lines["grid"].changed.blocked():
+            self.views.lines["grid"].value = True
+            if self.views.view.value == "none":
+                self.views.view.value = "jacobian"
         for layer, tag in outputs.tagged(self._viewer) if len(self._groups) > 1 else ():
             is_own = tag.registration.group == registration.group
             if tag.role in ("grid", "arrows", "marker", *_VIEW_ROLES) and not is_own:
@@ -326,21 +330,22 @@ class InspectionWidget(Panel):
         side = Side.TEMPLATE if role == "grid" else Side.REFERENCE
         if on and side not in self._sides.shown:
             self._sides.show(side)
-        if on:
-            self._submit("lines", lambda: iter([lines.compile_shapes()]), lambda _: self._draw_lines())
-        elif layer := self._layers().get(role):
-            self._sides.switch(layer, False)
+        self._draw_lines()
 
     def _draw_lines(self) -> None:
+        def roles() -> Iterator[str]:
+            lines.compile_shapes()
+            yield from ("marker", *self.views.lines)  # the window repaints between them
+
+        self._submit("lines", roles, self._draw_line)
+
+    def _draw_line(self, role: str) -> None:
         if (registration := self._registration) is None:
             return
-        for role, switch in self.views.lines.items():
-            if switch.value:
-                self._sides.switch(lines.show_lines(self._viewer, registration, role), True)
-        if registration.focus is not None:
-            self._sides.switch(lines.show_lines(self._viewer, registration, "marker"), True)
-        elif marker := self._layers().get("marker"):
-            self._sides.switch(marker, False)
+        if registration.focus is not None if role == "marker" else self.views.lines[role].value:
+            self._sides.switch(lines.show_lines(self._viewer, registration, role), True)
+        elif layer := self._layers().get(role):
+            self._sides.switch(layer, False)
 
     def _set_step(self, step: int) -> None:
         if self._registration is not None:
@@ -353,14 +358,24 @@ class InspectionWidget(Panel):
         if place is None:
             registration.focus = None
             self._viewer.reset_view()
-        else:
-            deformation = registration.frames[self._time].deformation
-            if registration.focus is None and self._sides.shown is Side.REFERENCE:
-                self._sides.show(Side.BOTH if places.fits_one_view(deformation, place) else Side.TEMPLATE)
+            self._draw_lines()
+            return
+        time, side = self._time, self._sides.shown
+        deformation = registration.frames[time].deformation
+        if registration.focus is None and side is Side.REFERENCE:
+            side = Side.BOTH if places.fits_one_view(deformation, place) else Side.TEMPLATE
+        if place.folded_cells and Side.REFERENCE in side:
+            self.views.view.value = "jacobian"  # the one that marks them
+        with self.views.lines["grid"].changed.blocked():
             self.views.lines["grid"].value = True
-            places.visit(self._viewer, registration, self._time, place)
-            self.places.explain(places.fold_section(deformation, place) if place.folded_cells else None)
-        self._draw_lines()
+        self.places.explain(places.fold_section(deformation, place) if place.folded_cells else None)
+
+        def arrive() -> None:
+            if self._registration is registration:
+                places.visit(self._viewer, registration, time, place)
+                self._draw_lines()
+
+        self._sides.show(side, arrive)
 
     def _guess_convention(self) -> None:
         if self.field.value is not None:

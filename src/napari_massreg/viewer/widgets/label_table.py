@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QTableView, QVBoxLayout, QWidget
 
 from ...workflows.measure import Row, write_csv
@@ -12,7 +12,7 @@ from .controls import SPACING, ask_to_save
 TITLE = "Labels (MassReg)"
 
 _ROWS_SIZED_BY = 20
-_HEIGHT = 170
+_HEIGHT, _LEAST_HEIGHT = 160, 100
 
 
 class _RowModel(QAbstractTableModel):
@@ -50,20 +50,23 @@ class LabelTable(QWidget):
         self.caption.setWordWrap(True)
         self.save_button.setToolTip("Save the table, with every digit.")
         self.save_button.clicked.connect(self._ask_to_save)
-        if (side := self.view.verticalHeader()) and (top := self.view.horizontalHeader()):
-            side.hide()
-            side.setDefaultSectionSize(self.fontMetrics().height() + 4)
-            top.setResizeContentsPrecision(_ROWS_SIZED_BY)
+        side, top = self.view.verticalHeader(), self.view.horizontalHeader()
+        assert side is not None
+        assert top is not None
+        side.hide()
+        side.setMinimumSectionSize(self.fontMetrics().height())
+        side.setDefaultSectionSize(self.fontMetrics().height() + 4)
+        top.setResizeContentsPrecision(_ROWS_SIZED_BY)
         header, layout = QHBoxLayout(), QVBoxLayout(self)
         header.addWidget(self.caption, 1)
         header.addWidget(self.save_button)
         layout.addLayout(header)
         layout.addWidget(self.view)
         layout.setContentsMargins(*[SPACING] * 4)
-        self.setMinimumHeight(_HEIGHT)
+        self.setMinimumHeight(_LEAST_HEIGHT)
 
-    def sizeHint(self) -> Any:
-        return self.minimumSize()
+    def sizeHint(self) -> QSize:
+        return QSize(super().sizeHint().width(), _HEIGHT)
 
     def show_rows(self, rows: list[Row], caption: str) -> None:
         self.rows, earlier = rows, self.view.model()
@@ -79,7 +82,7 @@ class LabelTable(QWidget):
         except OSError as error:
             self.caption.setText(f"Cannot write {path}: {error.strerror or error}. Choose another folder.")
         else:
-            self.caption.setText(f"Saved {path}.")
+            self.caption.setText(f"Saved {Path(path).name}.")
 
     def _ask_to_save(self) -> None:
         if path := ask_to_save(self, "Save the table", {"Tables (*.csv)": ".csv"}):

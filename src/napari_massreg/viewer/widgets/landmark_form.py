@@ -78,12 +78,11 @@ class LandmarkForm:
                 menu.value = layer
             sides.assign(image, side)
             sides.assign(menu.value, side)
-        sides.show(Side.BOTH)
-        self._viewer.reset_view()
+        sides.show(Side.BOTH, self._viewer.reset_view)
         self._click_into(self.reference.value)
 
     def _new_layer(self, name: str, image: Layer) -> Points:
-        size = max(max(image.level_shapes[0][: image.ndim]) / _MARKS_ACROSS, 1)
+        size = max(max(image.level_shapes[0][: image.ndim]) / _MARKS_ACROSS, 2)
         layer = Points(
             ndim=image.ndim,
             name=name,

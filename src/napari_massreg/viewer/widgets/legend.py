@@ -11,7 +11,7 @@ from qtpy.QtCore import QRectF, Qt
 from qtpy.QtGui import QColor, QLinearGradient, QPainter
 from qtpy.QtWidgets import QWidget
 
-from ..views.colours import FOLD, ColourScale
+from ..views.colours import FOLD, OWN_MAPS, ColourScale
 from ..views.outputs import tag_of
 from .controls import Text, holding, theme_colour
 
@@ -52,7 +52,7 @@ class ColourBar(QWidget):
         self.setFixedHeight(_BAR + self.fontMetrics().height() + 4)
 
     def show_scale(self, layer: Image, scale: ColourScale) -> None:
-        colormap = scale.colormap() if layer.colormap.name.startswith("massreg") else layer.colormap
+        colormap = scale.colormap() if layer.colormap.name.startswith(OWN_MAPS) else layer.colormap
         self._colours, self._folds = colormap.map(np.linspace(0, 1, _STOPS)), scale.folds
         values = np.linspace(*layer.contrast_limits, 3)
         low, middle, high = (

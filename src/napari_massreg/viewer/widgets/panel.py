@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QWidget
 
 from ..tasks.worker import Worker
 from ..views.canvas import make_context_current
+from ..views.sides import sides_in
 from .controls import SPACING, stack
 from .docks import join_tabs, mark_as_panel
 
@@ -87,7 +88,12 @@ class _Scrolling(QScrollArea):
         )
 
     def sizeHint(self) -> QSize:
-        return QSize(_WIDTH, self._content.sizeHint().height() if self._fits else _LEAST_HEIGHT)
+        return QSize(
+            _WIDTH,
+            self._content.sizeHint().height() + 2 * self.frameWidth() + SPACING
+            if self._fits
+            else _LEAST_HEIGHT,
+        )
 
     def minimumSizeHint(self) -> QSize:
         return QSize(_WIDTH, min(self.sizeHint().height(), _LEAST_HEIGHT))
@@ -107,11 +113,12 @@ class Panel(Container):
         self._viewer: ViewerModel = getattr(viewer, "__wrapped__", viewer)
         # pint loads its units on first use, and fails if a worker and the event loop both start that.
         pint.get_application_registry().Unit("pixel")
+        self._sides = sides_in(self._viewer)
         self._worker, self._present = Worker(self.native), True
 
     @property
     def busy(self) -> bool:
-        return self._worker.busy
+        return self._worker.busy or self._sides.busy
 
     def _lay_out(
         self,

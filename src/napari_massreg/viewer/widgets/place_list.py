@@ -11,7 +11,7 @@ from ..views.places import Place
 from .controls import SPACING, Text, button, holding, row
 from .fold_sketch import FoldSketch
 
-_HEIGHT = 58
+_HEIGHT = 62
 _SQUARE = "The yellow square of the reference becomes the yellow outline in the template."
 _FOLD = (
     "A fold: the grid doubles back over itself like a pleat, so the magenta cells lie mirrored on their "

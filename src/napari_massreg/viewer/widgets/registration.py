@@ -22,7 +22,7 @@ from ..tasks.series_run import run_series
 from ..tasks.worker import Job, message_for
 from ..views import outputs
 from ..views.lines import show_lines
-from ..views.sides import Side, sides_in
+from ..views.sides import Side
 from . import REGISTER
 from .advice import Advice
 from .controls import Foldout, Text, button, holding, row, set_shown, stack, theme_colour
@@ -273,7 +273,7 @@ class RegistrationWidget(Panel):
 
     def _arrange(self, message: DrawGrid) -> None:
         """The last of a result's layers, and each layer in its frame with nothing in the way."""
-        registration, sides = message.registration, sides_in(self._viewer)
+        registration, sides = message.registration, self._sides
         show_lines(self._viewer, registration, "grid")
         self.frame_plot.show_series(registration)
         layers = outputs.layers_of(self._viewer, registration.group)

@@ -9,9 +9,9 @@ from .controls import SPACING, Menu, button, row, set_shown
 _VIEWS = {
     "difference": "difference",
     **{kind: words for kind, (words, _) in MAPS.items()},
-    "overlay": "overlay: reference green, template magenta",
-    "checkerboard": "checkerboard of reference and result",
-    "flicker": "flicker between reference and result",
+    "overlay": "overlay in green and magenta",
+    "checkerboard": "checkerboard",
+    "flicker": "flicker: reference and result",
     "morph": "morph from template to result",
     "none": "nothing over the image",
 }
