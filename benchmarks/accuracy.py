@@ -1,86 +1,134 @@
-"""How well the true motion is recovered, beside elastix: `make accuracy`.
+"""How well the true motion is recovered, beside elastix and optical flow: `make accuracy`.
 
-The preset's constants were chosen on the cases of ``--tuning``; the reported ones use other images and seeds.
+The presets' constants were chosen on the cases of ``--tuning``; the reported ones use other images and seeds.
 """
 
 import argparse
-from itertools import product
+import hashlib
+from functools import partial
+from pathlib import Path
 
+import cases
 import data
 import numpy as np
 import peers
-from motions import FAMILIES, NOISES, known_pair, mean_error
-from scipy import ndimage
 
 from napari_massreg import register
 
-
-def images(tuning):
-    if tuning:
-        halved = data.pair("two brains")[0].reshape(128, 2, 128, 2).mean(axis=(1, 3))
-        return {"BrainWeb": data.pair("BrainWeb")[0], "brain": halved, "rat lung": data.pair("rat lung")[0]}
-    found = {name: data.pair(name)[0] for name in ("grey matter", "EPI", "hands")}
-    return found | {"Drosophila": data.pair("Drosophila")[0][50:210, 190:350]}
+KEPT = Path(__file__).parents[1] / "build" / "elastix"
 
 
-def cases(tuning):
-    """(image, family, noise), reference, template, true displacement, reference without noise."""
-    for seed, ((name, image), family) in enumerate(product(images(tuning).items(), FAMILIES)):
-        rng = np.random.default_rng([tuning, seed])
-        reference, template, truth = known_pair(image, family, rng)
-        for noise, add in NOISES.items():
-            yield (name, family, noise), add(reference, rng), add(template, rng), truth, reference
+def elastix(case, start="affine"):
+    """Its displacement. It is repeatable and slow, so it is kept under a digest of the input."""
+    digest = hashlib.sha256(repr((case.spacing, start)).encode())
+    for image in (case.reference, case.template):
+        digest.update(np.ascontiguousarray(image, float).data)
+    path = KEPT / f"{digest.hexdigest()[:20]}.npy"
+    if not path.exists():
+        KEPT.mkdir(parents=True, exist_ok=True)
+        np.save(path, peers.elastix_default(*case.pair, start).displacement.astype(np.float32))
+    return np.load(path)
 
 
-def known_motions(tuning):
-    rows = []
-    for key, reference, template, truth, clean in cases(tuning):
-        motion, exact = (register(reference, template, preset=preset) for preset in ("motion", "exact"))
-        fields = [each.deformation.displacement for each in (motion, exact)]
-        fields.append(peers.elastix(reference, template, (1.0, 1.0)).displacement)
-        rows.append((key, [mean_error(field, truth, clean) for field in fields], motion.converged))
-    print("| Noise | Cases | motion | exact | elastix | motion / elastix | Worst case's ratio | Converged |")
-    print("|---" * 8 + "|")
-    for noise, family in product(NOISES, ["all", *FAMILIES]):
-        chosen = [row for row in rows if row[0][2] == noise and family in ("all", row[0][1])]
-        errors = np.array([row[1] for row in chosen])
-        motion, exact, elastix = np.median(errors, axis=0)
+def flow(case):
+    return peers.optical_flow(case.reference, case.template).displacement
+
+
+def ours(case, **options):
+    return register(*case.pair, **options).deformation.displacement
+
+
+track = partial(ours, preset="track")
+
+
+def table(header, rows):
+    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
         print(
-            f"| {noise} | {family} | {motion:.3f} | {exact:.3f} | {elastix:.3f} | {motion / elastix:.2f} | "
-            f"{(errors[:, 0] / errors[:, 2]).max():.2f} | {sum(row[2] for row in chosen)} of {len(chosen)} |"
+            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else cell for cell in row) + " |",
+            flush=True,
         )
 
 
-def real_motions():
-    hands, epi = data.arrays("hands"), data.pair("EPI")
-    points, wanted = hands["reference_points"], hands["template_points"]
+def by_kind(found, methods):
+    """For each kind: its cases, and their errors, with a column for each method."""
+    found = list(found)
+    for kind in dict.fromkeys(case.kind for case in found):
+        chosen = [case for case in found if case.kind == kind]
+        yield kind, chosen, np.array([[case.error(method(case)) for method in methods] for case in chosen])
 
-    def landmark_distance(displacement):
-        moved = points + np.transpose([ndimage.map_coordinates(u, points.T, order=1) for u in displacement])
-        return np.linalg.norm(moved - wanted, axis=1).mean()
 
-    def ours(**options):
-        return lambda *pair: register(*pair, **options).deformation.displacement
+def spread(errors):
+    return [f"{np.median(each):.3f} ({each.max():.2f})" for each in errors.T]
 
-    methods = {
-        "exact": ours(),
-        "exact, affine": ours(prealign="affine"),
-        "motion": ours(preset="motion"),
-        "motion, rigid": ours(preset="motion", prealign="rigid"),
-        "motion, affine": ours(preset="motion", prealign="affine"),
-        "elastix": lambda *pair: peers.elastix(*pair).displacement,
-    }
-    print("\n| Method | Hands: landmark distance | EPI: motion across the true axis | EPI: along it |")
-    print("|---" * 4 + "|")
-    for name, method in methods.items():
-        along, across = abs(method(*epi)[:, epi[0] > 0.2 * epi[0].max()]).mean(axis=1)
-        print(
-            f"| {name} | {landmark_distance(method(*data.pair('hands'))):.2f} | {across:.2f} | {along:.2f} |"
-        )
 
+def scenes(tuning):
+    def rows():
+        for kind, chosen, errors in by_kind(
+            cases.scenes(tuning), [track, partial(elastix, start="translation"), flow]
+        ):
+            medians, ratios = np.median(errors, axis=0), errors[:, 0] / errors[:, 1:].min(axis=1)
+            worst = f"{ratios.max():.2f}, {chosen[ratios.argmax()].name}"
+            yield kind, *spread(errors), f"{medians[0] / medians[1:].min():.2f}", worst
+
+    table(["Scene", "`track`", "elastix", "flow", "Ratio to the better peer", "Worst case's ratio"], rows())
+
+
+def real(_):
+    def rows():
+        for name in (*data.WITH_TRUTH, "hands"):
+            case = cases.real(name)
+            flowed = case.error(flow(case)) if case.reference.ndim == 2 else ""
+            yield name, case.initial_error, case.error(track(case)), case.error(elastix(case)), flowed
+
+    table(["Pair", "Unregistered", "`track`", "elastix", "flow"], rows())
+
+
+def closed(tuning):
+    methods = [track, partial(ours, preset="motion"), ours, elastix]
+    table(
+        ["Noise", "`track`", "`motion`", "`exact`", "elastix", "`track` / `motion`"],
+        (
+            (kind, *spread(errors), f"{np.median(errors[:, 0]) / np.median(errors[:, 1]):.2f}")
+            for kind, _, errors in by_kind(cases.closed(tuning), methods)
+        ),
+    )
+
+
+def pet(tuning):
+    methods = [track, partial(track, sources="free"), partial(ours, preset="motion"), elastix, flow]
+    table(
+        ["`track`", '`track`, `sources="free"`', "`motion`", "elastix", "flow"],
+        (spread(errors) for _, _, errors in by_kind(cases.pet_like(tuning), methods)),
+    )
+
+
+def mass_change(tuning):
+    """The truth is the ratio of a scene's reference to that of its closed twin, at counts that leave no noise."""
+
+    def rows():
+        for kind in ("closed", "bleach"):
+            errors = []
+            for image, seed in cases.scene_seeds(tuning).values():
+                reference, template, _, scored = data.scenes().scene(image, kind, seed)
+                changed, kept = (data.scenes().scene(image, each, seed, 1e12)[0] for each in (kind, "closed"))
+                result = register(reference, template, preset="track")
+                scored &= result.covered
+                errors.append(result.mass_change[scored] * kept[scored] / changed[scored] - 1)
+            yield (
+                kind,
+                *spread(100 * np.array([[np.sqrt(np.mean(each**2)), abs(each).max()] for each in errors])),
+            )
+
+    table(["Scene", "Error of `mass_change`, rms, %", "Its largest in any pixel, %"], rows())
+
+
+PARTS = {part.__name__: part for part in (scenes, real, closed, pet, mass_change)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--tuning", action="store_true", help="run the cases that are kept for tuning")
-    known_motions(parser.parse_args().tuning)
-    real_motions()
+    flags = parser.parse_args()
+    for name in flags.parts or PARTS:
+        PARTS[name](flags.tuning)

@@ -59,14 +59,18 @@ def specimens(tuning):
     }
 
 
-def scenes(tuning, kinds=None):
+def scene_seeds(tuning):
+    """Each specimen's image and seed."""
+    found = enumerate(specimens(tuning).items(), 100 if tuning else 200)
+    return {name: (image.astype(float), seed) for seed, (name, image) in found}
+
+
+def scenes(tuning):
     """A window onto a moving specimen, with drift, bleaching and the like."""
     module = data.scenes()
-    for number, (name, image) in enumerate(specimens(tuning).items()):
-        for kind in kinds or module.KINDS:
-            seed = (100 if tuning else 200) + number
-            reference, template, truth, scored = module.scene(image.astype(float), kind, seed)
-            yield Case(name, kind, reference, template, _mean_distance(truth, scored))
+    for (name, (image, seed)), kind in product(scene_seeds(tuning).items(), module.KINDS):
+        reference, template, truth, scored = module.scene(image, kind, seed)
+        yield Case(name, kind, reference, template, _mean_distance(truth, scored))
 
 
 def closed_images(tuning):

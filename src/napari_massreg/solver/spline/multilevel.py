@@ -80,7 +80,7 @@ def _best_starts(level: Level, rivals: list[_Rival]) -> list[_Rival]:
 
 
 def _kept_or_free(level: Level, free: _Rival, kept: _Rival, settings: SplineSettings) -> _Rival:
-    """Mass is kept if one gain fits as well as many, and the next level's detail bears that map out.
+    """Mass is kept if one gain fits nearly as well as many, and the next level's detail bears it out.
 
     Compression can imitate any change of brightness, but it then moves the detail to the wrong place.
     """
@@ -88,5 +88,6 @@ def _kept_or_free(level: Level, free: _Rival, kept: _Rival, settings: SplineSett
     ratios = np.log((kept.misfit.local_variance + floor) / (free.misfit.local_variance + floor))
     if np.exp(np.average(ratios, weights=free.misfit.texture)) > settings.kept_misfit:
         return free
-    apart, otherwise = (1 - agreement(level, rival.guess)[0] for rival in (kept, free))
-    return kept if apart <= settings.kept_disagreement * otherwise else free
+    own, other = (agreement(level, rival.guess)[0] for rival in (kept, free))
+    allowed = min(settings.kept_disagreement * (1 - other), settings.kept_agreement * other)
+    return kept if other - own <= allowed else free

@@ -49,8 +49,10 @@ class SplineSettings:
     # Choices between starts, and between kept and free mass
     start_cells: tuple[int, int] = (2500, 20_000)  # rival starts go on up to this many cells
     choice_cells: tuple[int, int] = (12_000, 70_000)
-    kept_misfit: float = 1.05  # the most variance that kept mass may leave, over that of free mass
-    kept_disagreement: float = 1.05  # the same for the detail that neither was fitted to
+    kept_misfit: float = 1.4  # the most variance that kept mass may leave, over that of free mass
+    # How much lower its correlation may be: as a share of what free mass lacks, and of what it reaches.
+    kept_disagreement: float = 0.1
+    kept_agreement: float = 0.03
 
 
 DEFAULTS = SplineSettings()
