@@ -103,7 +103,8 @@ def test_the_maps_serve_apply_inspect_and_itk(massreg, pair):
 
     massreg("epi AP.nii PA.nii -o out")
     massreg("inspect out/down.massreg")
-    massreg("apply out/down.massreg AP.nii -o warped.nii --reference PA.nii")
+    massreg("apply out/down.massreg AP.nii -o warped.nii")
+    np.testing.assert_allclose(nibabel.load("warped.nii").affine, AFFINE)
     np.testing.assert_allclose(load("warped.nii").sum(1), acquired(1, -1).sum(1), rtol=1e-10)
     transform = sitk.DisplacementFieldTransform(
         sitk.ReadImage("out/down.displacement.nii.gz", sitk.sitkVectorFloat64)

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..deformation import SUFFIX
 from ..errors import InputError
-from ..options import Options
-from ..series.store import MANIFEST, frame_path
+from ..series.state import MANIFEST
+from ..series.store import frame_path
 from . import report
 from .aligned import AlignedImage
 from .frame_files import SeparateFrames, open_frames
@@ -53,12 +53,8 @@ def measure_files(
         for number, image, frame in _frames(source, index):
             masses: tuple[np.ndarray, ...] = ()
             if image is not None:
-                masses = amounts(
-                    saved.aligned(image),
-                    frame,
-                    saved.deformation,
-                    *_scale(saved, image, images, offset, contrast),
-                )
+                scale = saved.mass_options(image.image.path, offset, contrast)
+                masses = amounts(saved.aligned(image), frame, saved.deformation, scale.offset, scale.contrast)
             rows += label_rows(
                 marked,
                 saved.deformation,
@@ -144,19 +140,3 @@ def _frames(
     if source is None or index is not None or source.frames == 1:
         return [(index, source, index or 0)]
     return [(frame, source, frame) for frame in range(source.frames)]
-
-
-def _scale(
-    saved: SavedDeformation,
-    image: InputImage,
-    named: Sequence[Path],
-    offset: float | None,
-    contrast: str | None,
-) -> tuple[float | None, str]:
-    """What was registered keeps its run's offset and contrast, unless the user gives others."""
-    template = saved.template
-    if template is not None and (not named or template.is_at(image.image.path)):
-        offset = template.offset if offset is None and contrast in (None, template.contrast) else offset
-        contrast = contrast or template.contrast
-    checked = Options(offset=offset, contrast=contrast or "bright")
-    return checked.offset, checked.contrast
