@@ -15,7 +15,7 @@ def green_lagrange(field: Field, affine: np.ndarray | None, spacing: tuple[float
         for i in range(ndim):
             for j in range(i + 1):
                 product = (columns[i] * columns[j]).sum(axis=0)
-                strain[i, j, *block] = strain[j, i, *block] = (product - (i == j)) / 2
+                strain[i, j][block] = strain[j, i][block] = (product - (i == j)) / 2
     return strain
 
 

@@ -84,7 +84,7 @@ def label_rows(
     these rows. docs/deformation.md lists the columns.
     """
     labels, ndim = _checked_labels(labels, deformation.shape), len(deformation.shape)
-    pixels = np.nonzero(labels)
+    pixels: tuple[Any, ...] = np.nonzero(labels)
     numbers, owner, counts = np.unique(labels[pixels], return_inverse=True, return_counts=True)
 
     def total(values: np.ndarray) -> np.ndarray:

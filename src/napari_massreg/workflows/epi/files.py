@@ -71,7 +71,7 @@ def correct_epi_files(
     remedy = "Pass both scans' directions, as in --direction j- j."
     stated = zip(paths, _for_both(directions), _for_both(readout_times), strict=True)
     pair = EpiPair(
-        scans, [read_encoding(Path(path), *rest, remedy) for path, *rest in stated], _for_both(frames)
+        scans, [read_encoding(Path(path), way, time, remedy) for path, way, time in stated], _for_both(frames)
     )
     opened = series.opened(how)
 
