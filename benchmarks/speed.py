@@ -1,8 +1,4 @@
-"""Time, memory and exactness beside elastix and ANTs, in one run: `make bench`.
-
-Each measurement has a process of its own, so that its peak memory is its own.
-Name sections to run only those.
-"""
+"""Time and memory beside elastix and ANTs, in one run: `make bench`. Name sections to run only those."""
 
 import argparse
 import multiprocessing
@@ -18,6 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
 import data
+import hard_pairs
 import numpy as np
 import peers
 from motions import scene
@@ -27,14 +24,20 @@ from napari_massreg.registration import warm_up
 from napari_massreg.run import Run
 from napari_massreg.solver.settings import DEFAULTS
 
+PEERS = {"elastix": peers.elastix, "ANTs": peers.ants_syn}
+
 
 def in_new_process(function, *args):
+    """So that the peak memory is the call's own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 
 
 def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    if sys.platform == "linux":  # where `getrusage` would count the parent's peak too
+        with open("/proc/self/status") as status:
+            return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def timed(repeats, *args, **options):
@@ -56,120 +59,126 @@ def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def measure(method, name):
-    reference, template, spacing = pair = data.pair(name)
-    repeats = 3 if name in data.ORDINARY else 1
-    if method in ("exact", "motion"):
-        warm_up(reference.ndim)
-        seconds, result = timed(repeats, *pair, preset=method)
-        warped, deformation = result.warped, result.deformation
-        residual = f"{result.residual:.0e}" + ("" if result.converged else ", not converged")
-    else:
-        peer = {"elastix": peers.elastix, "ANTs": peers.ants_syn}[method]
-        outcomes = [peer(*pair) for _ in range(repeats)]
-        seconds, warped = statistics.median(each.seconds for each in outcomes), outcomes[0].warped
-        deformation, residual = Deformation.from_displacement(outcomes[0].displacement, spacing), ""
-    error = abs(warped.sum(dtype=float) / template.sum(dtype=float) - 1)
-    return seconds, f"{peak_bytes() / 1e6:.0f}", residual, f"{error:.0e}", int(deformation.folded.sum())
+def effort(result):
+    finest = [record.linear_iterations for record in result.history if record.level == 0]
+    return f"{sum(finest)} in {len(finest)}" + ("" if result.converged else ", not converged")
 
 
-def against_peers(names):
+def against_peers(pairs, flags, repeats=1):
+    others = [method for method in flags.also if method != "ANTs" or peers.has_ants()]
+    ours = "exact, s", "Ratio", "Iterations", "Residual", "Folds"
+    table("Pair", "Size", "elastix, s", "Its folds", *ours, *(f"{method}: ratio" for method in others))
+    ratios = []
+    for name, pair in pairs:
+        warm_up(pair[0].ndim)
+        peer, (seconds, result) = peers.elastix(*pair), timed(repeats, *pair)
+        ratios.append(seconds / peer.seconds)
+        more = (
+            PEERS[each](*pair).seconds if each in PEERS else timed(1, *pair, preset=each)[0]
+            for each in others
+        )
+        row(
+            name,
+            "×".join(map(str, pair[0].shape)),
+            f"{peer.seconds:.1f}",
+            Deformation.from_displacement(peer.displacement, pair[2]).folded.sum(),
+            f"{seconds:.2f}",
+            f"{ratios[-1]:.2f}",
+            effort(result),
+            f"{result.residual:.0e}",
+            result.deformation.folded.sum(),
+            *(f"{each / peer.seconds:.2f}" for each in more),
+        )
+    print(f"\nRatio of the exact match: median {statistics.median(ratios):.2f}, worst {max(ratios):.2f}")
+
+
+def real(names):
+    return ((name, data.pair(name)) for name in names)
+
+
+def lame_ratios(flags):
+    ratios = (100, 1e4)
     table(
         "Pair",
-        "Method",
-        "Time, s",
-        "Ratio to elastix",
-        "Peak memory, MB",
-        "Residual",
-        "Error of the total",
-        "Folds",
+        "λ = 0, s",
+        "Iterations",
+        *(f"{lam:g}: {what}" for lam in ratios for what in ("time", "iterations")),
     )
-    ratios = {}
-    for name in names:
-        methods = ["elastix", "exact", "motion"] + ["ANTs"] * peers.has_ants()
-        found = {method: in_new_process(measure, method, name) for method in methods}
-        for method, (seconds, *rest) in found.items():
-            ratios.setdefault(method, []).append(seconds / found["elastix"][0])
-            row(name, method, f"{seconds:.2f}", f"{ratios[method][-1]:.2f}", *rest)
-    print(
-        "\nMedian ratios:",
-        ", ".join(f"{method} {statistics.median(each):.2f}" for method, each in ratios.items()),
-    )
+    for name, pair in real([*data.ORDINARY, "PET volume"]):
+        warm_up(pair[0].ndim)
+        base, result = timed(3, *pair)
+        cells = [f"{base:.2f}", effort(result)]
+        for lam in ratios:
+            seconds, result = timed(1, *pair, lam=lam)
+            cells += [f"{seconds / base:.1f} ×", effort(result)]
+        row(name, *cells)
 
 
 def measure_scene(reference, template):
     warm_up(2)
-    seconds, result = timed(3 if reference.size < 1e6 else 1, reference, template)
-    finest = [record.linear_iterations for record in result.history if record.level == 0]
-    return seconds, f"{peak_bytes() / reference.size:.0f}", len(finest), sum(finest), result.converged
+    seconds, result = timed(3 if reference.size < 1e5 else 1, reference, template)
+    return seconds, f"{peak_bytes() / reference.size:.0f}", effort(result)
 
 
-def scaling():
-    table(
-        "Size", "Time, s", "Growth", "Peak bytes a pixel", "SQP iterations", "Linear iterations", "Converged"
-    )
+def scaling(flags):
+    table("Size", "Time, s", "Growth", "Peak bytes a pixel", "Iterations")
     previous = None
-    for size in (128, 256, 512, 1024, 2048):
-        seconds, *rest = in_new_process(measure_scene, *in_new_process(scene, size))
+    for size in (size for size in (256, 512, 1024, 2048) if size <= flags.largest):
+        seconds, *rest = in_new_process(measure_scene, *scene(size))
         row(f"{size}²", f"{seconds:.2f}", f"{seconds / previous:.1f}" if previous else "", *rest)
         previous = seconds
 
 
-def restarts():
-    table("Pair", "λ: 0 → 0.5", "0 → 1", "1 → 2", "1 → 10", "Largest excess of energy")
-    for name in data.ORDINARY:
-        pair, ratios, excess = data.pair(name), [], []
-        for old, new in ((0, 0.5), (0, 1), (1, 2), (1, 10)):
-            earlier = register(*pair, lam=old)
+def restarts(flags):
+    table("Pair", "λ: 0 → 1", "1 → 10", "Largest excess of energy")
+    warm_up(2)
+    for name, pair in real(data.ORDINARY):
+        earlier, ratios, excess = register(*pair), [], []
+        for lam in (1, 10):
             (cold_time, cold), (warm_time, warm) = (
-                timed(1, *pair, lam=new, initial=each) for each in (None, earlier)
+                timed(1, *pair, lam=lam, initial=each) for each in (None, earlier)
             )
             ratios.append(f"{warm_time / cold_time:.2f}")
             excess.append(warm.energy / cold.energy - 1 if warm.converged else np.nan)
+            earlier = cold
         row(name, *ratios, f"{np.max(excess):+.2%}")
 
 
-def energies():
+def energies(flags):
     table("Pair", "Energy", "Long run", "Its iterations", "Excess")
-    for name in data.ORDINARY | data.HARD:
-        pair = data.pair(name)
-        # The long run goes on until a step moves the energy 200 times less than the default allows.
-        patient = replace(DEFAULTS, stationarity=DEFAULTS.stationarity / 200, slow_shrink=1.05)
+    # The long run goes on until a step moves the energy 200 times less than the default allows.
+    patient = replace(DEFAULTS, stationarity=DEFAULTS.stationarity / 200, slow_shrink=1.05, short_solves=300)
+    for name, pair in real(data.ORDINARY | data.HARD):
         *_, last = Run(*pair, Options(tolerance=1e-8, max_iterations=300), settings=patient)
-        long = last.result
-        energy = register(*pair).energy
-        note = "" if long.converged else ", not converged"
-        row(
-            name,
-            f"{energy:.5g}",
-            f"{long.energy:.5g}{note}",
-            long.history[-1].iteration,
-            f"{energy / long.energy - 1:+.2%}",
+        energy, long = register(*pair).energy, last.result
+        row(name, f"{energy:.5g}", f"{long.energy:.5g}", effort(long), f"{energy / long.energy - 1:+.2%}")
+
+
+def compilation(flags):
+    def seconds(ndim, cache, **environment):
+        code = (
+            "import time; from napari_massreg.registration import warm_up; "
+            f"start = time.perf_counter(); warm_up({ndim}); print(time.perf_counter() - start)"
         )
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache} | environment
+        return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
-
-def compilation():
-    table("Dimensions", "First process, s", "Later processes, s")
-    with tempfile.TemporaryDirectory() as cache:
-        for ndim in (2, 3):
-            code = (
-                "import time; from napari_massreg.registration import warm_up; "
-                f"start = time.perf_counter(); warm_up({ndim}); print(f'{{time.perf_counter() - start:.1f}}')"
-            )
-            environment = os.environ | {"NUMBA_CACHE_DIR": f"{cache}/{ndim}"}
-            row(
-                ndim,
-                *(
-                    subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip()
-                    for _ in range(2)
-                ),
-            )
+    table("Dimensions", "First process, s", "Later processes, s", "Ratio to the earlier version")
+    for ndim in (2, 3):
+        with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+            cold, warm = seconds(ndim, cache), seconds(ndim, cache)
+            earlier = seconds(ndim, other, PYTHONPATH=flags.earlier) if flags.earlier and ndim == 2 else None
+        row(ndim, f"{cold:.1f}", f"{warm:.1f}", f"{cold / earlier:.2f}" if earlier else "")
 
 
 SECTIONS = {
-    "ordinary": lambda: against_peers(data.ORDINARY),
-    "hard": lambda: against_peers(data.HARD),
-    "volumes": lambda: against_peers(data.VOLUMES),
+    "ordinary": lambda flags: against_peers(real(data.ORDINARY), flags, repeats=3),
+    "hard": lambda flags: against_peers(real(data.HARD), flags),
+    "volumes": lambda flags: against_peers(real(data.VOLUMES), flags),
+    "generated": lambda flags: against_peers(
+        ((name, hard_pairs.pair(name)) for name in hard_pairs.PAIRS), flags
+    ),
+    "lame": lame_ratios,
     "scaling": scaling,
     "restarts": restarts,
     "energies": energies,
@@ -179,9 +188,16 @@ SECTIONS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="|".join(SECTIONS))
-    chosen = parser.parse_args().sections or SECTIONS
-    if unknown := set(chosen) - set(SECTIONS):
+    parser.add_argument(
+        "--also", nargs="*", default=[], choices=["motion", "track", "ANTs"], help="time these too"
+    )
+    parser.add_argument("--largest", type=int, default=2048, help="the side of the largest scene")
+    parser.add_argument(
+        "--earlier", metavar="SRC", help="an earlier version's src folder, to compare compilation"
+    )
+    flags = parser.parse_args()
+    if unknown := set(flags.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()}")
     print(f"{platform.platform()}, {os.cpu_count()} cores")
-    for section in chosen:
-        SECTIONS[section]()
+    for section in flags.sections or SECTIONS:
+        SECTIONS[section](flags)

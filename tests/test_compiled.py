@@ -55,8 +55,8 @@ def loaded():
 warm_up({len(shape)})
 before = loaded()
 radius = np.linalg.norm(np.indices({shape}) / {shape[0]} - 0.4, axis=0)
-for preset in ("exact", "motion"):
-    register(radius < 0.2, np.flip(radius) < 0.2, preset=preset, max_iterations=30)
+for options in ({{}}, {{"preset": "motion"}}, {{"lam": 100}}):
+    register(radius < 0.2, np.flip(radius) < 0.2, max_iterations=30, **options)
 assert before and loaded() == before, loaded() - before
 """
     subprocess.run([sys.executable, "-c", script], check=True)

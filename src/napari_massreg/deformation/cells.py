@@ -4,9 +4,8 @@ from functools import cache
 from itertools import permutations, product
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ..model.simplices import Simplices
+from ..model.simplices import Simplices, node_steps
 from .field import Field, nodes_of
 
 
@@ -26,13 +25,22 @@ def facets(ndim: int) -> np.ndarray:
 def measure(field: Field) -> tuple[np.ndarray, np.ndarray]:
     """Each deformed cell's volume, and whether one of its simplices has a volume ≤ 0."""
     volumes, folded = np.empty(field.shape), np.empty(field.shape, dtype=bool)
-    ndim = len(field.shape)
-    weights = np.tile(np.eye(3**ndim), (ndim, 1, 1))
     for block in field.blocks():
-        windows = sliding_window_view(field.on_grid(nodes_of(block)), (3,) * ndim, tuple(range(1, 1 + ndim)))
-        by_cell = windows[:, *[slice(None, None, 2)] * ndim]
-        local = np.moveaxis(by_cell, range(-ndim, 0), range(1, 1 + ndim)).reshape(ndim, 3**ndim, -1)
-        volume, smallest = np.empty((2, *volumes[block].shape))
-        Simplices.of_listed_cells(local, weights).measure_cells(volume.ravel(), smallest.ravel())
+        volume, smallest = _measure_block(field.on_grid(nodes_of(block)))
         volumes[block], folded[block] = volume, smallest <= 0
     return volumes, folded
+
+
+def _measure_block(nodes: np.ndarray) -> np.ndarray:
+    """Split by the parity of their numbers, each of a cell's nodes lies at a fixed offset from the cell."""
+    ndim, lattice = len(nodes), [(n + 1) // 2 for n in nodes.shape[1:]]
+    by_parity = np.zeros((ndim, *[2] * ndim, *lattice))
+    for parity in product((0, 1), repeat=ndim):
+        part = nodes[:, *(slice(odd, None, 2) for odd in parity)]
+        by_parity[:, *parity, *map(slice, part.shape[1:])] = part
+    beyond, parities = np.divmod(node_steps(ndim).T + 1, 2)
+    offsets = np.tile(np.ravel_multi_index((*parities, *beyond), by_parity.shape[1:]), (ndim, 1))
+    span = 0, int(np.ravel_multi_index([n - 2 for n in lattice], lattice)) + 1
+    measured, weights = np.empty((2, *lattice)), np.tile(np.eye(3**ndim), (ndim, 1, 1))
+    Simplices(by_parity.reshape(ndim, -1), offsets, weights, span).measure_cells(*measured.reshape(2, -1))
+    return measured[:, *[slice(-1)] * ndim]

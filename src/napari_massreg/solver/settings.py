@@ -77,8 +77,8 @@ class SolverSettings:
     direct_flops: float = 5e7  # up to here, a banded factorisation beats the iteration
     most_descent_iterations: int = 30  # further ones resolve motion for which the linearisation does not hold
     short_solves: int = 20  # steps; hard pairs are done by then, unless mass must cross black regions
-    most_regularised_iterations: int = 1000  # with α it does hold, and a short solve would look stationary
-    most_feasibility_iterations: int = 300  # ten times the usual number
+    most_regularised_iterations: int = 100  # with α it does hold, and a short solve would look stationary
+    feasibility_iterations: int = 60  # and as many more in each later step; linearising anew often gains more
     most_bulk_ratio: float = 25.0  # λ/μ in W; a higher one costs iterations, a lower one steps and energy
     distributive_from: float = 4.0  # λ/μ; below it, relaxing curls costs more than it saves
     iterations_per_update: int = 20  # of the coarse operators, which costs as much as five iterations

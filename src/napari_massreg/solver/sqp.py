@@ -64,7 +64,7 @@ class Sqp:
         self._multiplier = self._multiplier_estimate = start.multiplier
         self._epsilon_scale = start.epsilon_scale
         self._rows: np.ndarray | None = None
-        self._stationary, self._descent_steps = False, 0
+        self._stationary, self._descent_steps, self._feasibility_steps = False, 0, 0
         self._momentum, self._unit = Momentum(problem), np.empty(0)
         self._lagrangians: list[float] = []  # after each trusted descent step
 
@@ -140,7 +140,10 @@ class Sqp:
         """Short solves first. A descent that they fail to finish gets ever longer ones."""
         settings = self._settings
         if self._criteria.regularisation:
-            return settings.most_regularised_iterations
+            # W is not damped here, and with curvature the iterations grow like √λ.
+            return int(
+                settings.most_regularised_iterations * min(np.sqrt(1 + self._problem.material.lam / 10), 30)
+            )
         overdue = max(self._descent_steps - settings.short_solves, 0)
         return int(settings.most_descent_iterations * min(1 + overdue / 4, 10))
 
@@ -193,6 +196,7 @@ class Sqp:
     def _feasibility_step(self) -> tuple[int, float]:
         """Eq. (14) without its force: the least change that removes the linearised residual."""
         self._momentum.forget()
+        self._feasibility_steps += 1
         start, residual, settings = self._iterate, self._constraint_residual(), self._settings
         jacobian, regularisation = self._jacobian(), self._criteria.regularisation
         epsilon = settings.feasibility_epsilon * self._unit_epsilon(jacobian) + regularisation
@@ -201,7 +205,7 @@ class Sqp:
             replace(
                 system,
                 feasibility=True,
-                most_iterations=settings.most_feasibility_iterations,
+                most_iterations=settings.feasibility_iterations * min(self._feasibility_steps, 5),
                 tolerance=settings.feasibility_aim * self._criteria.tolerance,
             ),
             settings.feasibility_forcing,

@@ -5,7 +5,7 @@ import numpy as np
 from ...support.compiled import loop_kernel
 
 COST = 200  # nanoseconds for a cell
-_LANES = 128  # cells that are worked on side by side
+_LANES = 64  # cells that are worked on side by side
 
 
 def measure(start: int, stop: int, *arrays: np.ndarray) -> None:
@@ -14,7 +14,7 @@ def measure(start: int, stop: int, *arrays: np.ndarray) -> None:
 
 def differentiate(start: int, stop: int, *arrays: np.ndarray) -> None:
     _differentiate(
-        start, stop, *arrays, *np.zeros((2, 3, 27, _LANES)), np.empty((9, _LANES)), np.empty(_LANES)
+        start, stop, *arrays, np.zeros((3, 27, _LANES)), np.zeros((81, 3 * _LANES)), np.empty(_LANES)
     )
 
 
@@ -87,41 +87,46 @@ def _differentiate(
     edges: np.ndarray,
     factor: np.ndarray,
     out: np.ndarray,
-    nodes: np.ndarray,
-    by_node: np.ndarray,
-    f: np.ndarray,
-    work: np.ndarray,
+    x: np.ndarray,
+    by_edge: np.ndarray,
+    total: np.ndarray,
 ) -> None:
-    _, node_count, entry_count = weights.shape
+    """``by_edge`` has a row for each axis and lower node, with the three components side by side."""
     for first in range(start, stop, _LANES):
         count = _LANES if first + _LANES < stop else stop - first
-        _place_nodes(first, count, values, offsets, weights, nodes)
+        _place_nodes(first, count, values, offsets, weights, x)
         for t in range(edges.shape[0]):
-            for entry in range(9):
-                k, j = entry // 3, entry % 3
-                lower, upper = edges[t, j, 0], edges[t, j, 1]
+            for j in range(3):  # the derivative by one edge is the cross product of the other two
+                edge = np.uint64(27 * j) + edges[t, j, 0]
+                c, d = edges[t, (j + 1) % 3, 0], edges[t, (j + 1) % 3, 1]
+                e, f = edges[t, (j + 2) % 3, 0], edges[t, (j + 2) % 3, 1]
                 for i in range(_LANES):
-                    f[entry, i] = nodes[k, upper, i] - nodes[k, lower, i]
-            for entry in range(9):
-                k, j = entry // 3, entry % 3
-                k1, k2, j1, j2 = 3 * ((k + 1) % 3), 3 * ((k + 2) % 3), (j + 1) % 3, (j + 2) % 3
-                for i in range(_LANES):
-                    work[i] = f[k1 + j1, i] * f[k2 + j2, i] - f[k1 + j2, i] * f[k2 + j1, i]
-                lower, upper = edges[t, j, 0], edges[t, j, 1]
-                for i in range(_LANES):
-                    by_node[k, upper, i] += work[i]
-                    by_node[k, lower, i] -= work[i]
+                    q0, q1, q2 = x[0, d, i] - x[0, c, i], x[1, d, i] - x[1, c, i], x[2, d, i] - x[2, c, i]
+                    r0, r1, r2 = x[0, f, i] - x[0, e, i], x[1, f, i] - x[1, e, i], x[2, f, i] - x[2, e, i]
+                    by_edge[edge, i] += q1 * r2 - q2 * r1
+                    by_edge[edge, i + _LANES] += q2 * r0 - q0 * r2
+                    by_edge[edge, i + 2 * _LANES] += q0 * r1 - q1 * r0
+        by_node = x  # the positions are used up
         for k in range(3):
-            for s in range(entry_count):
+            for node in range(27):
                 for i in range(_LANES):
-                    work[i] = 0
-                for node in range(node_count):
+                    by_node[k, node, i] = 0
+        for row in range(81):
+            lower, step = row % 27, (9, 3, 1)[row // 27]
+            for k in range(3 if lower // step % 3 < 2 else 0):
+                for i in range(_LANES):
+                    derivative = by_edge[row, np.uint64(i + k * _LANES)]
+                    by_edge[row, np.uint64(i + k * _LANES)] = 0
+                    by_node[k, np.uint64(lower + step), i] += derivative
+                    by_node[k, np.uint64(lower), i] -= derivative
+        for k in range(3):
+            for s in range(weights.shape[2]):
+                for i in range(_LANES):
+                    total[i] = 0
+                for node in range(27):
                     weight = 2 * weights[k, node, s] / edges.shape[0]
                     if weight != 0:
                         for i in range(_LANES):
-                            work[i] += weight * by_node[k, node, i]
+                            total[i] += weight * by_node[k, node, i]
                 for i in range(count):
-                    out[k, s, np.uint64(first + i)] = factor[np.uint64(first + i)] * work[i]
-            for node in range(node_count):
-                for i in range(_LANES):
-                    by_node[k, node, i] = 0
+                    out[k, s, np.uint64(first + i)] = factor[np.uint64(first + i)] * total[i]
