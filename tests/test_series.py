@@ -122,6 +122,23 @@ def test_bad_frames_lose_no_others():
     assert result.sum.sum() == pytest.approx(series[[0, 1, 4, 5]].sum(), rel=1e-12)
 
 
+@pytest.mark.parametrize("preset", ["exact", "track"])
+def test_a_frame_of_dark_noise_fails_with_the_cause_and_stays_out_of_the_sum(preset):
+    series = drifting(4, (40, 44))
+    series[2] = np.random.default_rng(0).poisson(5, (40, 44))
+    result = register_series(series, preset=preset)
+    assert [report.converged for report in result.frames] == [True, True, False, True]
+    dark = result.frames[2]
+    assert (dark.status, dark.doubts[0].kind, dark.message) == (
+        "failed",
+        "unrelated",
+        f"Failed: {dark.doubts[0]}",
+    )
+    assert result.frames[3].started_from == 1
+    np.testing.assert_allclose(result.sum, result.warped[[0, 1, 3]].sum(axis=0))
+    assert not result.warped[2].any()
+
+
 def test_masked_pixels_have_no_influence_on_any_frame(cluster):
     series, mask = drifting(3), np.indices((20, 24))[0] > 2
     masks = da.from_array(np.stack([mask] * 3), chunks=(1, -1, -1))

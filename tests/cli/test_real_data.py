@@ -68,12 +68,11 @@ def test_a_real_file_registers_to_a_deformed_copy(massreg, shared_data, name):
         deformation, theirs = Deformation.load("out/deformation.massreg"), sitk.ReadImage(copy)
         points = anywhere(deformation.shape)
         padded = np.pad(points, [(0, 0), (theirs.GetDimension() - 2, 0)])
-        moved = moved_by_itk("out/displacement.nii.gz", theirs, padded)[:, -2:]
+        moved = moved_by_itk("out/displacement.nii.gz", theirs, padded, sitk.ReadImage(path))[:, -2:]
         misses = np.linalg.norm(moved - deformation.to_template(points), axis=1)
         assert misses.max() < report["field"]["largest_error"] + 1e-3
-        assert (
-            report["field"]["largest_error"] <= 0.02 or np.prod(deformation.shape) > 250_000
-        )  # the size cap
+        within_centres = ((points > 0) & (points < np.subtract(deformation.shape, 1))).all(axis=1)
+        assert misses[within_centres].max() < (0.02 if np.prod(deformation.shape) < 250_000 else 0.2)
     else:
         assert nibabel.load(f"out/{exact}").shape == nibabel.load(path).shape
 

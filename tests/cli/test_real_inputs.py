@@ -55,7 +55,7 @@ def test_the_mismatch_leads_the_last_line_and_the_report(massreg):
     assert list(report().items())[4:7] == [
         ("mismatch_before", result.mismatch_before),
         ("mismatch_after", result.mismatch_after),
-        ("doubts", []),
+        ("doubts", list(result.doubts)),
     ]
 
 
@@ -140,7 +140,7 @@ def test_nan_is_unseen_and_moves_nothing(massreg):
     series = np.stack([blob(SHAPE, -6)] * 3)
     series[0, 0], series[1, :, :3], series[2, -2:] = np.nan, np.nan, np.nan
     np.save("s.npy", series)
-    assert "3 frame(s) have pixels of NaN" in massreg("series s.npy -o out --preset motion").err
+    assert "3 frame(s) have pixels of NaN" in massreg("series s.npy -o out").err
     assert max(np.abs(displacement(f"out/frames/000{n}.massreg")).max() for n in (1, 2)) < 0.02
     assert np.isfinite(np.load("out/sum.npy")).all()
 

@@ -54,11 +54,12 @@ def assert_same_place(image, other):
         np.testing.assert_allclose(getattr(image, aspect)(), getattr(other, aspect)(), atol=1e-4)
 
 
-def moved_by_itk(field_path, image, points):
-    """Where ITK takes points of ``image``, in array index units."""
+def moved_by_itk(field_path, image, points, template=None):
+    """Where ITK takes points of ``image``, in the array indices of ``template``, or else its own."""
     transform = sitk.DisplacementFieldTransform(sitk.ReadImage(str(field_path), sitk.sitkVectorFloat64))
     places = (image.TransformContinuousIndexToPhysicalPoint(point[::-1].tolist()) for point in points)
-    moved = [image.TransformPhysicalPointToContinuousIndex(transform.TransformPoint(at)) for at in places]
+    template = image if template is None else template
+    moved = [template.TransformPhysicalPointToContinuousIndex(transform.TransformPoint(at)) for at in places]
     return np.array(moved)[:, ::-1]
 
 

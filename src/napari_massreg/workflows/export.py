@@ -83,6 +83,11 @@ def export_field(
             f"The ITK field may be off by up to {export.largest_error:.2g} px, since a field of more than "
             f"{fields.MOST_SAMPLES:,} vectors is not written. The {SUFFIX} file is exact."
         )
+    elif accuracy is None and export.largest_error > 1:
+        warnings.append(
+            f"The ITK field is exact at pixel centres, and may be off by up to {export.largest_error:.3g} px "
+            "between or beyond them. --field-accuracy gives a finer one."
+        )
     if export.refinement > 1 and size > _LARGE_FILE:
         warnings.append(
             f"The ITK field takes {size / 1e6:.0f} MB. A larger --field-accuracy makes it smaller."
