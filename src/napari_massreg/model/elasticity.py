@@ -39,7 +39,7 @@ class Elasticity:
         self._grid = grid
         self._diagonal = shear * laplacian_diagonal(grid, dtype)
         self._couplings = (shear * laplacian_couplings(grid)).astype(dtype)
-        self._bulk = np.dtype(dtype).type(1 + lam)
+        self._bulk = np.array([1 + lam], dtype)[0]
 
     def at(self, cells: DeformedCells) -> QuadraticExpansion:
         return QuadraticExpansion(self.apply, cells.u)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..deformation import Deformation, from_faces
-from ..model.boundary import BOUNDARIES, FIXED
+from ..model.boundary import BOUNDARIES
 from ..model.grid import Grid
 from ..options import Options, material_of
 from ..prepare import motion, prealign
@@ -15,7 +15,7 @@ from ..prepare.densities import as_densities
 from ..prepare.pair import Masses
 from ..result import Record, Result, Status
 from ..solver import multilevel
-from ..solver.linear import check_linear_solver, solver_factory
+from ..solver.linear import solver_factory
 from ..solver.linear.system import SolverFactory
 from ..solver.multilevel import LevelIteration
 from ..solver.settings import DEFAULTS, SolverSettings
@@ -47,15 +47,12 @@ class SqpRun:
         make_solver: SolverFactory | None = None,
         settings: SolverSettings = DEFAULTS,
     ) -> None:
-        # A value that is still None will be chosen above 0.
-        name = options.linear_solver
-        check_linear_solver(name, len(spacing), exact=options.alpha == 0, curvature=options.curvature != 0)
         self._masses, self._options, self._settings = masses, options, settings
         self._initial, self._make_solver = (
             initial,
-            make_solver or solver_factory(name, options.alpha == 0, settings),
+            make_solver or solver_factory(options.linear_solver, options.alpha == 0, settings),
         )
-        self._grid = Grid(masses.reference.shape, spacing, BOUNDARIES.get(options.boundary or "", FIXED))
+        self._grid = Grid(masses.reference.shape, spacing, BOUNDARIES[options.boundary or "fixed"])
         self._affine: np.ndarray | None = None
 
     def _prepare(self) -> Iterator[LevelIteration]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class SolverSettings:
     # When to stop
-    max_iterations: int = 100  # on a level; the hardest pairs tried need about half
+    max_iterations: int = 100  # on a level; hard pairs need 15 to 40
     stationarity: float = 0.003  # share of the energy in flux; beyond it, steps gain less than 1% in all
     regularised_stationarity: float = 0.001  # with α the descent is the whole solve, so it goes further
     creep: float = 0.3  # of the stationarity; a long descent goes on while each step gains more than this
@@ -75,10 +75,12 @@ class SolverSettings:
 
     # Linear solver
     direct_flops: float = 5e7  # up to here, a banded factorisation beats the iteration
-    most_descent_iterations: int = 30  # further ones resolve motion for which the linearisation does not hold
+    descent_iterations: int = 30  # further ones resolve motion for which the linearisation does not hold
     short_solves: int = 20  # steps; hard pairs are done by then, unless mass must cross black regions
-    most_regularised_iterations: int = 100  # with α it does hold, and a short solve would look stationary
+    regularised_iterations: int = 100  # with α it does hold, and a short solve would look stationary
     feasibility_iterations: int = 60  # and as many more in each later step; linearising anew often gains more
+    most_linear_iterations: int = 300  # where those limits end; single precision gains little beyond
+    most_growth_with_lam: float = 30.0  # of the regularised limit; a step must still end within seconds
     most_bulk_ratio: float = 25.0  # λ/μ in W; a higher one costs iterations, a lower one steps and energy
     distributive_from: float = 4.0  # λ/μ; below it, relaxing curls costs more than it saves
     iterations_per_update: int = 20  # of the coarse operators, which costs as much as five iterations

@@ -19,6 +19,7 @@ from .linear.coarse_schur import CoarseSchurCorrection
 from .linear.system import Direction, KKTSystem, LinearSolver
 from .momentum import Momentum
 from .problem import Iterate, Problem
+from .stabilisation import Stabilisation
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,9 @@ class Sqp:
         self._line_search, self._coarse_schur = LineSearch(problem), coarse_schur
         self._iterate = problem.refit_fold_penalty(problem.at(start.u))
         self._multiplier = self._multiplier_estimate = start.multiplier
-        self._epsilon_scale = start.epsilon_scale
+        self._stabilisation, self._momentum = Stabilisation(problem, start.epsilon_scale), Momentum(problem)
         self._rows: np.ndarray | None = None
         self._stationary, self._descent_steps, self._feasibility_steps = False, 0, 0
-        self._momentum, self._unit = Momentum(problem), np.empty(0)
         self._lagrangians: list[float] = []  # after each trusted descent step
 
     def __iter__(self) -> Iterator[Iteration]:
@@ -91,13 +91,11 @@ class Sqp:
     def _descent_step(self) -> tuple[int, float]:
         self._extrapolate()
         self._descent_steps += 1
-        start, jacobian, settings = self._iterate, self._jacobian(), self._settings
-        self._unit = self._unit_epsilon(jacobian)
-        stabilisation = self._epsilon_scale * self._unit
+        start, jacobian, settings = self._iterate, self._linearise(), self._settings
+        stabilisation = self._stabilisation.scale * self._stabilisation.unit
         epsilon = stabilisation + self._criteria.regularisation
-        lenient = (
-            settings.error_epsilon > self._epsilon_scale and self._descent_steps <= settings.lenient_steps
-        )
+        lenient = settings.error_epsilon > self._stabilisation.scale
+        lenient &= self._descent_steps <= settings.lenient_steps
         shift = stabilisation * self._multiplier_estimate
 
         def merit(iterate: Iterate, length: float) -> float:  # eq. (16)
@@ -141,14 +139,13 @@ class Sqp:
         settings = self._settings
         if self._criteria.regularisation:
             # W is not damped here, and with curvature the iterations grow like √λ.
-            return int(
-                settings.most_regularised_iterations * min(np.sqrt(1 + self._problem.material.lam / 10), 30)
-            )
+            growth = min(np.sqrt(1 + self._problem.material.lam / 10), settings.most_growth_with_lam)
+            return int(settings.regularised_iterations * growth)
         overdue = max(self._descent_steps - settings.short_solves, 0)
-        return int(settings.most_descent_iterations * min(1 + overdue / 4, 10))
+        return int(min(settings.descent_iterations * (1 + overdue / 4), settings.most_linear_iterations))
 
     def _epsilon(self, scale: float) -> np.ndarray:
-        return scale * self._unit + self._criteria.regularisation
+        return scale * self._stabilisation.unit + self._criteria.regularisation
 
     def _extrapolate(self) -> None:
         if self._stationary or self._descent_steps < max(self._settings.momentum_after - 1, 1):
@@ -178,7 +175,7 @@ class Sqp:
         # A soft constraint allows long steps and cheap solves, so it stays soft while it keeps up.
         lags = feasibility_cost >= step_energy or step_energy <= allowed
         if length == 1 and lags and feasibility_cost >= creep:
-            self._shrink_epsilon()
+            self._stabilisation.shrink()
 
     def _creep(self, allowed: float) -> float:
         """What the last two steps gained, if a long descent still gains by steps that look stationary."""
@@ -188,24 +185,21 @@ class Sqp:
         gain = values[-3] - values[-1]
         return gain if gain / 2 > settings.creep * allowed else 0.0
 
-    def _shrink_epsilon(self) -> None:
-        scale, settings = self._epsilon_scale, self._settings
-        quick = max(scale / settings.quick_shrink, settings.slow_below)
-        self._epsilon_scale = max(min(quick, scale / settings.slow_shrink), settings.least_epsilon)
-
     def _feasibility_step(self) -> tuple[int, float]:
         """Eq. (14) without its force: the least change that removes the linearised residual."""
         self._momentum.forget()
         self._feasibility_steps += 1
         start, residual, settings = self._iterate, self._constraint_residual(), self._settings
-        jacobian, regularisation = self._jacobian(), self._criteria.regularisation
-        epsilon = settings.feasibility_epsilon * self._unit_epsilon(jacobian) + regularisation
+        jacobian, regularisation = self._linearise(), self._criteria.regularisation
+        epsilon = self._epsilon(settings.feasibility_epsilon)
         system = self._system(jacobian, epsilon, np.zeros_like(start.u), residual)
         direction, change = self._solve(
             replace(
                 system,
                 feasibility=True,
-                most_iterations=settings.feasibility_iterations * min(self._feasibility_steps, 5),
+                most_iterations=min(
+                    settings.feasibility_iterations * self._feasibility_steps, settings.most_linear_iterations
+                ),
                 tolerance=settings.feasibility_aim * self._criteria.tolerance,
             ),
             settings.feasibility_forcing,
@@ -224,7 +218,7 @@ class Sqp:
         left = np.linalg.norm(self._constraint_residual()) / np.linalg.norm(residual)
         self._stationary = bool(length >= settings.trusted_step and left < settings.least_progress)
         if not self._stationary:
-            self._shrink_epsilon()
+            self._stabilisation.shrink()
             self._iterate = self._problem.refit_fold_penalty(self._iterate)
         return direction.iterations, length
 
@@ -235,19 +229,12 @@ class Sqp:
             self._coarse_schur.add_penalty_gradient(residual.astype(np.float32), gradient)
         return gradient
 
-    def _jacobian(self) -> CellOperator:
+    def _linearise(self) -> CellOperator:
+        """B at the iterate, with ε fitted to it."""
         jacobian = self._problem.constraint.jacobian(self._iterate.constraint, self._rows)
         self._rows = jacobian.rows
+        self._stabilisation.refit(self._iterate, jacobian, self._projected(self._multiplier))
         return jacobian
-
-    def _unit_epsilon(self, jacobian: CellOperator) -> np.ndarray:
-        """An ε that treats dark and bright cells alike, and is lower where strain is severe."""
-        value, stiffness = self._iterate.constraint, self._problem.material.stiffness(self._grid)
-        volume = np.maximum(abs(value.cells.volume), 0.03)
-        pressure = abs(self._projected(self._multiplier) * value.template) / stiffness
-        severity = np.maximum(volume, 1 / np.sqrt(volume))
-        severity *= np.maximum(pressure / self._settings.high_pressure, 1)
-        return (jacobian.squared_norms / (4 * severity) + 1e-8) / stiffness
 
     def _projected(self, multiplier: np.ndarray) -> np.ndarray:
         """Πᵀp."""

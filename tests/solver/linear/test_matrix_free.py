@@ -89,7 +89,7 @@ def test_a_steps_iterations_are_bounded_for_any_lambda_without_a_limit_on_them(s
     grid, material, settings = (
         Grid(shape, (1.0,) * len(shape)),
         Material(lam),
-        replace(DEFAULTS, most_descent_iterations=999),
+        replace(DEFAULTS, descent_iterations=999),
     )
     problem = Problem(grid, *moving_blobs(shape), material, True, settings)
     start = StartingPoint(grid.zeros(grid.ndim), grid.zeros(), settings.first_epsilon)

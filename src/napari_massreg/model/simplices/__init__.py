@@ -50,7 +50,7 @@ class Simplices:
         """From each cell's own values, ``(d, entries, cells)``."""
         ndim, entries, count = local.shape
         offsets = np.tile(count * np.arange(entries), (ndim, 1))
-        return cls(np.require(local, float, "CW").reshape(ndim, -1), offsets, weights, (0, count))
+        return cls(np.require(local, float, ("C", "W")).reshape(ndim, -1), offsets, weights, (0, count))
 
     def measure_cells(self, volume: np.ndarray, smallest: np.ndarray) -> None:
         """Write each cell's volume, and the relative volume of its smallest simplex."""

@@ -37,7 +37,10 @@ def solver_factory(name: str, exact: bool, settings: SolverSettings = DEFAULTS) 
         return partial(_fast_solver, exact=exact, settings=settings)
     from . import paper  # pyamg takes a while to import
 
-    solvers = {"paper": paper.BlockTriangularSolver, "amg": paper.AlgebraicMultigridSolver}
+    solvers: dict[str, SolverFactory] = {
+        "paper": paper.BlockTriangularSolver,
+        "amg": paper.AlgebraicMultigridSolver,
+    }
     return above_coarsest(solvers[name], settings)
 
 

@@ -55,7 +55,7 @@ class MatrixFreeSolver:
 
 
 class _PenalisedSystem:
-    """W and R of one system, with the cycle set up for them."""
+    """W and R of one system."""
 
     def __init__(
         self, system: KKTSystem, cycle: MultigridPreconditioner, stiffness: float, settings: SolverSettings

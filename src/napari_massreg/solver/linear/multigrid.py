@@ -1,4 +1,4 @@
-"""A multigrid V-cycle for H = W + BᵀE⁻¹B, the elastic operator with the constraint as a mild penalty.
+"""A multigrid cycle for H = W + BᵀE⁻¹B, the elastic operator with the constraint as a mild penalty.
 
 The penalty is what the images' texture does to smooth displacements. With it on every grid, the Krylov
 iteration count does not grow with the image.
