@@ -2,12 +2,10 @@
 
     python benchmarks/stall.py        (under xvfb-run where there is no display)
 
-Each job is a new process with an empty shader cache. With --cold the numba cache is empty too, and Register
-is clicked as soon as the widget is there.
+Each job is a new process with an empty shader cache. With --cold the numba cache is empty too.
 """
 
 import argparse
-import json
 import os
 import subprocess
 import sys
@@ -60,7 +58,8 @@ class Window:
         loop.exec()
         timer.stop()
         if name:
-            self.steps[name] = float(np.diff(beats).max()), beats[-1] - beats[0]
+            self.steps[name] = stall = float(np.diff(beats).max())
+            print(f"  {name:22} stall {stall:.2f} s in {beats[-1] - beats[0]:.1f} s", flush=True)
 
     def inspect(self):
         from napari_massreg.viewer.views.sides import Side
@@ -123,8 +122,7 @@ def in_a_new_process(job, cold):
         environment = os.environ | {name: os.path.join(folder, name) for name in caches}
         environment["NAPARI_CONFIG"] += ".yaml"
         command = [sys.executable, __file__, job, "--child", folder]
-        output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
-    return json.loads(output.stdout.splitlines()[-1])
+        return subprocess.run(command, env=environment, check=False).returncode
 
 
 def main():
@@ -133,14 +131,11 @@ def main():
     parser.add_argument("--cold", action="store_true", help="compile the solver too")
     parser.add_argument("--child", metavar="FOLDER", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.child:
-        return print(json.dumps(JOBS[arguments.jobs[0]](arguments.child)))
-    worst = 0.0
-    for job in arguments.jobs:
-        print(JOBS[job].__doc__)
-        for name, (stall, seconds) in in_a_new_process(job, arguments.cold).items():
-            print(f"  {name:22} stall {stall:.2f} s in {seconds:.1f} s")
-            worst = max(worst, stall)
+    if not arguments.child:
+        return max([in_a_new_process(job, arguments.cold) for job in arguments.jobs])
+    job = JOBS[arguments.jobs[0]]
+    print(job.__doc__, flush=True)
+    worst = max(job(arguments.child).values())
     print(f"Longest stall: {worst:.2f} s (limit {LIMIT_SECONDS:g} s), on {os.cpu_count()} cores.")
     return int(worst > LIMIT_SECONDS)
 

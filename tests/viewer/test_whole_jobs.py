@@ -102,7 +102,7 @@ def test_a_drifting_bleaching_movie_becomes_a_table(viewer, widget, drop, press,
     assert visible(viewer) == ["warped cells nuclei", "warped cells =actin", "difference"]
     press(widget.inspect_button)
     inspection = panel(viewer)
-    viewer.layers.selection.clear()
+    viewer.layers.selection.active = outputs(viewer)["warped"]
     press(viewer.window._qt_viewer.layerButtons.newLabelsButton)
     labels = viewer.layers.selection.active
     labels.brush_size = 20

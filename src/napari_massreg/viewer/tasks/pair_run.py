@@ -68,7 +68,7 @@ def run_pair(request: RunRequest, job: Job) -> Iterator[Any]:
     def preview(step: Step) -> Iterator[Any]:
         yield from layers(registration_of(step.result, preview=True), step.result)
 
-    throttle = Throttle(job)
+    throttle = Throttle(job, pair.images[0].size)
     for step in steps:
         yield Progress(step.progress, describe(step), step)
         if job.cancelled:

@@ -8,12 +8,14 @@ from .worker import Job
 
 _SHORTEST_PAUSE = 1.0
 _PAUSE_PER_COST = 8
+_SECONDS_PER_PIXEL = 2e-6
 _LONGEST_DRAWING = 0.4  # adding the layers takes longer, but happens once
 
 
 class Throttle:
-    def __init__(self, job: Job) -> None:
-        self._job, self._cost = job, 0.0
+    def __init__(self, job: Job, pixels: int = 0) -> None:
+        """``pixels`` have to be warped for a preview, which sets the wait for the first."""
+        self._job, self._cost = job, _SECONDS_PER_PIXEL * pixels
         self._start = self._last = perf_counter()
 
     def is_due(self, progress: float) -> bool:

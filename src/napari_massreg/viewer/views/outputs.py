@@ -148,6 +148,8 @@ def flag_earlier_layers(viewer: ViewerModel, registration: Registration) -> None
     for layer, tag in tagged(viewer):
         if tag.registration.group == registration.group and tag.registration.serial < registration.serial:
             _label(layer, tag.registration, _EARLIER, tag.name)
+            if tag.role.split()[0] in ("warped", "template"):  # it would cover the new result
+                sides_in(viewer).switch(layer, False)
 
 
 def bring_forward(viewer: ViewerModel, layer: Layer, group: UUID) -> None:

@@ -16,6 +16,7 @@ from ...deformation import Deformation
 from ...options import Options
 from ...prepare.pair import prepared_pair
 from ...result import Result
+from ...run.delivery import may_hide_offset
 from ...series import SeriesResult
 from ...workflows.export import ItkPlacement
 from ..layers.output_grid import OutputGrid
@@ -76,12 +77,19 @@ class FrameResult:
 
     def comparison(self, options: Options) -> Comparison:
         """The masses of the two images, and what the deformation carries from one to the other."""
+        if self.result is not None and self.result._comparison is not None:
+            return self.result._comparison
         assert self.load_input is not None
         images, keywords = self.load_input()
         masks = keywords.get("mask"), keywords.get("template_mask")
         fixed, moving = (np.asarray(image, np.float64) for image in images)
         pair = prepared_pair(fixed, moving, options.offset, options.contrast, masks)[0]
-        return compare(pair, self.deformation, closed=self.fit is not None and options.boundary != "open")
+        return compare(
+            pair,
+            self.deformation,
+            self.fit is not None and options.boundary != "open",
+            may_hide_offset(options),
+        )
 
 
 @dataclass(frozen=True)

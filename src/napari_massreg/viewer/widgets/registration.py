@@ -56,7 +56,8 @@ class RegistrationWidget(Panel):
         self._used: dict[str, Layer] = {}  # the layers of the run in progress
         self._sides_of_inputs: dict[Layer, Side] = {}  # they change sides once there is a result to show
         self._call: tuple[str, dict[str, Layer]] = "", {}
-        self._compiled: set[tuple[int, str]] = set()
+        self._compiled: tuple[int, str] | None = None  # the dimension and the goal that were last asked for
+        self._was_epi = False  # whether the last run was, whose layers no other goal can take over
         self._live_timer = QTimer(self.native)
         self._live_timer.setSingleShot(True)
         self._live_timer.timeout.connect(self._register_again)
@@ -155,9 +156,9 @@ class RegistrationWidget(Panel):
     def _compile(self) -> None:
         ndim = 3 if self.inputs.roles.count(Role.SPACE) == 3 else 2
         needed = ndim, self.controls["preset"].value
-        if needed in self._compiled:
+        if needed == self._compiled:
             return
-        self._compiled.add(needed)
+        self._compiled = needed
 
         def task(job: Job) -> Iterator[None]:
             yield None
@@ -167,7 +168,7 @@ class RegistrationWidget(Panel):
         job = Job(
             task, lambda _: self.compiling.say(_COMPILING), lambda error: self.compiling.say(error or "")
         )
-        self._worker.submit(f"compile {needed}", job)
+        self._worker.submit("compile", job)
 
     def _register(self, *, live: bool = False, **overrides: Any) -> None:
         if self._request is not None:
@@ -195,8 +196,8 @@ class RegistrationWidget(Panel):
         self._used = {"reference": self.reference.value, "template": self.template.value}
         inputs = self._sides_of_inputs = self._sides_of_chosen_layers()
         reused = any(layer in inputs for layer in outputs.layers_of(self._viewer, self._group).values())
-        if reused or (self.keep.value and not live):
-            self._group = uuid4()
+        if reused or (self.keep.value and not live) or is_epi != self._was_epi:
+            self._group, self._was_epi = uuid4(), is_epi
         self._request = replace(request, group=self._group)
         self.inputs.overwrite.value = False  # or the next click would throw this run away too
         self.status.say(
