@@ -2,7 +2,8 @@
 
     python benchmarks/stall.py        (under xvfb-run where there is no display)
 
-Each job is a new process with an empty shader cache. With --cold the numba cache is empty too.
+The jobs run in one window, in a new process with an empty shader cache. With --cold
+the numba cache is empty too.
 """
 
 import argparse
@@ -27,7 +28,7 @@ class Window:
         from napari_massreg.viewer.widgets.docks import open_panel
         from napari_massreg.viewer.widgets.registration import RegistrationWidget
 
-        self.viewer, self.steps = napari.Viewer(), {}
+        self.viewer, self.worst = napari.Viewer(), 0.0
         self.viewer.window.resize(1366, 768)
         self.viewer.add_image(np.zeros((8, 8)))
         self.step(None, lambda: None)  # napari's own first paint
@@ -58,7 +59,8 @@ class Window:
         loop.exec()
         timer.stop()
         if name:
-            self.steps[name] = stall = float(np.diff(beats).max())
+            stall = float(np.diff(beats).max())
+            self.worst = max(self.worst, stall)
             print(f"  {name:22} stall {stall:.2f} s in {beats[-1] - beats[0]:.1f} s", flush=True)
 
     def inspect(self):
@@ -72,11 +74,10 @@ class Window:
         self.step("Next", inspection.places.next_button.native.click)
 
 
-def pair(folder):
+def pair(window, folder, seconds):
     """The sample at 256², from the first click to a place in the grid."""
     from napari_massreg.samples import grey_matter
 
-    window = Window()
     for image in grey_matter():
         window.viewer.add_image(ndimage.zoom(image.astype(float), np.divide(256, image.shape), order=1))
     window.step(None, lambda: None, lambda: True)
@@ -85,43 +86,45 @@ def pair(folder):
         if "Converged" not in window.panel.status.value:
             raise SystemExit(window.panel.status.value)
     window.inspect()
-    return window.steps
 
 
-def volume(folder):
+def volume(window, folder, seconds):
     """Two dropped 256³ volumes as .nii.gz, tracked."""
     from napari_massreg import io
     from napari_massreg.viewer.widgets import PLUGIN
 
-    rng = np.random.default_rng(0)
-    coarse = np.float32(ndimage.gaussian_filter(rng.random((68, 68, 68)), 1.5))
-    whole = ndimage.zoom(4000 * (coarse - coarse.min()), 4, order=1)
+    coarse = np.random.default_rng(0).integers(0, 1000, (66, 64, 64), np.int16)
+    whole = ndimage.uniform_filter(coarse.repeat(4, 0).repeat(4, 1).repeat(4, 2), 5)
     paths = [os.path.join(folder, f"{name}.nii.gz") for name in ("fixed", "moving")]
     for path, start in zip(paths, (4, 7), strict=True):
-        values = whole[start : start + 256, 4:260, 4:260] + 10 * rng.random((256,) * 3, np.float32)
-        io.save_image(path, values.astype(np.int16), io.Geometry.from_spacing(values.shape, (1, 1, 1), "mm"))
-    window = Window()
-    window.step(None, lambda: None)
+        io.save_image(path, whole[start : start + 256], io.Geometry.from_spacing((256,) * 3, (1, 1, 1), "mm"))
+    window.viewer.layers.clear()
     window.panel.controls["preset"].value = "track"
     for name, path in zip(("drop", "drop the second"), paths, strict=True):
-        window.step(name, lambda path=path: window.viewer.open(path, plugin=PLUGIN))
-    window.step("another slice", lambda: window.viewer.dims.set_current_step(0, 30))
+        window.step(name, lambda path=path: window.viewer.open(path, plugin=PLUGIN), lambda: True)
+    window.step("another slice", lambda: window.viewer.dims.set_current_step(0, 30), lambda: True)
+    if seconds:
+        end = time.perf_counter() + seconds
+        window.step(
+            "the run's start", window.panel.register_button.native.click, lambda: time.perf_counter() > end
+        )
+        print(f"  {window.panel.status.value}")
+        return
     window.step("Register", window.panel.register_button.native.click)
     if "Converged" not in window.panel.status.value:
         raise SystemExit(window.panel.status.value)
     window.inspect()
-    return window.steps
 
 
 JOBS = {"pair": pair, "volume": volume}
 
 
-def in_a_new_process(job, cold):
+def in_a_new_process(cold):
     with tempfile.TemporaryDirectory() as folder:
         caches = ["MESA_SHADER_CACHE_DIR", "NAPARI_CONFIG", *["NUMBA_CACHE_DIR", "XDG_CACHE_HOME"] * cold]
         environment = os.environ | {name: os.path.join(folder, name) for name in caches}
         environment["NAPARI_CONFIG"] += ".yaml"
-        command = [sys.executable, __file__, job, "--child", folder]
+        command = [sys.executable, *sys.argv, "--child", folder]
         return subprocess.run(command, env=environment, check=False).returncode
 
 
@@ -129,15 +132,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", default=list(JOBS), help=" or ".join(JOBS))
     parser.add_argument("--cold", action="store_true", help="compile the solver too")
+    parser.add_argument("--seconds", type=float, default=0, help="leave the volume's run after so long")
     parser.add_argument("--child", metavar="FOLDER", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if not arguments.child:
-        return max([in_a_new_process(job, arguments.cold) for job in arguments.jobs])
-    job = JOBS[arguments.jobs[0]]
-    print(job.__doc__, flush=True)
-    worst = max(job(arguments.child).values())
-    print(f"Longest stall: {worst:.2f} s (limit {LIMIT_SECONDS:g} s), on {os.cpu_count()} cores.")
-    return int(worst > LIMIT_SECONDS)
+        return in_a_new_process(arguments.cold)
+    window = Window()
+    for name in arguments.jobs:
+        print(JOBS[name].__doc__, flush=True)
+        JOBS[name](window, arguments.child, arguments.seconds)
+    worst = window.worst
+    print(f"Longest stall: {worst:.2f} s (limit {LIMIT_SECONDS:g} s), on {os.cpu_count()} cores.", flush=True)
+    os._exit(int(worst > LIMIT_SECONDS))  # without waiting for a run that is still going
 
 
 if __name__ == "__main__":

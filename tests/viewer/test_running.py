@@ -1,6 +1,7 @@
 """A run from the click to the last layer, and all that can come between."""
 
 import gc
+import sys
 import threading
 import weakref
 from types import SimpleNamespace
@@ -55,8 +56,11 @@ def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget,
 @in_window
 def test_the_window_stays_alive_and_shows_each_iterate(viewer, widget, gate, qtbot, settle):
     add_pair(viewer)
+    settle(widget)
+    usual = sys.getswitchinterval()
     start(widget, gate, qtbot)
     assert gate.thread is not threading.main_thread()
+    assert sys.getswitchinterval() < usual
     assert not widget.register_button.enabled
     assert all(word in widget.status.value for word in ("Level", "iteration 1", "residual", "energy"))
     warped, grid = outputs(viewer)["warped"], outputs(viewer)["grid"]
@@ -69,6 +73,7 @@ def test_the_window_stays_alive_and_shows_each_iterate(viewer, widget, gate, qtb
     gate.let()
     settle(widget)
     assert warped.name == "warped moving"
+    assert sys.getswitchinterval() == pytest.approx(usual, abs=2e-6)
 
 
 def test_previews_wait_in_proportion_to_their_cost(monkeypatch):

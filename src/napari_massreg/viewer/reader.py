@@ -185,9 +185,10 @@ def _lazy(images: list[Image]) -> tuple[Any, np.ndarray]:
     array = dask.array.map_blocks(
         block, chunks=chunks, meta=np.empty((0,) * 5, header.dtype), name=f"massreg-{uuid4().hex}"
     )
-    middle = ((shape[0] - 1) // 2, 0, (len(planes) - 1) // 2)
-    block((0, *middle[1:]))
-    return array, block(middle).reshape(shape[1], -1)
+    # Through dask, whose first call imports for a second. napari looks at frame 0, then the middle.
+    for frame in (0, (shape[0] - 1) // 2):
+        shown = np.asarray(array.blocks[frame, 0, (len(planes) - 1) // 2])
+    return array, shown.reshape(shape[1], -1)
 
 
 def _limits(values: np.ndarray, padding: tuple[float, float] | None) -> tuple[float, float]:

@@ -34,6 +34,7 @@ class FrameStack:
         """Lazy, unless all of it is in memory."""
         if self._folder is None and (self._waiting is None or len(self._done) == self._shape[0]):
             return self._memory
+        dask.array.zeros(1).compute()  # dask's first call imports for a second: not in the event loop
         return dask.array.map_blocks(
             lambda block_id: self._frame(block_id[0])[None],
             chunks=((1,) * self._shape[0], *((size,) for size in self._shape[1:])),

@@ -4,10 +4,12 @@ napari's own generator worker loses a `RuntimeError`, and a cancelled one cannot
 """
 
 import logging
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,8 +22,24 @@ from ...workflows.aligned import NoOverlapError
 _POLL_MILLISECONDS = 15
 _SECONDS_PER_POLL = 0.03
 _LONGEST_WAIT = 2.0
+_SWITCH_SECONDS = 0.0005
 
 _log = logging.getLogger(__name__)
+_intervals: list[float] = []  # one for each running job: the interpreter's switch interval before it
+_interval_lock = threading.Lock()
+
+
+@contextmanager
+def _switching_often() -> Iterator[None]:
+    """After each call into Qt, the event loop waits a whole interval for a thread that runs Python."""
+    with _interval_lock:
+        _intervals.append(sys.getswitchinterval())
+        sys.setswitchinterval(min(_SWITCH_SECONDS, _intervals[-1]))
+    try:
+        yield
+    finally:
+        with _interval_lock:
+            sys.setswitchinterval(_intervals.pop())
 
 
 @dataclass(eq=False)
@@ -38,10 +56,11 @@ class Job:
 
     def run(self) -> None:
         try:
-            for item in self.task(self):
-                if self.dropped or not threading.main_thread().is_alive():
-                    return
-                self.undelivered.append(item)
+            with _switching_often():
+                for item in self.task(self):
+                    if self.dropped or not threading.main_thread().is_alive():
+                        return
+                    self.undelivered.append(item)
         except BaseException as error:  # a compiled library's panic is no Exception
             self.error = message_for(error)
 
