@@ -177,6 +177,13 @@ def test_brightfield_keeps_its_white_where_the_template_did_not_see(massreg, fla
     np.testing.assert_array_equal(pixels("again.ome.tif"), warped)
 
 
+def test_tracking_a_brightfield_picture_tells_how_to_keep_its_white(massreg):
+    for name, shift in (("r", 0), ("t", 2)):
+        picture = stained(np.maximum(blob((32, 40), shift), 30) - 10)
+        PIL.Image.fromarray(picture.astype(np.uint8)).save(f"{name}.png")
+    assert "--contrast dark" in massreg("register r.png t.png -o out --preset track").err
+
+
 @pytest.mark.parametrize(("flags", "fill"), [("", -1000), ("--offset -1024", -1024)])
 @pytest.mark.parametrize("kind", ["density", "intensity"])
 def test_apply_fills_the_unseen_with_the_offset(massreg, kind, flags, fill):
@@ -215,5 +222,5 @@ def test_stained_sections_need_only_the_preset(massreg, shared_data):
         fixed, moving, spacing = pair["reference_points"], pair["template_points"], pair["spacing"]
     massreg("register reference.png template.png -o out --preset track")
     misses = (Deformation.load("out/deformation.massreg").to_template(fixed) - moving) * spacing
-    assert np.linalg.norm(misses, axis=1).mean() < 7  # 28 unregistered
+    assert np.linalg.norm(misses, axis=1).mean() < 5.5  # 28 unregistered
     assert pixels("out/warped.png").shape[0] == 3
