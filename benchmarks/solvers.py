@@ -13,11 +13,9 @@ from napari_massreg import iterate
 from napari_massreg.model.boundary import SLIDING
 from napari_massreg.model.grid import Grid
 from napari_massreg.solver.linear.paper.multigrid import Multigrid
-from napari_massreg.solver.transfer import average_image
 
 SMALL_PAIRS = ("EPI", "rat lung")
 ALPHAS = (1.0, 1e-2, 1e-4)
-MOST_PIXELS = 256**2  # the paper's solver takes minutes on more
 
 MULTIGRID_GRIDS = [
     *(Grid((n, n), (1.0, 1.0)) for n in (32, 64, 128, 256, 512, 33, 129, 513)),
@@ -32,13 +30,6 @@ class Measurement:
     seconds: float
     energy: float
     iterations: str  # on the finest level: linear ones, then the SQP's
-
-
-def load(name, full):
-    *images, spacing = data.pair(name)
-    native = Grid(images[0].shape, spacing)
-    grid = native if full or native.cell_count <= MOST_PIXELS else native.coarsened(2)
-    return *(average_image(image, native, grid) for image in images), grid.spacing
 
 
 def measure(pair, alpha, linear_solver):
@@ -89,7 +80,7 @@ def multigrid_factors():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="halve no pair, and try every α on all of them")
+    parser.add_argument("--full", action="store_true", help="all ordinary pairs and three α; takes minutes")
     parser.add_argument(
         "--multigrid", action="store_true", help="only print the multigrid's convergence factors"
     )
@@ -97,12 +88,11 @@ def main():
     if arguments.multigrid:
         multigrid_factors()
         return
-    pairs = {name: load(name, arguments.full) for name in data.ORDINARY}
+    pairs = {name: data.pair(name) for name in (data.ORDINARY if arguments.full else SMALL_PAIRS)}
     print("Iterations are the finest level's: linear ones in SQP steps.")
     print("Times and energies are relative to the default's.")
     compare(pairs, [0.0], {"Paper": "paper"})
-    regularised = pairs if arguments.full else {name: pairs[name] for name in SMALL_PAIRS}
-    compare(regularised, ALPHAS, {"Paper": "paper", "pyamg": "amg"})
+    compare(pairs, ALPHAS if arguments.full else [1e-2], {"Paper": "paper", "pyamg": "amg"})
 
 
 if __name__ == "__main__":

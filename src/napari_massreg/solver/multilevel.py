@@ -1,7 +1,7 @@
 """Solve from coarse to fine, prolonging the displacement and the multiplier: the paper's Algorithm 2."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -55,7 +55,10 @@ def solve(
         reference, template = (
             (coarse_image(image, grids[0], grid, settings) for image in densities) if level else densities
         )
-        problem = Problem(grid, reference, template, material, prevent_folds, settings)
+        own_settings = settings
+        if level and grid.cell_count <= settings.small_grid:
+            own_settings = replace(settings, descent_iterations=settings.coarse_descent_iterations)
+        problem = Problem(grid, reference, template, material, prevent_folds, own_settings)
         own_criteria = _coarse_criteria(criteria, reference, densities[0], settings) if level else criteria
         solver = make_solver(grid, material)
         has_slow_modes = isinstance(solver, MatrixFreeSolver) and not criteria.regularisation

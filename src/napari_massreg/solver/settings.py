@@ -11,7 +11,7 @@ class SolverSettings:
     regularised_stationarity: float = 0.001  # with α the descent is the whole solve, so it goes further
     creep: float = 0.3  # of the stationarity; a long descent goes on while each step gains more than this
     creep_after: int = 10  # steps; only hard pairs take so many
-    creep_cells: int = 20_000  # on a larger grid, the last per cent of energy would double the time
+    small_grid: int = 20_000  # cells; on a larger grid, such patience would double the time
     negligible_energy: float = 1e-14  # for each cell; identical images have only rounding to lose
     most_failures: int = 4  # line searches in a row; each has damped the next step, in vain
 
@@ -21,6 +21,9 @@ class SolverSettings:
     coarse_tolerance: float = 0.1  # a coarse level only has to find the basin
     coarse_stationarity: float = 0.01
     coarse_iterations: int = 30
+    coarse_descent_iterations: int = (
+        90  # on a small grid; it chooses the basin, and short solves choose worse
+    )
 
     # A restart skips the coarse levels if
     similar_stiffness: float = (

@@ -66,7 +66,7 @@ class Sqp:
         self._stabilisation, self._momentum = Stabilisation(problem, start.epsilon_scale), Momentum(problem)
         self._rows: np.ndarray | None = None
         self._stationary, self._descent_steps, self._feasibility_steps = False, 0, 0
-        self._lagrangians: list[float] = []  # after each trusted descent step
+        self._energies: list[float] = []  # after each trusted descent step
 
     def __iter__(self) -> Iterator[Iteration]:
         failures = 0
@@ -167,9 +167,9 @@ class Sqp:
             self._stationary = abs(slope) <= 0.1 * allowed
             return
         step_energy = self._iterate.energy_of(step)
-        p_dot_c = float(np.vdot(self._multiplier, self._constraint_residual()))
-        self._lagrangians.append(self._iterate.energy + p_dot_c)
-        feasibility_cost, creep = abs(p_dot_c), self._creep(allowed)
+        self._energies.append(self._iterate.energy)
+        feasibility_cost = abs(float(np.vdot(self._multiplier, self._constraint_residual())))
+        creep = self._creep(allowed)
         self._stationary = step_energy + feasibility_cost / 2 <= allowed and not creep
         self._multiplier_estimate = self._multiplier
         # A soft constraint allows long steps and cheap solves, so it stays soft while it keeps up.
@@ -179,8 +179,13 @@ class Sqp:
 
     def _creep(self, allowed: float) -> float:
         """What the last two steps gained, if a long descent still gains by steps that look stationary."""
-        settings, values = self._settings, self._lagrangians
-        if len(values) <= max(settings.creep_after, 2) or self._grid.cell_count > settings.creep_cells:
+        settings, values = self._settings, self._energies
+        # With a large λ every descent creeps, and for long.
+        affordable = (
+            self._grid.cell_count <= settings.small_grid
+            and self._problem.material.lam < settings.most_bulk_ratio
+        )
+        if not affordable or len(values) <= max(settings.creep_after, 2):
             return 0.0
         gain = values[-3] - values[-1]
         return gain if gain / 2 > settings.creep * allowed else 0.0
