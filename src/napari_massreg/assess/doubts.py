@@ -21,6 +21,7 @@ _CROSSING = 0.5  # pixels
 _CLEARLY_BETTER = 1.3
 _OFFSET = 0.25  # of the mean
 _LITTLE_OVERLAP = 0.25
+_NO_BETTER = 0.999
 
 _TRACK = "Track motion instead"
 
@@ -41,7 +42,7 @@ def doubts(comparison: Comparison, before: float, after: float, adapts: bool) ->
     found = [] if adapts else _bright_ground(comparison)
     if _departs(measured):
         found.append(_unexplained(measured) if adapts else _broken_assumption(comparison, measured))
-    elif after >= before and measured.found <= measured.still:
+    elif after > _NO_BETTER * before and 1 - measured.found > _NO_BETTER * (1 - measured.still):
         found.append(
             Doubt(
                 "The fit is no better than no motion. Either nothing moved, or the motion was not found; "

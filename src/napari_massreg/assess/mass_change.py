@@ -7,8 +7,9 @@ from ..solver.spline.lattice import Lattice
 from ..solver.spline.separable import Separable
 from .comparison import Comparison
 
-_WINDOWS = (4.0, 8.0, 16.0, 32.0, 64.0, np.inf)  # their spacing, in pixels
+_WINDOWS = (3.0, 4.0, 8.0, 16.0, 32.0, 64.0, np.inf)  # their spacing, in pixels
 _PRECISION = 0.008  # a window whose ratio scatters by more leans on the next wider one
+_SIGNIFICANT = 6.0  # standard deviations; a change beyond them shows in any window
 _DETAIL = 1.2  # Gaussian σ, which takes the noise out of the contrast
 _CONTRAST_WINDOW = 12.0
 _CLEARLY_BETTER = 0.85
@@ -34,12 +35,13 @@ def mass_change(comparison: Comparison) -> np.ndarray:
         scatter = (
             windows.adjoint(noise) * 0.5**seen.ndim
         )  # the mean of a B-spline over itself is about a half
-        trust = (_PRECISION * mass) ** 2 / ((_PRECISION * mass) ** 2 + scatter + 1e-300)
-        trust = np.sign(mass) if spacing == np.inf else trust
-        change = np.divide(
-            windows.adjoint(reference - ratio * carried), mass, out=np.zeros_like(mass), where=mass > 0
+        excess = windows.adjoint(reference - ratio * carried)
+        precise = (_PRECISION * mass) ** 2 / ((_PRECISION * mass) ** 2 + scatter + 1e-300)
+        significant = 1 - _SIGNIFICANT**2 * scatter / (excess**2 + 1e-300)
+        trust = 1 if spacing == np.inf else np.maximum(precise, significant)
+        ratio += windows(
+            np.divide(trust * excess, mass, out=np.zeros_like(mass), where=mass > 1e-3 * abs(excess))
         )
-        ratio += windows(trust * change)
     return np.where(seen, np.maximum(ratio, 0), 1.0)
 
 

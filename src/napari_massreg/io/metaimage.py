@@ -11,7 +11,7 @@ from .geometry import affine_from
 from .image import Contents, Header, Planes, header_of
 from .raw import (
     SPACE,
-    Lattice,
+    StoredGrid,
     RawPixels,
     data_file_name,
     data_files,
@@ -40,7 +40,7 @@ _UNITS = {"µm": "um", "mm": "mm", "cm": "cm"}
 _DATA = "ElementDataFile"
 
 
-class _Fields(dict[str, str]):
+class _MetaFields(dict[str, str]):
     def numbers(self, names: str, default: np.ndarray) -> np.ndarray:
         """Those of the first of several synonyms that is there."""
         name = next((name for name in names.split() if name in self), None)
@@ -56,7 +56,7 @@ class _Fields(dict[str, str]):
 
 
 def open_file(path: Path) -> Contents:
-    fields = _Fields()
+    fields = _MetaFields()
     with path.open("rb") as file:
         lines = header_lines(file)
         for line in lines:
@@ -83,7 +83,7 @@ def open_file(path: Path) -> Contents:
     return Contents(header, lambda index: load(index).astype(np.float64) * slope + intercept, files)
 
 
-def _header(fields: _Fields) -> Header:
+def _header(fields: _MetaFields) -> Header:
     ndim, channels = int(fields["NDims"]), int(fields.get("ElementNumberOfChannels", 1))
     if not 2 <= ndim <= 4:
         raise Refusal(f"it has {ndim} dimensions, and 2 to 4 are read")
@@ -124,7 +124,7 @@ def _header(fields: _Fields) -> Header:
 
 
 def write(path: Path, header: Header, planes: Planes) -> None:
-    lattice, detached = Lattice.of(header, _UNITS), path.suffix.lower() == ".mhd"
+    lattice, detached = StoredGrid.of(header, _UNITS), path.suffix.lower() == ".mhd"
     kind = next(name for name, code in _TYPES.items() if code == stored_dtype(header).str[1:])
     fields = {
         "ObjectType": "Image",

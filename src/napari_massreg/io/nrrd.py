@@ -13,7 +13,7 @@ from .geometry import affine_from
 from .image import Contents, Header, Planes, header_of
 from .raw import (
     SPACE,
-    Lattice,
+    StoredGrid,
     RawPixels,
     data_file_name,
     data_files,
@@ -52,7 +52,7 @@ _ITEM = re.compile(r'"((?:\\.|[^"\\])*)"?|\(([^()]*)\)|(\S+)')
 _MOST_AXES = 16
 
 
-class _Fields(dict[str, str]):
+class _NrrdFields(dict[str, str]):
     """By their names without spaces, since both "byte skip" and "byteskip" are allowed."""
 
     def items_of(self, name: str, count: int) -> list[str]:
@@ -85,11 +85,11 @@ def open_file(path: Path) -> Contents:
     return Contents(header, RawPixels(files, header.shape, stored, encoding, start, *skipped).loader(), files)
 
 
-def _parsed(lines: Iterator[str]) -> tuple[_Fields, dict[str, str]]:
+def _parsed(lines: Iterator[str]) -> tuple[_NrrdFields, dict[str, str]]:
     """The format's own fields, and the free pairs of key and value."""
     if not next(lines, "").startswith("NRRD"):
         raise Refusal("it does not begin as NRRD does; it may be truncated")
-    fields, pairs = _Fields(), {}
+    fields, pairs = _NrrdFields(), {}
     for line in lines:
         if not line:
             break
@@ -105,7 +105,7 @@ def _parsed(lines: Iterator[str]) -> tuple[_Fields, dict[str, str]]:
     return fields, pairs
 
 
-def _axes(fields: _Fields) -> list[_Axis]:
+def _axes(fields: _NrrdFields) -> list[_Axis]:
     """The fastest first."""
     sizes = fields["sizes"].split()
     if len(sizes) != int(fields["dimension"]) or len(sizes) > _MOST_AXES:
@@ -147,7 +147,7 @@ def _letters(axes: list[_Axis], pairs: dict[str, str]) -> list[str]:
     return letters
 
 
-def _header(fields: _Fields, pairs: dict[str, str]) -> Header:
+def _header(fields: _NrrdFields, pairs: dict[str, str]) -> Header:
     if (dtype := _TYPES.get(fields["type"].lower().removesuffix("_t"))) is None:
         raise Refusal(f"its type {fields['type'][:40]!r} is no number; it may be truncated")
     stored = _axes(fields)
@@ -184,7 +184,7 @@ def _unit(names: list[str], notes: list[str]) -> tuple[str | None, list[float]]:
     return unit or (None if any(names) else "mm"), factors
 
 
-def _in_space(fields: _Fields, space: list[_Axis], notes: list[str]) -> tuple[np.ndarray, str | None]:
+def _in_space(fields: _NrrdFields, space: list[_Axis], notes: list[str]) -> tuple[np.ndarray, str | None]:
     unit, factors = _unit(fields.items_of("spaceunits", 3)[:3], notes)
     signs = _TO_LPS.get(fields.get("space", "").lower().removesuffix("-time"), (1, 1, 1))
     vectors = [axis.vector for axis in space] + [_vector(fields.items_of("spaceorigin", 1)[0])]
@@ -203,7 +203,7 @@ def _along_axes(space: list[_Axis], notes: list[str]) -> tuple[np.ndarray, str |
 
 
 def _interval(
-    fields: _Fields, pairs: dict[str, str], axis: _Axis, number: int, notes: list[str]
+    fields: _NrrdFields, pairs: dict[str, str], axis: _Axis, number: int, notes: list[str]
 ) -> float | None:
     if axis.vector:
         unit = fields.items_of("spaceunits", len(axis.vector))[len(axis.vector) - 1]
@@ -217,7 +217,7 @@ def _interval(
 
 
 def write(path: Path, header: Header, planes: Planes) -> None:
-    lattice, detached = Lattice.of(header, MILLIMETRES), path.suffix.lower() == ".nhdr"
+    lattice, detached = StoredGrid.of(header, MILLIMETRES), path.suffix.lower() == ".nhdr"
     ndim, channels = len(lattice.sizes), [header.channels] * (header.channels > 1)
     vectors = [f"({decimals(vector, ',')})" for vector in lattice.direction * lattice.spacing[:, None]]
     units = [_ASCII_UNITS.get(lattice.unit, lattice.unit)] * 3 + ["s"]

@@ -169,7 +169,7 @@ def _chunks(file: BinaryIO) -> Iterator[bytes]:
 
 
 @dataclass(frozen=True)
-class Lattice:
+class StoredGrid:
     """A header's geometry as both formats state it: x first, and time as a fourth axis."""
 
     sizes: list[int]
@@ -179,7 +179,7 @@ class Lattice:
     unit: str
 
     @classmethod
-    def of(cls, header: Header, units: Container[str]) -> "Lattice":
+    def of(cls, header: Header, units: Container[str]) -> "StoredGrid":
         """ITK takes all lengths for millimetres. An output must lie on its reference there too."""
         geometry: Geometry = header.geometry
         if geometry.space != SPACE or geometry.unit not in units:

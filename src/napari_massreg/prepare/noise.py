@@ -38,12 +38,6 @@ def is_noise_around_zero(image: np.ndarray) -> bool:
     return bool(has_mass and level.min() > -_SIGNIFICANT * noise * left_by_smoothing)
 
 
-def no_mass(image: np.ndarray) -> float:
-    """The value from which an image's mass counts, as in `register`."""
-    lowest = min(0.0, float(image.min()))
-    return 0.0 if lowest and is_noise_around_zero(image.astype(np.float64)) else lowest
-
-
 def smoothing_for_gradients(
     image: np.ndarray, mask: np.ndarray | None, share: float, least: float, most: float
 ) -> float:

@@ -38,8 +38,8 @@ def descend(
     model, settings = problem.model, problem.model.settings
     carried, folded, iterations = problem.carrier(model.border.completed(start)), False, 0
     for number in count(1):
-        is_last = number >= settings.rounds
         problem.refit(carried, folded)
+        is_last = number >= _rounds_needed(problem)
         iterate = problem.at(carried)
         lbfgs = Lbfgs(problem.inverse_hessian, iterate.gradient)
         step = lbfgs.direction()
@@ -56,7 +56,7 @@ def descend(
             finished = is_last and ends_round
             if finished and problem.is_finest and model.prevent_folds:
                 folded = carried.volume.min() <= 0 or is_folded(problem.guess(carried.coefficients))
-                finished = not folded or number >= settings.rounds + settings.unfoldings
+                finished = not folded or number >= settings.most_rounds + settings.unfoldings
             converged = finished and stationary and not folded
             yield _iteration(problem, iterate, length, converged, finished and not converged)
             if finished or iterations >= model.max_iterations:
@@ -64,6 +64,14 @@ def descend(
             if ends_round:
                 break
         del iterate
+
+
+def _rounds_needed(problem: SplineProblem) -> int:
+    """More while the smoothness is still on its way."""
+    settings = problem.model.settings
+    if problem.loosened > settings.loosened:
+        return settings.most_rounds
+    return settings.rounds + (problem.is_finest and problem.loosened < 1 / settings.stiffened)
 
 
 def _is_stationary(problem: SplineProblem, iterate: SplineIterate, step: np.ndarray, strict: bool) -> bool:
@@ -82,7 +90,7 @@ def _line_search(
     """Armijo backtracking with quadratic interpolation. The length is 0 if no step passes."""
     slope, sizes = float(np.vdot(step, start.gradient)), abs(step).ravel()
     largest = np.partition(sizes, -1 - sizes.size // 100)[-1 - sizes.size // 100]  # corners may go further
-    length = min(1.0, problem.model.settings.longest_step * problem.level.pixel / (largest + 1e-300))
+    length = min(1.0, problem.model.settings.longest_step * problem.level.pixel / float(largest + 1e-300))
     for _ in range(_MOST_TRIALS if slope < 0 else 0):
         trial = problem.at(
             problem.carrier(problem.model.border.completed(start.carried.coefficients + length * step))

@@ -6,6 +6,7 @@ import numpy as np
 
 from .brightness import Brightness, FreeMass, KeptMass
 from .carried import Carried, Carrier
+from .level import Level
 from .settings import SplineSettings
 
 _LEAST_VARIANCE = 1e-10  # the densities peak at 1
@@ -14,6 +15,7 @@ _SQUARED_SPLINE = 151 / 315  # ∫B², for a cubic B-spline
 # A mean of low powers, so that a few patches of unmatched motion do not pass for noise everywhere; and its
 # value for pure noise, whose scatter is χ² with about one and a half degrees of freedom.
 _POWER, _POWER_OF_NOISE = 0.25, 0.877
+_WIDER = 3
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,13 @@ def reweighed(carrier: Carrier, carried: Carried, last: Misfit | None, settings:
     return Misfit(brightness(weight, settings.ridge * typical), typical, local, texture, overlap > 0.5)
 
 
-def information(carrier: Carrier, carried: Carried, misfit: Misfit) -> tuple[np.ndarray, float]:
-    """Each knot's Gauss-Newton matrix for (u, div u), and the variance of the noise that acts on it.
+def information(carrier: Carrier, carried: Carried, misfit: Misfit) -> tuple[np.ndarray, float, float]:
+    """Each knot's Gauss-Newton matrix for (u, div u), the noise's variance, and a sign of unmatched motion.
 
     Residuals are correlated, by smoothing and by whatever the model lacks, so that variance comes from the
     scatter of the force in small patches (a sandwich estimate). A fit takes that very force away; the
-    residual of a few pixels further on still has it.
+    residual of a few pixels further on still has it. Noise scatters alike in wider patches, where motion
+    adds up: the sign is the ratio.
     """
     level, ndim = carrier.level, carrier.lattice.ndim
     gain, residual = misfit.brightness.fit(carried.image)
@@ -65,16 +68,12 @@ def information(carrier: Carrier, carried: Carried, misfit: Misfit) -> tuple[np.
     residual *= factor
     factor *= gain
     features = [factor * misfit.brightness.unexplained(slope) for slope in carried.slopes]
-    patches = level.lattice(max(3, 4 * level.smoothing)).sampled(level.grid.shape)
-    expected = (
-        _SQUARED_SPLINE**ndim * np.sum([patches.adjoint(each, each) for each in features], axis=0) + 1e-100
+    narrow = max(3, 4 * level.smoothing)
+    shifted = np.roll(residual, round(2 + 3 * level.smoothing), tuple(range(ndim)))
+    noise = max(
+        *_scatter(level, narrow, features, residual, shifted), _LEAST_VARIANCE * level.grid.cell_volume
     )
-    noise = _LEAST_VARIANCE * level.grid.cell_volume
-    for each in (residual, np.roll(residual, round(2 + 3 * level.smoothing), tuple(range(ndim)))):
-        scatter = np.square([patches.adjoint(each, feature) for feature in features]).sum(axis=0) / expected
-        noise = max(
-            noise, float(np.average(scatter**_POWER, weights=expected) / _POWER_OF_NOISE) ** (1 / _POWER)
-        )
+    unmatched = _scatter(level, _WIDER * narrow, features, residual)[0] / noise
     if carrier.keeps_mass:  # the cofactors of an even swelling
         swelling = abs(carrier.volume.to_pixels(abs(carried.volume) ** (1 - 1 / ndim)))
         features.append(factor * carried.template * swelling)
@@ -83,4 +82,17 @@ def information(carrier: Carrier, carried: Carried, misfit: Misfit) -> tuple[np.
         moments[a, b] = moments[b, a] = carrier.pixels.adjoint(features[a], features[b])
     turn = np.eye(ndim + 1)
     turn[:-1, :-1] = carrier.to_indices
-    return np.tensordot(turn.T, np.tensordot(turn.T, moments, (1, 1)), (1, 1)), noise
+    return np.tensordot(turn.T, np.tensordot(turn.T, moments, (1, 1)), (1, 1)), noise, unmatched
+
+
+def _scatter(level: Level, spacing: float, features: list[np.ndarray], *residuals: np.ndarray) -> list[float]:
+    """The variance of the white noise that would scatter the force in patches as each residual does."""
+    patches, found = level.lattice(spacing).sampled(level.grid.shape), []
+    expected = (
+        sum((patches.adjoint(each, each) for each in features), np.array(1e-100))
+        * _SQUARED_SPLINE**level.grid.ndim
+    )
+    for residual in residuals:
+        scatter = sum(np.square(patches.adjoint(residual, each)) for each in features) / expected
+        found.append(float(np.average(scatter**_POWER, weights=expected) / _POWER_OF_NOISE) ** (1 / _POWER))
+    return found

@@ -38,8 +38,8 @@ def solve(
     """Yield every iteration. ``guesses`` come in the order of preference."""
     settings, dimension = model.settings, pyramid.grids[0].ndim - 2
     numbers = list(reversed(range(len(pyramid.grids))))
-    if numbers == [0] and len(guesses) > 1:
-        numbers = [0, 0]  # rivals must be fitted before one can be chosen
+    if numbers == [0] or pyramid.grids[0].cell_count <= settings.choice_cells[dimension]:
+        numbers.append(0)  # a small image's coarser levels show too little to choose between rivals
     rivals: list[_Rival] = []
     done: Counter[int] = Counter()
     for stage, number in enumerate(numbers, 1):

@@ -73,8 +73,10 @@ class SplineProblem:
         self.misfit: Misfit = reweighed(
             self.carrier, carried, self.misfit if self._rounds else None, settings
         )
-        moments, self.noise = information(self.carrier, carried, self.misfit)
+        moments, self.noise, self._unmatched = information(self.carrier, carried, self.misfit)
+        before = self.regularisation if self._rounds else 0.0
         self._refit_smoothness(Spectrum(lattice, moments), carried.coefficients)
+        self.loosened = before / self.regularisation
         if folded or carried.volume.min() < settings.least_volume / 3:
             self._fold_boost *= 4
         node_volume = lattice.cell_volume / 2**lattice.ndim
@@ -131,6 +133,10 @@ class SplineProblem:
             wanted *= settings.stiffness if self.is_finest else settings.coarse_stiffness
             if pattern is not None:
                 wanted, energies = wanted.sum(), energies.sum()
+            if (
+                self.is_finest and self._unmatched > settings.unmatched
+            ):  # the evidence would take that motion for noise
+                wanted = np.minimum(wanted, energies / self._unmatched**2)
             beta = beta * np.clip(wanted / np.maximum(energies, 1e-100), 1 / _MOST_CHANGE, _MOST_CHANGE)
         elif self._guess.precision is not None:
             beta = settings.loosening * self._guess.precision * self.noise

@@ -27,10 +27,11 @@ class SplineSettings:
     # The smoothness. A wavelength, in knots, is that of the finest motion that the images still determine.
     stiffness: float = 3.0  # over the evidence's choice, which takes the gradient of noise for information
     coarse_stiffness: float = 1.0
-    first_wavelength: float = 8.0
-    shortest_wavelength: float = 3.0
-    longest_first_wavelength: float = 12.0  # a stiff map leaves motion unmatched, which then looks like noise
+    first_wavelength: float = 6.0
+    shortest_wavelength: float = 1.5
+    longest_first_wavelength: float = 9.0  # a stiff map leaves motion unmatched, which then looks like noise
     loosening: float = 0.5  # a finer level may hold motion that the last one could not see
+    unmatched: float = 1.5  # the sign of unmatched motion that noise alone does not reach
     sliding: float = 0.4  # of the mean energy density; above it, the energy grows as total variation does
 
     # Folds
@@ -39,7 +40,10 @@ class SplineSettings:
     unfoldings: int = 8  # further rounds, each with a stiffer penalty
 
     # The descent. Each round holds the weights and the smoothness fixed.
-    rounds: int = 3
+    rounds: int = 2
+    most_rounds: int = 8  # while the smoothness still falls by the factor `loosened`
+    loosened: float = 1.3
+    stiffened: float = 3.0  # a rise by this factor earns the finest level one more
     round_iterations: int = 4
     stationarity: float = 30.0  # times the tolerance: the share of the posterior variance left in a step
     coarse_stationarity: float = 0.1

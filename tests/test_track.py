@@ -1,0 +1,205 @@
+"""``preset="track"``: an open border, mass that changes, and landmarks."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from napari_massreg import InputError, Options, Status, iterate, register
+from napari_massreg.run import steps
+from pairs import blobs, inverted_simplices, moving_blobs, smooth_motion
+from views import bleaching, views
+
+DRIFTED = views(shift=(6, -9))
+
+
+def track(pair, *args, **options):
+    return register(*pair, *args, preset="track", **options)
+
+
+@pytest.fixture(scope="module")
+def drifted():
+    return track(DRIFTED.pair)
+
+
+def test_tissue_leaves_the_view_and_its_mass_is_accounted_for(drifted):
+    assert drifted.converged
+    assert drifted.doubts == ()
+    assert DRIFTED.error(drifted) < 0.04
+    assert drifted.mass_outside > 0.15
+    assert drifted.warped.sum() / DRIFTED.template.sum() + drifted.mass_outside == pytest.approx(1, abs=1e-12)
+    assert np.mean(drifted.covered != DRIFTED.seen) < 0.01
+    assert not drifted.difference[~drifted.covered].any()
+    assert drifted.mismatch_after < 0.1 < 0.5 < drifted.mismatch_before
+    assert abs(drifted.mass_change - 1).max() < 0.03
+
+
+@settings(max_examples=4, deadline=None, derandomize=True, phases=[Phase.generate])
+@given(st.integers(-180, 180), st.tuples(st.integers(-12, 12), st.integers(-12, 12)), st.integers(0, 99))
+def test_any_turn_and_shift_is_found_whatever_the_brightness(degrees, shift, seed):
+    scene = views(shift=shift, degrees=degrees, gain=bleaching(), offset=500, seed=seed)
+    result = track(scene.pair)
+    assert result.converged
+    assert inverted_simplices(result.deformation) == 0
+    assert scene.error(result) < 0.1
+
+
+@pytest.mark.parametrize("offset", [0, 400])
+def test_bleaching_is_mapped_and_not_turned_into_compression(offset):
+    scene = views(gain=bleaching(), offset=offset)
+    result = track(scene.pair)
+    assert scene.error(result) < 0.1
+    assert np.sqrt(np.mean((result.mass_change / bleaching() - 1)[result.covered] ** 2)) < 0.04
+    assert scene.error(track(scene.pair, sources="none")) > 0.3
+
+
+def test_a_flash_shows_in_the_map_of_mass_and_moves_nothing():
+    scene = views()
+    flash = np.exp(-np.square(np.indices((64, 72)) - 30).sum(axis=0) / 25)
+    result = track((scene.reference + 2500 * flash, scene.template))
+    assert scene.error(result) < 0.06
+    assert result.mass_change[30, 30] > 2
+    assert abs(result.mass_change[50:] - 1).max() < 0.05
+
+
+def test_where_mass_is_kept_that_is_used():
+    shape, rng = (64, 64), np.random.default_rng(0)
+    offset = np.indices(shape) - 31.5
+    truth = 0.3 * offset * np.exp(-np.square(offset).sum(axis=0) / 200)
+    pair = [rng.poisson(300 * blobs(shape, count=8, moved=each, fineness=0.6)) for each in (truth, None)]
+    auto, free = (
+        abs(track(pair, sources=each).deformation.displacement - truth)[:, 16:48, 16:48].mean()
+        for each in ("auto", "free")
+    )
+    assert auto < 0.5 * free
+
+
+def test_the_smoothness_follows_the_data():
+    tiny, rough = views((96, 96), share=0.001, counts=100), views((96, 96), share=0.05)
+    stiff, soft = track(tiny.pair), track(rough.pair)
+    assert tiny.error(stiff) < 0.06
+    assert rough.error(soft) < 0.04
+    assert stiff.options.curvature > 1.5 * soft.options.curvature
+    assert rough.error(register(*rough.pair, options=soft.options)) < 0.08
+
+
+def test_the_material_keeps_its_meaning(drifted):
+    def swelling(result):
+        return result.deformation.jacobian[result.covered].std()
+
+    assert swelling(track(DRIFTED.pair, lam=1e4)) < 0.5 * swelling(drifted)
+    soft, stiff, same = (
+        track(DRIFTED.pair, alpha=alpha, mu=mu) for alpha, mu in ((1e-5, 1), (1e-5, 1e4), (0.1, 1))
+    )
+    assert swelling(stiff) < 0.5 * swelling(soft)
+    assert np.allclose(stiff.deformation.displacement, same.deformation.displacement, atol=1e-3)
+
+
+def test_units_do_not_matter(drifted):
+    scaled = track((1e-20 * DRIFTED.reference, 1e20 * DRIFTED.template), 1e-3)
+    assert np.allclose(scaled.deformation.displacement, drifted.deformation.displacement, atol=1e-3)
+    assert scaled.energy == pytest.approx(1e-6 * drifted.energy, rel=1e-2)
+
+
+def test_steps_are_unfinished_until_the_last(drifted):
+    *before, last = iterate(*DRIFTED.pair, preset="track")
+    assert np.all(np.diff([step.progress for step in (*before, last)]) >= 0)
+    assert before[-1].progress < last.progress == 1
+    assert before[0].result.status is Status.UNFINISHED
+    assert before[0].result.warped.shape == DRIFTED.reference.shape
+    assert np.array_equal(pickle.loads(pickle.dumps(last.result)).warped, drifted.warped)
+    assert track(DRIFTED.pair, max_iterations=1).status is Status.MAX_ITERATIONS
+
+
+def test_torn_tissue_folds_only_when_allowed():
+    template = views(grain=2.5).template
+    reference = np.concatenate([template[:, :26], template[:, 36:26:-1], template[:, 36:]], axis=1)
+    options = {
+        "sources": "free",
+        "alpha": 1e-8,
+        "curvature": 5.0,
+        "landmarks": ([[32, 27], [32, 35]], [[32, 35], [32, 27]]),
+    }
+    assert track((reference, template), prevent_folds=False, **options).deformation.folded.any()
+    result = track((reference, template), **options)
+    assert result.converged
+    assert inverted_simplices(result.deformation) == 0
+
+
+def test_landmarks_and_an_earlier_result_choose_among_equal_matches():
+    tile = views((24, 24), counts=1e5, share=0).template
+    image, points = np.tile(tile, (3, 4)), np.array([[20.0, 10], [40, 30], [15, 50]])
+    assert abs(track((image, image)).deformation.displacement).max() < 0.01
+    guided = track((image, image), landmarks=(points, points + [[1, 24], [-1, 23], [0, 25]]))
+    resumed = track((image, image), initial=guided)
+    for result in (guided, resumed):
+        assert np.allclose(result.deformation.to_template(points), points + np.array([0, 24]), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"landmarks": ([[1, 2]], [[1, 2], [3, 4]])}, "unpaired"),
+        ({"landmarks": ([[1, 200]], [[1, 2]])}, "outside the image"),
+        ({"landmarks": ([[1, np.nan]], [[1, 2]])}, "outside the image"),
+        ({"landmarks": ([[1, 2, 3]], [[1, 2, 3]])}, "are 2D"),
+        ({"landmarks": [[[1, 2]]]}, "must be a pair"),
+        ({"landmarks": ([[1, 2]], [[1, 2]]), "preset": "exact"}, "cannot use landmarks"),
+        ({"alpha": 0}, "cannot use boundary='open'"),
+        ({"preset": "exact", "sources": "free"}, "cannot use sources"),
+        ({"polish": True}, "exact match"),
+        ({"linear_solver": "paper"}, "closed border"),
+    ],
+)
+def test_bad_input_is_refused_at_the_call(options, cause):
+    with pytest.raises(InputError, match=cause):
+        iterate(*DRIFTED.pair, **{"preset": "track"} | options)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (5, 300), pytest.param((4, 9, 30), marks=pytest.mark.slow)])
+def test_odd_shapes_and_flat_images_end_well(shape):
+    image = ndimage.gaussian_filter(np.random.default_rng(0).random(shape), 1)
+    for each in (image, np.ones(shape)):
+        result = track((each, each))
+        assert result.converged
+        assert abs(result.deformation.displacement).max() < 1e-2
+
+
+@pytest.mark.slow
+def test_a_volume_with_thick_slices():
+    scene = views((16, 36, 32), shift=(1, -3, 2), grain=(1.0, 1.6, 1.6))
+    result = track(scene.pair, (2, 1, 1))
+    assert result.converged
+    assert scene.error(result) < 0.2
+    assert result.warped.sum() / scene.template.sum() + result.mass_outside == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("boundary", ["fixed", "sliding"])
+def test_motion_in_a_large_volume_keeps_its_promises(monkeypatch, boundary):
+    monkeypatch.setattr(steps, "_LARGE_VOLUME", 1000)
+    shape = (28, 32, 30)
+    truth = smooth_motion(shape)
+    reference, template = (blobs(shape, count=60, fineness=0.8, moved=each) for each in (truth, None))
+    result = register(reference, template, preset="motion", boundary=boundary)
+    assert result.converged
+    assert result.history[-1].linear_iterations == 0  # so the spline served
+    assert result.warped.sum() == pytest.approx(template.sum(), rel=1e-12)
+    assert abs(result.deformation.displacement - truth).mean() < 0.3 * abs(truth).mean()
+
+
+def test_a_given_option_is_never_dropped():
+    exact = register(*moving_blobs((16, 16))).options
+    assert Options(preset="motion", floor=exact.floor).floor == 0.03
+    assert Options(preset="track", boundary=exact.boundary).boundary == "fixed"
+    assert replace(exact, preset="motion", floor=0.03).floor == 0.03
+    assert (
+        register(*moving_blobs((16, 16)), options=exact, preset="motion", floor=exact.floor).options.floor
+        == 0.03
+    )
+    for copy in (exact, pickle.loads(pickle.dumps(exact))):
+        assert replace(copy, preset="track") == Options(preset="track")
