@@ -9,7 +9,7 @@ from napari_massreg.solver.problem import Problem
 from pairs import moving_blobs
 
 GRID = Grid((12, 14), (1.0, 1.0))
-PROBLEM = Problem(GRID, *moving_blobs(GRID.shape), Material(), prevent_folds=True)
+PROBLEM = Problem(GRID, *np.divide(moving_blobs(GRID.shape), 10), Material(), prevent_folds=True)
 SMOOTH = 0.01 * oracles.sampled(GRID, oracles.wave, oracles.wave)
 NEARLY_FOLDING = 0.45 * GRID.is_unknown * (-1) ** np.indices(GRID.padded)[0].ravel() * [[1], [0]]
 

@@ -1,4 +1,5 @@
 from itertools import groupby
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -46,6 +47,17 @@ def test_a_level_starts_from_the_displacement_and_the_multiplier_below_it(monkey
     assert_close(starts[fine].u, resize_displacement(ends[coarse].iterate.u, coarse, fine), 1e-12)
     assert_close(starts[fine].multiplier, interpolate_cells(ends[coarse].multiplier, coarse, fine), 1e-12)
     assert np.corrcoef(starts[fine].multiplier, ends[fine].multiplier)[0, 1] > 0.7
+
+
+def test_a_tangled_level_starts_again_without_shortcuts_and_within_its_iterations(monkeypatch):
+    def tangling(problem, solver, criteria, start, *others):
+        folded = 99 if problem.settings.momentum else 0
+        return [Mock(iterate=Mock(folded_cells=folded), stalled=False)] * criteria.max_iterations
+
+    monkeypatch.setattr(multilevel, "Sqp", tangling)
+    steps = list(multilevel.solve(GRIDS[:1], moving_blobs(GRIDS[0].shape), Material(), True, CRITERIA))
+    assert [each.iteration.iterate.folded_cells for each in steps] == [99] * 12 + [0] * 88
+    assert steps[-1].number == 100
 
 
 def test_a_coarse_image_keeps_the_mean_and_stays_positive():

@@ -22,7 +22,7 @@ class Momentum:
     def ahead_of(self, iterate: Iterate, merit: Callable[[Iterate], float]) -> Iterate:
         """The extrapolated iterate if it is better, or else the given one."""
         previous, self._previous = self._previous, iterate.u
-        if previous is None or not self._settings.momentum:
+        if previous is None or not self._settings.momentum or iterate.residual > self._settings.calm_residual:
             return iterate
         ahead = self._problem.at(iterate.u + self._settings.momentum * (iterate.u - previous))
         factor, allowance = self._settings.most_new_folds

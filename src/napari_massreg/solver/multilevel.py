@@ -1,7 +1,8 @@
 """Solve from coarse to fine, prolonging the displacement and the multiplier: the paper's Algorithm 2."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +13,7 @@ from ..model.spline import without_undershoot
 from .linear import solver_factory
 from .linear.coarse_schur import CoarseSchurCorrection
 from .linear.matrix_free import MatrixFreeSolver
-from .linear.system import SolverFactory
+from .linear.system import LinearSolver, SolverFactory
 from .problem import Problem
 from .settings import DEFAULTS, SolverSettings
 from .sqp import Iteration, Sqp, StartingPoint, StoppingCriteria
@@ -58,17 +59,43 @@ def solve(
         own_settings = settings
         if level and grid.cell_count <= settings.small_grid:
             own_settings = replace(settings, descent_iterations=settings.coarse_descent_iterations)
-        problem = Problem(grid, reference, template, material, prevent_folds, own_settings)
+        pose = partial(Problem, grid, reference, template, material, prevent_folds)
         own_criteria = _coarse_criteria(criteria, reference, densities[0], settings) if level else criteria
         solver = make_solver(grid, material)
         has_slow_modes = isinstance(solver, MatrixFreeSolver) and not criteria.regularisation
         coarse_schur = CoarseSchurCorrection(grid, reference, material, settings) if has_slow_modes else None
-        for number, last in enumerate(Sqp(problem, solver, own_criteria, start, coarse_schur), 1):
+        iterations = _solve_level(pose, own_settings, solver, own_criteria, start, coarse_schur)
+        for number, (problem, last) in enumerate(iterations, 1):
             yield LevelIteration(level, number, problem, last)
         if level:
             finer = grids[level - 1]
             u = resize_displacement(last.iterate.u, grid, finer, material.interpolation_order)
             start = StartingPoint(u, interpolate_cells(last.multiplier, grid, finer), settings.first_epsilon)
+
+
+def _solve_level(
+    pose: Callable[[SolverSettings], Problem],
+    settings: SolverSettings,
+    solver: LinearSolver,
+    criteria: StoppingCriteria,
+    start: StartingPoint,
+    coarse_schur: CoarseSchurCorrection | None,
+) -> Iterator[tuple[Problem, Iteration]]:
+    """Run the SQP. If its shortcuts tangle the grid, spend the remaining iterations on a run without them."""
+    problem, folded = pose(settings), []
+    for iteration in Sqp(problem, solver, criteria, start, coarse_schur):
+        yield problem, iteration
+        folded.append(iteration.iterate.folded_cells)
+        tangled = folded[-1] > max(settings.tangled_cells, max(folded[:3]) / 2)
+        has_time = settings.tangled_after <= len(folded) <= criteria.max_iterations / 2
+        if problem.prevent_folds and tangled and has_time and not iteration.stalled:
+            break
+    else:
+        return
+    problem = pose(settings.without_shortcuts())
+    remaining = replace(criteria, max_iterations=criteria.max_iterations - len(folded))
+    for iteration in Sqp(problem, solver, remaining, start, coarse_schur):
+        yield problem, iteration
 
 
 def _coarse_criteria(

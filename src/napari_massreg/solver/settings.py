@@ -1,6 +1,6 @@
 """The solver's tuned constants, each with its reason. None of them changes what counts as a match."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,14 @@ class SolverSettings:
 
     # Momentum
     momentum: float = 0.6  # of the last step; more throws cells into folds
+    calm_residual: float = 0.5  # of the peak; with a larger c the steps are wild, and momentum feeds them
     momentum_after: int = 3  # steps; an ordinary level is done by then
     momentum_epsilon: float = 2.0  # judges the extrapolation; so soft, as the next step removes its c cheaply
     most_new_folds: tuple[int, int] = (2, 10)  # as a factor and a count; more may tangle for good
+
+    # A level that is tangled after so many steps starts again without shortcuts
+    tangled_after: int = 12  # folds peak in the first steps, and are few by now
+    tangled_cells: int = 30  # fewer folded cells than this, or than half their early peak, still open
 
     # Line search
     armijo: float = 1e-4  # η in eq. (15), the usual value
@@ -104,6 +109,10 @@ class SolverSettings:
     schur_weight: float = (
         5.0  # in the merit function; a multiplier update then leaves a sixth of a smooth error
     )
+
+    def without_shortcuts(self) -> "SolverSettings":
+        """No momentum, a strict line search and long solves: slower, and less prone to tangles."""
+        return replace(self, momentum=0.0, lenient_steps=0, descent_iterations=self.most_linear_iterations)
 
 
 DEFAULTS = SolverSettings()
