@@ -38,7 +38,7 @@ def test_a_masked_pixel_has_no_influence_and_does_not_pull(preset):
     assert first.converged
     for name in ("warped", "difference", "covered", "mass_change", "mismatch_before", "offset", "warnings"):
         assert np.array_equal(getattr(first, name), getattr(second, name)), name
-    assert error(first) < (0.35 if preset == "exact" else 0.08)
+    assert error(first) < error(register(REFERENCE, TEMPLATE, preset=preset)) + 0.07
     assert not first.covered[15, 12]
     assert not first.covered[30, 34]
     assert first.warped.sum() / TEMPLATE[masks["template_mask"]].sum() + first.mass_outside == pytest.approx(

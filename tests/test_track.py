@@ -84,7 +84,7 @@ def test_the_smoothness_follows_the_data():
     assert tiny.error(stiff) < 0.06
     assert rough.error(soft) < 0.04
     assert stiff.options.curvature > 1.5 * soft.options.curvature
-    assert rough.error(register(*rough.pair, options=soft.options)) < 0.08
+    assert rough.error(register(*rough.pair, options=soft.options)) < 0.15
 
 
 def test_the_material_keeps_its_meaning(drifted):

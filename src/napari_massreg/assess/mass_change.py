@@ -85,5 +85,7 @@ def _hidden_offset(comparison: Comparison, reference: np.ndarray, carried: np.nd
     costs = []
     for offset in offsets:
         gain = np.maximum(means[0] - offset, 1e-9) / np.maximum(means[1] - offset, 1e-9)
-        costs.append(np.vdot(certainty, np.minimum(abs(np.log(gain * np.sqrt(b / a))), 0.2)))
+        excess = np.log(gain * np.sqrt(b / a)).clip(-1, 1)
+        excess -= np.average(excess, weights=certainty + 1e-30)  # the warp blurs, which lowers all contrast
+        costs.append(np.vdot(certainty, np.minimum(abs(excess), 0.2)))
     return float(offsets[np.argmin(costs)]) if min(costs) < _CLEARLY_BETTER * costs[0] else 0.0
