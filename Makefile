@@ -12,7 +12,7 @@ ifeq ($(DISPLAY)$(WAYLAND_DISPLAY),)
 SCREEN := $(XVFB)
 endif
 
-.PHONY: help demo test test-quick lint bench accuracy examples tour libraries xvfb
+.PHONY: help demo test test-quick lint bench accuracy doubts epi howtos examples tour libraries xvfb
 .NOTPARALLEL:
 
 help:
@@ -34,9 +34,19 @@ lint: .venv/.has-dev ## Check style, formatting and types
 
 bench: .venv/.has-dev .venv/.has-elastix ## Time us beside elastix
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(if $(ARGS),,$(BIN)/python benchmarks/tracking_speed.py)
 
-accuracy: .venv/.has-dev .venv/.has-elastix ## Recover known motions beside elastix
+accuracy: .venv/.has-dev .venv/.has-elastix ## Recover known motions beside elastix and optical flow
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+doubts: .venv/.has-dev ## Count how often wrong and right results are doubted
+	$(BIN)/python benchmarks/doubts.py $(ARGS)
+
+epi: .venv/.has-dev build/pyhysco/.installed ## Correct EPI distortion beside PyHySCO
+	$(BIN)/python benchmarks/epi.py --pyhysco build/pyhysco/bin/python --nilearn build/nilearn-*.whl $(ARGS)
+
+howtos: .venv/.has-dev ## Redraw the pictures of the how-tos
+	$(BIN)/python docs/howtos.py
 
 examples: .venv/.has-dev ## Reproduce the paper's examples and their plots
 	$(BIN)/python docs/examples.py $(ARGS)
@@ -60,7 +70,15 @@ $(BIN)/uv:
 	$(call install,--editable ".[$*]")
 	@touch $@
 
-# The peer of the benchmarks, which is no dependency of the package.
+# The peers of the benchmarks, which are no dependencies of the package.
 .venv/.has-elastix: | $(BIN)/uv
-	$(call install,itk-elastix)
+	$(call install,itk-elastix opencv-python-headless)
+	@touch $@
+
+# PyHySCO pins other libraries than ours, so it lives apart. nilearn's wheel holds the MNI templates.
+build/pyhysco/.installed:
+	$(PYTHON) -m venv build/pyhysco
+	build/pyhysco/bin/pip install torch==2.13.0
+	build/pyhysco/bin/pip install pyhysco==0.0.4
+	build/pyhysco/bin/pip download --no-deps --dest build nilearn
 	@touch $@

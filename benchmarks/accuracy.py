@@ -18,14 +18,17 @@ from napari_massreg import register
 KEPT = Path(__file__).parents[1] / "build" / "elastix"
 
 
-def elastix(case, start="affine"):
-    """Its displacement. It is repeatable and slow, so it is kept under a digest of the input."""
+def kept_path(case, start="affine"):
+    """elastix is repeatable and slow, so its displacements are kept under a digest of the input."""
     digest = hashlib.sha256(repr((case.spacing, start)).encode())
     for image in (case.reference, case.template):
         digest.update(np.ascontiguousarray(image, float).data)
-    path = KEPT / f"{digest.hexdigest()[:20]}.npy"
-    if not path.exists():
-        KEPT.mkdir(parents=True, exist_ok=True)
+    KEPT.mkdir(parents=True, exist_ok=True)
+    return KEPT / f"{digest.hexdigest()[:20]}.npy"
+
+
+def elastix(case, start="affine"):
+    if not (path := kept_path(case, start)).exists():
         np.save(path, peers.elastix_default(*case.pair, start).displacement.astype(np.float32))
     return np.load(path)
 
@@ -96,15 +99,15 @@ def closed(tuning):
 
 
 def pet(tuning):
-    methods = [track, partial(track, sources="free"), partial(ours, preset="motion"), elastix, flow]
+    methods = [track, partial(track, sources="free"), partial(ours, preset="motion"), flow]
     table(
-        ["`track`", '`track`, `sources="free"`', "`motion`", "elastix", "flow"],
+        ["`track`", '`track`, `sources="free"`', "`motion`", "flow"],
         (spread(errors) for _, _, errors in by_kind(cases.pet_like(tuning), methods)),
     )
 
 
 def mass_change(tuning):
-    """The truth is the ratio of a scene's reference to that of its closed twin, at counts that leave no noise."""
+    """The truth is the ratio of a scene's reference to its closed twin's, without noise."""
 
     def rows():
         for kind in ("closed", "bleach"):

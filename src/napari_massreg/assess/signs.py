@@ -123,7 +123,6 @@ def _affine_part(u: np.ndarray) -> np.ndarray:
     """Smoothing would bend it at the border."""
     axes = tuple(range(1, u.ndim))
     affine = np.zeros_like(u) + u.mean(axes, keepdims=True)
-    for index in np.indices(u.shape[1:], np.float32, sparse=True):
-        index -= index.mean()
+    for index in np.ix_(*(np.arange(n) - (n - 1) / 2 for n in u.shape[1:])):
         affine += index * (u * index).mean(axes, keepdims=True) / np.square(index).mean()
     return affine

@@ -11,8 +11,8 @@ from .geometry import affine_from
 from .image import Contents, Header, Planes, header_of
 from .raw import (
     SPACE,
-    StoredGrid,
     RawPixels,
+    StoredGrid,
     data_file_name,
     data_files,
     decimals,

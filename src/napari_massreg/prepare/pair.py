@@ -93,7 +93,9 @@ def prepared_pair(
         scale.to_mass(image) if mask is None else np.where(mask, scale.to_mass(image), 0.0)
         for image, mask in zip(images.values(), both, strict=True)
     )
-    return Pair(reference, template, scale, both, points, tuple(warnings)), Masses(*amounts, both)
+    return Pair(reference, template, scale, both, points, tuple(warnings)), Masses(
+        amounts[0], amounts[1], both
+    )
 
 
 def _with_mean_one(image: np.ndarray, scale: MassScale, name: str) -> tuple[np.ndarray, float]:

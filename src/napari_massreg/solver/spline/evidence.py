@@ -23,8 +23,8 @@ class Spectrum:
         angles = np.meshgrid(
             *[np.pi * np.arange(n + 1) / (n + 1) for n in lattice.intervals], indexing="ij", sparse=True
         )
-        squared = sum(
-            (2 * np.sin(angle / 2) / h) ** 2 for angle, h in zip(angles, lattice.spacing, strict=True)
+        squared = np.asarray(
+            sum((2 * np.sin(angle / 2) / h) ** 2 for angle, h in zip(angles, lattice.spacing, strict=True))
         ).ravel()[1:]
         passed = np.exp(sum(8 * np.log(np.sinc(angle / (2 * np.pi))) for angle in angles)).ravel()[1:]
         band = np.digitize(np.log(squared), np.linspace(np.log(squared.min()), np.log(squared.max()), _BANDS))

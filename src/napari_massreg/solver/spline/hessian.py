@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from itertools import product
+from itertools import combinations_with_replacement, product
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -82,13 +83,13 @@ class InverseHessian:
             for (place, factor, region), (other, its_factor, _) in product(taps, taps):
                 if other >= place:
                     found[other - place][:, *region] += factor * its_factor * weights
-        for k, other in zip(*np.triu_indices(ndim), strict=True):
-            found[int(other - k)][k] += moments[k, other]
+        for k, other in combinations_with_replacement(range(ndim), 2):
+            found[other - k][k] += moments[k, other]
         box = inner(ndim)
         bulk = moments[ndim, ndim][box] + lattice.cell_volume * (
             prior.beta[0] * smoothness.weights[box] + prior.bulk
         )
-        div = [
+        div: list[tuple[int, float, Any]] = [
             (k + step * strides[k], step / (2 * lattice.spacing[k]), (k, *inner(ndim, k, step)))
             for k, step in product(range(ndim), (-1, 1))
         ]
@@ -97,7 +98,8 @@ class InverseHessian:
                 found[other - place][region] += factor * its_factor * bulk
         for k in range(ndim) if moments[:ndim, ndim].any() else ():
             for place, factor, region in div:
-                found[abs(place - k)][region if place < k else (k, *box)] += factor * moments[k, ndim][box]
+                lower: Any = region if place < k else (k, *box)
+                found[abs(place - k)][lower] += factor * moments[k, ndim][box]
         return {depth: self._flat(diagonal) for depth, diagonal in found.items()}
 
     def __call__(self, gradient: np.ndarray) -> np.ndarray:

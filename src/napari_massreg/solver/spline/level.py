@@ -37,7 +37,7 @@ class Level:
     def lattice(self, spacing: float) -> Lattice:
         """Knots about ``spacing`` pixels apart, and at least two slices where those are thick."""
         return Lattice.spaced(
-            self.extent, np.maximum(spacing * self.pixel, np.multiply(self.grid.spacing, 2))
+            self.extent, np.maximum(spacing * self.pixel, np.multiply(self.grid.spacing, 2)).tolist()
         )
 
     def template_at(self, indices: np.ndarray) -> np.ndarray:

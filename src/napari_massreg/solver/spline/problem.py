@@ -51,7 +51,7 @@ class SplineProblem:
         self.smoothness = Smoothness(guess.lattice, model.border.is_open, np.ones(guess.lattice.shape))
         self._landmarks = LandmarkTerm(guess, *model.landmarks) if model.landmarks else None
         self._fold_boost = float(model.prevent_folds)
-        self._rounds = 0
+        self._rounds, self.regularisation = 0, 0.0
 
     def guess(self, coefficients: np.ndarray) -> Guess:
         return replace(self._guess, coefficients=coefficients, precision=self.prior.beta / self.noise)
@@ -74,7 +74,7 @@ class SplineProblem:
             self.carrier, carried, self.misfit if self._rounds else None, settings
         )
         moments, self.noise, self._unmatched = information(self.carrier, carried, self.misfit)
-        before = self.regularisation if self._rounds else 0.0
+        before = self.regularisation
         self._refit_smoothness(Spectrum(lattice, moments), carried.coefficients)
         self.loosened = before / self.regularisation
         if folded or carried.volume.min() < settings.least_volume / 3:
