@@ -39,6 +39,7 @@ def folding_field():
     return u
 
 
+@pytest.mark.slow
 @in_window
 def test_next_visits_every_folded_region(viewer, widget, run, inspect, settle):
     for layer in viewer.open_sample(PLUGIN, "folding_pair"):

@@ -40,6 +40,7 @@ def check_copied_call(viewer, widget, qapp):
     return check
 
 
+@pytest.mark.slow
 @in_window
 def test_a_scale_below_one_becomes_the_spacing(viewer, widget, run, check_copied_call):
     fixed, moving = add_pair(viewer, scale=(0.25, 0.1), units=("um", "um"))
@@ -146,7 +147,6 @@ def test_rgb_is_no_volume_and_all_colours_are_warped(viewer, widget, run, check_
 
 
 @pytest.mark.parametrize("axis", [0, pytest.param(2, marks=pytest.mark.slow)])
-@in_window
 def test_a_channel_stack_is_no_volume_and_all_channels_are_warped(
     viewer, widget, run, axis, check_copied_call
 ):
@@ -227,7 +227,6 @@ def test_a_huge_layer_is_refused_unread_but_a_region_of_it_works(viewer, widget,
 @pytest.mark.parametrize(
     "dtype", [">u2", *(pytest.param(dtype, marks=pytest.mark.slow) for dtype in (bool, np.float16, np.int64))]
 )
-@in_window
 def test_any_dtype_gives_the_clean_result_without_negative_pixels(viewer, run, dtype):
     fixed, moving = (
         (blob(shift=shift) > 40).astype(dtype) for shift in (0, 1)

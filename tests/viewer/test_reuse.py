@@ -51,7 +51,6 @@ def test_a_density_keeps_its_total_and_an_intensity_its_values(viewer, apply):
     assert apply(other, "density") is density
 
 
-@in_window
 def test_labels_get_no_new_value(viewer, apply):
     labels = np.select([blob(shift=2) > 70, blob(shift=2) > 20], [200, 3]).astype(np.uint8)
     warped = apply(viewer.add_labels(labels, **PLACED))
@@ -61,7 +60,6 @@ def test_labels_get_no_new_value(viewer, apply):
     np.testing.assert_allclose(centroid(warped.data == 200), centroid(blob()), atol=0.4)
 
 
-@in_window
 def test_points_land_where_the_image_lands(viewer, apply):
     fixed, spot = viewer.layers["fixed"], np.zeros((32, 40))
     spot[19, 22] = 1

@@ -152,6 +152,7 @@ def test_a_failure_in_the_worker_is_shown_and_the_next_run_works(viewer, run, mo
     assert converged(run())
 
 
+@pytest.mark.slow
 def test_closing_the_window_stops_the_solver(open_window, gate, qtbot, qapp):
     viewer = open_window()
     add_pair(viewer)
@@ -180,6 +181,7 @@ def test_closing_the_widget_stops_the_solver_but_another_tab_does_not(viewer, wi
     assert widget.register_button.enabled
 
 
+@pytest.mark.slow
 @in_window
 def test_deleting_and_renaming_layers_during_a_run_harms_nothing(viewer, widget, gate, qtbot, settle):
     fixed, moving = add_pair(viewer, translate=(5, 7))

@@ -146,6 +146,7 @@ def test_a_series_that_the_first_release_saved_comes_back_whole(viewer):
     (opened,) = viewer.open(Path(__file__).parent / "saved" / "cells_0002.massreg", plugin=PLUGIN)
     deformations = opened.metadata["deformation"]
     assert [deformations[time].displacement[1, 8, 10].round() for time in deformations] == [0, 1, 2]
+    assert viewer.dims.nsteps == opened.data.shape == (3, 16, 20)
     assert (tuple(opened.scale), tuple(opened.translate)) == ((10, 2, 0.5), (5, 1, -3))
 
 

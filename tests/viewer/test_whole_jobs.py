@@ -1,6 +1,7 @@
 """Whole jobs in a real window: files are dropped, buttons are clicked, and names are typed into dialogs."""
 
 import csv
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -159,3 +160,18 @@ def test_a_fold_is_found_saved_and_found_again_in_a_new_window(
         assert folds == result_in(viewer).deformation.folded.sum()
     finally:
         other.close()
+
+
+def test_all_files_of_a_saved_series_dropped_together_open_it_once(viewer, open_widget, drop, qtbot):
+    drop(viewer, *sorted((Path(__file__).parent / "saved").glob("cells_*.massreg")))
+    qtbot.waitUntil(lambda: bool(viewer.window.dock_widgets), timeout=PATIENCE)
+    (layer,) = (layer for layer in viewer.layers if layer.source.path)
+    assert list(layer.metadata["deformation"]) == [0, 1, 2]
+    qtbot.mouseClick(
+        plot := panel(viewer).frame_plot, Qt.MouseButton.LeftButton, pos=plot.column(2).center().toPoint()
+    )
+    qtbot.waitUntil(lambda: panel(viewer).figures.value.startswith("Frame 2."), timeout=PATIENCE)
+    assert viewer.dims.point[0] == 25
+    qtbot.waitUntil(
+        lambda: "map" in outputs(viewer) and outputs(viewer)["map"].translate[0] == 25, timeout=PATIENCE
+    )

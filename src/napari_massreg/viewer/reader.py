@@ -98,8 +98,7 @@ def _opened(path: Path, held: set[frozenset[tuple[Path, float]]]) -> list[LayerD
             return image_layers([image])
     if any((path.resolve(), path.stat().st_mtime) in files for files in held):
         return []
-    registration = open_registration(path)
-    return maps.map_spec(registration, min(registration.frames), "jacobian")
+    return maps.opening_spec(open_registration(path))
 
 
 def _inspect(registration: Registration) -> None:
@@ -146,7 +145,7 @@ def image_layers(images: list[Image]) -> list[LayerData]:
     layers = []
     for channel in [None] if is_rgb else range(header.channels):
         own, values = (data, sample) if channel is None else (data[..., channel], sample[channel])
-        keywords = placement.keywords() | {
+        keywords: dict[str, Any] = placement.keywords() | {
             "name": name,
             "rgb": is_rgb,
             "contrast_limits": (0, 255)

@@ -73,7 +73,7 @@ def open_registration(path: Path) -> Registration:
         return _as_filed(path, saved, frames)
     in_itk = member.in_itk
     single = Registration(
-        path.name, member.grid, frames, flag=member.flag, in_itk=in_itk and (lambda: in_itk)
+        path.name, member.grid, frames, flag=member.flag, in_itk=None if in_itk is None else lambda: in_itk
     )
     return _with_other_frames(single, path, member) or single
 

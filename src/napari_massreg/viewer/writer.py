@@ -90,7 +90,14 @@ def _as_image(data: Any, keywords: dict[str, Any]) -> tuple[Any, Header]:
         abs(placement.scale[axis]) * unit_factor(placement.units[axis], "s") if axis and is_timed else None
     )
     header = Header(
-        "tczyx", array.dtype, geometry, *array.shape[:2], colour, colour and array.shape[1] == 4, seconds
+        "tczyx",
+        array.dtype,
+        geometry,
+        grid.frame_count,
+        array.shape[1],
+        colour,
+        colour and array.shape[1] == 4,
+        seconds,
     )
     return array, header
 

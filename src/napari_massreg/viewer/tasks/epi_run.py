@@ -39,13 +39,14 @@ def run_epi(request: RunRequest, job: Job) -> Iterator[Any]:
     inputs, encodings = ChosenInputs(choice), _encodings(request)
     pair = EpiPair([inputs.reference, inputs.template], encodings)
     if pair.up is inputs.template:  # the results lie on that scan
-        channels = {
-            "reference_channel": choice.template_channel,
-            "template_channel": choice.reference_channel,
-        }
-        inputs = ChosenInputs(
-            replace(choice, reference=choice.template, template=choice.reference, **channels)
+        swapped = replace(
+            choice,
+            reference=choice.template,
+            template=choice.reference,
+            reference_channel=choice.template_channel,
+            template_channel=choice.reference_channel,
         )
+        inputs = ChosenInputs(swapped)
         pair = EpiPair([inputs.reference, inputs.template], encodings[::-1])
 
     def report(fraction: float) -> None:
@@ -104,7 +105,9 @@ def _encodings(request: RunRequest) -> list[PhaseEncoding]:
         (request.choice.template, given and given.reversed()),
     ):
         if layer.origin is not None:
-            own = read_encoding(layer.origin.image.path, own and own.direction, request.readout_time, _REMEDY)
+            own = read_encoding(
+                layer.origin.image.path, own.direction if own else None, request.readout_time, _REMEDY
+            )
         if own is None:
             raise InputError(
                 f"The phase-encoding direction of “{layer.name}” is not known: it has no file. {_REMEDY}"

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
-import dask.array
 import numpy as np
 
 from ...support.atomic import replacing
+from ..views.lazy import lazy_stack
 
 
 class FrameStack:
@@ -34,13 +33,7 @@ class FrameStack:
         """Lazy, unless all of it is in memory."""
         if self._folder is None and (self._waiting is None or len(self._done) == self._shape[0]):
             return self._memory
-        dask.array.zeros(1).compute()  # dask's first call imports for a second: not in the event loop
-        return dask.array.map_blocks(
-            lambda block_id: self._frame(block_id[0])[None],
-            chunks=((1,) * self._shape[0], *((size,) for size in self._shape[1:])),
-            meta=np.empty((0,) * len(self._shape)),
-            name=f"massreg-{uuid4().hex}",  # napari caches a dask array's frames by its name
-        )
+        return lazy_stack(self._shape, self._frame)
 
     def _frame(self, index: int) -> np.ndarray:
         if index not in self._done:

@@ -44,8 +44,7 @@ def view_specs(
 
 
 def opened(path: Path) -> Iterator[LayerSpec]:
-    registration = open_registration(path)
-    yield maps.map_spec(registration, min(registration.frames), "jacobian")
+    yield maps.opening_spec(open_registration(path))
 
 
 def component_axis(shape: tuple[int, ...]) -> int | None:
@@ -89,7 +88,10 @@ def with_images(
     template: TemplateLayers | None,
 ) -> Iterator[Registration]:
     """A deformation from a file or a field, with the images that the user has chosen for it."""
-    grid, load = registration.grid, None
+    grid, frames = (
+        registration.grid,
+        {time: replace(frame, load_input=None) for time, frame in registration.frames.items()},
+    )
     if reference is not None and template is not None:
         fixed = aligned_layer(reference, grid, pixel_on_pixel=reference_on_pixels)
         moving = aligned_layer(template.layers[0], grid, pixel_on_pixel=template.pixel_on_pixel)
@@ -103,8 +105,5 @@ def with_images(
             )
             return (image, other), {"mask": mask, "template_mask": other_mask}
 
-    frames = {
-        time: replace(frame, load_input=load and partial(load, time))
-        for time, frame in registration.frames.items()
-    }
+        frames = {time: replace(frame, load_input=partial(load, time)) for time, frame in frames.items()}
     yield registration.renewed(frames=frames, template=template)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...assess.doubt import Doubt
+from ...deformation import Deformation
 from ...errors import InputError
 from ...series import FrameReport, SeriesResult, SeriesStep
 from ...workflows.aligned import AlignedImage
@@ -56,9 +57,7 @@ class _SeriesOutputs:
         self._frames: dict[int, FrameResult] = {}
         self._failures: dict[int, str] = {}
         self._result: SeriesResult | None = None
-        self._deformation = lru_cache(maxsize=2)(
-            lambda index: self._result and self._result.deformations[index]
-        )
+        self._deformation = lru_cache(maxsize=2)(self._read_deformation)
 
         def folder(name: str) -> Path | None:
             return request.folder and request.folder / _STACKS / name
@@ -89,6 +88,12 @@ class _SeriesOutputs:
             self._frames[index] = frame
         for stack, array in zip(self._warped, arrays, strict=True):
             stack.add(index, array)
+
+    def _read_deformation(self, index: int) -> Deformation:
+        assert self._result is not None
+        deformation = self._result.deformations[index]
+        assert deformation is not None  # only a finished frame is asked for
+        return deformation
 
     def _input(self, index: int) -> SolverInput:
         template, template_mask = self._series.resampled(index)
@@ -182,16 +187,14 @@ def _verdict(registration: Registration, reports: list[FrameReport], seconds: fl
 
 def _doubts(reports: list[FrameReport]) -> tuple[str, ...]:
     """One of each kind, with the frames that have it."""
-    found: dict[str, list[tuple[int, str]]] = {}
+    found: dict[str, list[tuple[int, Doubt]]] = {}
     for report in reports:
         for doubt in report.doubts:
-            found.setdefault(getattr(doubt, "kind", doubt), []).append((report.index, doubt))
+            found.setdefault(doubt.kind or doubt, []).append((report.index, doubt))
     doubts = []
     for (index, doubt), *others in found.values():
         more = f" and {len(others)} more" * bool(others)
-        doubts.append(
-            Doubt(f"Frame {index}{more}: {doubt}", **vars(doubt) if isinstance(doubt, Doubt) else {})
-        )
+        doubts.append(Doubt(f"Frame {index}{more}: {doubt}", doubt.kind, doubt.remedy, doubt.action))
     return tuple(doubts)
 
 

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from ...result import Result, Status
 from ...series import FrameReport
 from ...workflows.measure import displacement_length
@@ -81,7 +79,7 @@ def figures(registration: Registration, time: int, regions: int) -> str:
         before, after = comparison.pair.template.sum(), comparison.carried.sum()
         lines.append(f"Mass: {before:.9g} before, {after:.9g} after")
     lines.append(f"Volume ratio: {deformation.jacobian.min():.3g} to {deformation.jacobian.max():.3g}")
-    folds = f"{counted(np.count_nonzero(deformation.folded), 'cell')} in {counted(regions, 'region')}"
+    folds = f"{counted(int(deformation.folded.sum()), 'cell')} in {counted(regions, 'region')}"
     listed = f" (the largest {MOST_REGIONS} are listed)" if regions > MOST_REGIONS else ""
     lines.append(f"Folds: {folds if regions else 'none'}{listed}")
     largest = displacement_length(deformation).max()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...workflows import measure
 from ..layers.output_grid import OutputGrid
 from ..layers.snapshot import LayerSnapshot
 from .colours import ColourScale
+from .lazy import lazy_stack
 from .outputs import LayerSpec
 from .registered import Registration
 from .sides import Side
@@ -202,6 +204,24 @@ MAPS: dict[str, tuple[str, Callable[[Registration, int], MapContent]]] = {
 
 def map_spec(registration: Registration, time: int, kind: str) -> LayerSpec:
     return coloured(registration, registration.grid.at_time(time), *MAPS[kind][1](registration, time))
+
+
+def opening_spec(registration: Registration) -> LayerSpec:
+    """The one layer of a saved registration. That of a series has all frames, so that there is a slider."""
+    grid = registration.grid
+    if not registration.is_series:
+        return map_spec(registration, 0, "jacobian")
+
+    @lru_cache(maxsize=2)
+    def octaves(time: int) -> np.ndarray:
+        return _jacobian(registration, time)[1] if time in registration.frames else np.zeros(grid.shape)
+
+    limit = max(reach(octaves(time), _LEAST_RANGE) for time in (0, (grid.frame_count - 1) // 2))
+    stack = lazy_stack((grid.frame_count, *grid.shape), octaves)
+    return replace(
+        coloured(registration, grid, "log₂ Jacobian of all frames", stack, JACOBIAN, (-limit, limit)),
+        role="maps",
+    )
 
 
 def comparison_specs(registration: Registration, time: int, kind: str, fraction: float) -> list[LayerSpec]:

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, Container, FileEdit, SpinBox
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
@@ -66,7 +67,7 @@ class InputForm(Container):
                 FileEdit(
                     name="folder",
                     label="Folder",
-                    mode="d",
+                    mode=FileDialogMode.EXISTING_DIRECTORY,
                     tooltip="Frames go to this folder as they finish, and a later run resumes from it.",
                 ),
                 Menu(
@@ -117,7 +118,7 @@ class InputForm(Container):
     @property
     def roles(self) -> Roles:
         layers = self._layers()
-        return roles_of(*layers, self._viewer.dims, self._answers()) if len(layers) == 2 else ()
+        return roles_of(layers[0], layers[1], self._viewer.dims, self._answers()) if len(layers) == 2 else ()
 
     @property
     def series_folder(self) -> Path | None:

@@ -43,7 +43,7 @@ _ROLES = {
     "flicker": {"fixed", "moving"},
     "none": set[str](),
 }
-_VIEW_ROLES = ("difference", "map", "fixed", "moving")
+_VIEW_ROLES = ("difference", "map", "maps", "fixed", "moving")
 
 
 def _roles_of(view: str) -> set[str]:
@@ -166,7 +166,10 @@ class InspectionWidget(Panel):
         """Catch up with the layers and the sliders."""
         for layer in self._viewer.layers:
             layer.events.metadata.connect(self._on_layers_event)
-            if (tag := outputs.tag_of(layer)) and tag.role == "map":  # napari may have made it for the reader
+            if (tag := outputs.tag_of(layer)) and tag.role in (
+                "map",
+                "maps",
+            ):  # napari may have made it for the reader
                 self._sides.assign(layer, Side.REFERENCE)
         found = outputs.registrations(self._viewer)
         self.deformation.offer([(self._title(registration), group) for group, registration in found.items()])
@@ -342,7 +345,8 @@ class InspectionWidget(Panel):
     def _draw_line(self, role: str) -> None:
         if (registration := self._registration) is None:
             return
-        if registration.focus is not None if role == "marker" else self.views.lines[role].value:
+        is_wanted = registration.focus is not None if role == "marker" else self.views.lines[role].value
+        if is_wanted:
             self._sides.switch(lines.show_lines(self._viewer, registration, role), True)
         elif layer := self._layers().get(role):
             self._sides.switch(layer, False)

@@ -54,7 +54,7 @@ class ColourBar(QWidget):
     def show_scale(self, layer: Image, scale: ColourScale) -> None:
         colormap = scale.colormap() if layer.colormap.name.startswith(OWN_MAPS) else layer.colormap
         self._colours, self._folds = colormap.map(np.linspace(0, 1, _STOPS)), scale.folds
-        values = np.linspace(*layer.contrast_limits, 3)
+        values = np.linspace(layer.contrast_limits[0], layer.contrast_limits[1], 3)
         low, middle, high = (
             f"{float(f'{value:.2g}'):g}" for value in (2**values if scale.octaves else values.round(12))
         )
