@@ -33,10 +33,10 @@ class Measurement:
 
 
 def measure(pair, alpha, linear_solver):
-    start = time.perf_counter()
+    start = time.process_time()
     steps = list(iterate(*pair, alpha=alpha, linear_solver=linear_solver))
     result = steps[-1].result
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     finest = [step.linear_iterations for step in steps if step.level == 0]
     remark = "" if result.converged else ", not converged"
     return Measurement(seconds, result.energy, f"{sum(finest)} in {len(finest)}{remark}")

@@ -25,6 +25,8 @@ from napari_massreg.run import Run
 from napari_massreg.solver.settings import DEFAULTS
 
 PEERS = {"elastix": peers.elastix, "ANTs": peers.ants_syn}
+# On one thread, processor time stands in for the clock, and other load disturbs it less.
+CLOCK = time.process_time if os.environ.get("NUMBA_NUM_THREADS") == "1" else time.perf_counter
 
 
 def in_new_process(function, *args):
@@ -45,9 +47,9 @@ def timed(repeats, *args, **options):
     seconds = []
     for _ in range(repeats):
         result = None  # or it would count towards the next run's memory
-        start = time.perf_counter()
+        start = CLOCK()
         result = register(*args, **options)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(CLOCK() - start)
     return statistics.median(seconds), result
 
 
@@ -71,8 +73,14 @@ def against_peers(pairs, flags, repeats=1):
     ratios = []
     for name, pair in pairs:
         warm_up(pair[0].ndim)
-        peer, (seconds, result) = peers.elastix(*pair), timed(repeats, *pair)
-        ratios.append(seconds / peer.seconds)
+        seconds, result = timed(repeats, *pair)
+        try:
+            peer = peers.elastix(*pair)
+        except RuntimeError:
+            unit, folds = np.nan, "it failed"
+        else:
+            unit, folds = peer.seconds, Deformation.from_displacement(peer.displacement, pair[2]).folded.sum()
+        ratios.append(seconds / unit)
         more = (
             PEERS[each](*pair).seconds if each in PEERS else timed(1, *pair, preset=each)[0]
             for each in others
@@ -80,16 +88,16 @@ def against_peers(pairs, flags, repeats=1):
         row(
             name,
             "×".join(map(str, pair[0].shape)),
-            f"{peer.seconds:.1f}",
-            Deformation.from_displacement(peer.displacement, pair[2]).folded.sum(),
+            f"{unit:.1f}",
+            folds,
             f"{seconds:.2f}",
             f"{ratios[-1]:.2f}",
             effort(result),
             f"{result.residual:.0e}",
             result.deformation.folded.sum(),
-            *(f"{each / peer.seconds:.2f}" for each in more),
+            *(f"{each / unit:.2f}" for each in more),
         )
-    print(f"\nRatio of the exact match: median {statistics.median(ratios):.2f}, worst {max(ratios):.2f}")
+    print(f"\nRatio of the exact match: median {np.nanmedian(ratios):.2f}, worst {np.nanmax(ratios):.2f}")
 
 
 def real(names):
@@ -158,7 +166,7 @@ def compilation(flags):
     def seconds(ndim, cache, **environment):
         code = (
             "import time; from napari_massreg.registration import warm_up; "
-            f"start = time.perf_counter(); warm_up({ndim}); print(time.perf_counter() - start)"
+            f"start = time.process_time(); warm_up({ndim}); print(time.process_time() - start)"
         )
         environment = os.environ | {"NUMBA_CACHE_DIR": cache} | environment
         return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
