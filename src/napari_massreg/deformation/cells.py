@@ -37,7 +37,8 @@ def _measure_block(nodes: np.ndarray) -> np.ndarray:
     by_parity = np.zeros((ndim, *[2] * ndim, *lattice))
     for parity in product((0, 1), repeat=ndim):
         part = nodes[:, *(slice(odd, None, 2) for odd in parity)]
-        by_parity[:, *parity][:, *(slice(n) for n in part.shape[1:])] = part
+        place: list[int | slice] = [slice(None), *parity, *(slice(n) for n in part.shape[1:])]
+        by_parity[tuple(place)] = part
     beyond, parities = np.divmod(node_steps(ndim).T + 1, 2)
     offsets = np.tile(np.ravel_multi_index((*parities, *beyond), by_parity.shape[1:]), (ndim, 1))
     span = 0, int(np.ravel_multi_index([n - 2 for n in lattice], lattice)) + 1
