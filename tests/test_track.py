@@ -134,7 +134,7 @@ def test_landmarks_and_an_earlier_result_choose_among_equal_matches():
     tile = views((24, 24), counts=1e5, share=0).template
     image, points = np.tile(tile, (3, 4)), np.array([[20.0, 10], [40, 30], [15, 50]])
     assert abs(track((image, image)).deformation.displacement).max() < 0.01
-    guided = track((image, image), landmarks=(points, points + [[1, 24], [-1, 23], [0, 25]]))
+    guided = track((image, image), landmarks=(points, points + np.array([[1, 24], [-1, 23], [0, 25]])))
     resumed = track((image, image), initial=guided)
     for result in (guided, resumed):
         assert np.allclose(result.deformation.to_template(points), points + np.array([0, 24]), atol=0.05)

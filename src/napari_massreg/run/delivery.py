@@ -23,8 +23,9 @@ def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result
         before, after = comparison.mismatch_before(), comparison.mismatch(difference)
         adapts = options.boundary == "open" and options.sources != "none"
         found = () if update.status is Status.UNFINISHED else doubts(comparison, before, after, adapts)
-    lost, warnings = _lost_fraction(pair.template, comparison.carried), pair.warnings
-    if lost > _NOTABLE_LOSS and solution.options.boundary != "open":
+    keeps_all = comparison.closed and not options.prealign
+    lost, warnings = 0.0 if keeps_all else _lost_fraction(pair.template, comparison.carried), pair.warnings
+    if lost > _NOTABLE_LOSS and comparison.closed:
         warnings += (f"Prealigning moved {100 * lost:.3g}% of the template's mass out of the field of view.",)
     return Result(
         status=update.status,
@@ -33,7 +34,7 @@ def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result
         mass_factor=solution.mass_factor,
         offset=pair.scale.offset,
         warnings=warnings,
-        options=solution.options,
+        options=options,
         deformation=solution.deformation,
         densities=solution.densities,
         history=history,
