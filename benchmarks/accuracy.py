@@ -88,9 +88,9 @@ def real(_):
 
 
 def closed(tuning):
-    methods = [track, partial(ours, preset="motion"), ours, elastix]
+    methods = [track, partial(ours, preset="motion"), ours, flow]
     table(
-        ["Noise", "`track`", "`motion`", "`exact`", "elastix", "`track` / `motion`"],
+        ["Noise", "`track`", "`motion`", "`exact`", "flow", "`track` / `motion`"],
         (
             (kind, *spread(errors), f"{np.median(errors[:, 0]) / np.median(errors[:, 1]):.2f}")
             for kind, _, errors in by_kind(cases.closed(tuning), methods)

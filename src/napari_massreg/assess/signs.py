@@ -8,9 +8,10 @@ from scipy import ndimage
 
 from ..model.grid import Grid
 from ..prepare.filling import filled
-from ..prepare.pair import Masses
+from ..prepare.noise import noise_level
+from ..prepare.pair import Masses, Pair
 from ..prepare.search import Search, Start
-from ..solver.spline.agreement import correlation, structure
+from ..solver.spline.agreement import correlation, detail, structure
 from ..solver.transfer import average_image
 from .comparison import Comparison
 from .flow import flow, moved
@@ -19,6 +20,9 @@ _CELLS = (20_000, 100_000)  # at most, in 2D and 3D
 _FEWEST = 24  # cells along an axis
 _CLEAR = 0.8  # a correlation that noise does not hold down; below it, a coarser grid may show more
 _CLEARER = 0.1
+_NOISE_SAMPLE = (200, 48)  # pixels along each axis
+_NOISE_IN_DETAIL = (0.1, 0.04)  # the share of white noise's variance that the band passes
+_FAINT, _MUCH = 3.0, 0.4  # detail under this many times the noise's power, in this share of the tissue
 _MAP_SMOOTHING = 11  # cells, twice; the finer part of an exact match follows anything
 
 
@@ -34,7 +38,7 @@ class Signs:
     motion: float  # the flow's mean length
     departure: float  # the map's mean distance from the flow
     crossing: float  # the flow's mean component across the border, where there is tissue
-    is_noisy: bool  # only a coarser grid showed the structure clearly
+    is_noisy: bool  # much of the tissue shows little but noise
     start: Start  # the best shift
     search: Search
 
@@ -72,8 +76,22 @@ def signs(comparison: Comparison) -> Signs:
         other = _on_grid(coarse, full, fields, start, search)
         if other.flow < best.flow + _CLEARER:
             break
-        best = replace(other, is_noisy=True)
-    return best
+        best = other
+    return replace(best, is_noisy=best.grid is not grid or _is_noisy(pair, images[0], seen[0] > 0.9))
+
+
+def _is_noisy(pair: Pair, image: np.ndarray, seen: np.ndarray) -> bool:
+    """``image`` is the reference on a coarser grid, over its peak."""
+    reference, mask = pair.reference, pair.masks[0]
+    middle = tuple(
+        slice(max(n - _NOISE_SAMPLE[image.ndim - 2], 0) // 2, (n + _NOISE_SAMPLE[image.ndim - 2]) // 2)
+        for n in reference.shape
+    )
+    noise = noise_level(reference[middle] / abs(reference).max(), None if mask is None else mask[middle])
+    power = noise**2 * image.size / reference.size * _NOISE_IN_DETAIL[image.ndim - 2]
+    tissue = seen & (image > image.mean() / 2)
+    faint = ndimage.uniform_filter(detail(image) ** 2, 9) < _FAINT * power
+    return bool(np.count_nonzero(faint & tissue) > _MUCH * np.count_nonzero(tissue))
 
 
 def _halved(grid: Grid) -> Grid:

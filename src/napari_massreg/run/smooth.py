@@ -78,6 +78,8 @@ class SplineRun:
                 masses.template, masses.masks[1], settings.noise_share, *limits
             )
             self._options = options = replace(options, smoothing=smoothing)
+            shortest = settings.wavelength_per_smoothing * (smoothing - settings.least_smoothing)
+            self._model = replace(self._model, shortest_wavelength=shortest)
         grids = [self._grid]
         for least in (settings.coarsest, 8) if options.levels else (settings.coarsest,):
             while (
@@ -94,7 +96,8 @@ class SplineRun:
         )
 
     def __iter__(self) -> Iterator[Update]:
-        pyramid, model = self._pyramid(), self._model
+        pyramid = self._pyramid()
+        model = self._model
         lattice = pyramid.level(len(pyramid.grids) - 1).lattice(model.settings.coarse_knot_spacing)
         guesses = first_guesses(
             self._masses, self._grid, lattice, self._options, model.landmarks, self._initial

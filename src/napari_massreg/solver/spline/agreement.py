@@ -11,9 +11,13 @@ _FINEST, _COARSEST, _CONTRAST_WIDTH = 0.8, 3.0, 4.0  # Gaussian σ, in cells
 _FAINT = 0.3  # of the mean contrast; fainter structure may be noise, and is not raised to the same level
 
 
+def detail(image: np.ndarray) -> np.ndarray:
+    return ndimage.gaussian_filter(image, _FINEST) - ndimage.gaussian_filter(image, _COARSEST)
+
+
 def structure(image: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """A band-passed image whose contrast is evened out, so that no bright spot rules it."""
-    band = ndimage.gaussian_filter(image, _FINEST) - ndimage.gaussian_filter(image, _COARSEST)
+    """The detail, with its contrast evened out, so that no bright spot rules it."""
+    band = detail(image)
     power = ndimage.gaussian_filter(weight * band**2, _CONTRAST_WIDTH)
     return weight * band / np.sqrt(power + _FAINT * power.mean() + 1e-20)
 

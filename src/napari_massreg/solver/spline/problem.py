@@ -33,6 +33,7 @@ class SplineModel:
     tolerance: float = 1e-3
     max_iterations: int = 100
     settings: SplineSettings = DEFAULTS
+    shortest_wavelength: float = 0.0  # of the motion that the noise lets the images tell
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,8 @@ class SplineProblem:
         else:
             first = spectrum.for_wavelength(settings.first_wavelength * knot)
             beta = first * [0.1, 1, 1] if pattern is None else pattern / (pattern / first).sum()
-        loosest = spectrum.for_wavelength(settings.shortest_wavelength * knot)
+        shortest = max(settings.shortest_wavelength * knot, self.model.shortest_wavelength)
+        loosest = spectrum.for_wavelength(shortest)
         stiffest = spectrum.for_wavelength(4 * max(lattice.extent))
         if pattern is None:
             beta = np.clip(beta, _LEAST_SHARE * loosest, stiffest)

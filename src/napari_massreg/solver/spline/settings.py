@@ -30,6 +30,8 @@ class SplineSettings:
     first_wavelength: float = 6.0
     shortest_wavelength: float = 1.5
     longest_first_wavelength: float = 9.0  # a stiff map leaves motion unmatched, which then looks like noise
+    # Pixels, for each that noise adds to the smoothing. In faint images the evidence would fit the noise.
+    wavelength_per_smoothing: float = 40.0
     loosening: float = 0.5  # a finer level may hold motion that the last one could not see
     unmatched: float = 1.5  # the sign of unmatched motion that noise alone does not reach
     sliding: float = 0.4  # of the mean energy density; above it, the energy grows as total variation does
