@@ -58,6 +58,7 @@ def run_epi(request: RunRequest, job: Job) -> Iterator[Any]:
         correction = pair.correct(report)
     except _Cancelled:
         return
+    yield Progress(1, "Adding the layers…")
     compile_shapes()
     result, seconds = correction.result, time.perf_counter() - start
     flag = NOT_CONVERGED if not result.converged else DOUBTFUL * bool(result.doubts)
