@@ -231,7 +231,7 @@ def test_neither_a_duplicate_nor_an_output_used_as_input_is_overwritten(viewer, 
     before = second.data.copy()
     run()
     np.testing.assert_array_equal(second.data, before)
-    assert "warped warped moving" in viewer.layers
+    assert outputs(viewer)["warped"].name.startswith("warped warped moving")
 
 
 def test_an_unconverged_result_does_not_look_converged(viewer, widget, run):
