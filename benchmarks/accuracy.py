@@ -48,7 +48,7 @@ def table(header, rows):
     print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
     for row in rows:
         print(
-            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else cell for cell in row) + " |",
+            "| " + " | ".join(cell if isinstance(cell, str) else f"{cell:.3g}" for cell in row) + " |",
             flush=True,
         )
 

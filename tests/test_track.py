@@ -57,6 +57,16 @@ def test_bleaching_is_mapped_and_not_turned_into_compression(offset):
     assert scene.error(track(scene.pair, sources="none")) > 0.3
 
 
+def test_a_faint_image_is_not_led_astray_by_its_shading():
+    rng, shape = np.random.default_rng(0), (120, 120)
+    y, x = np.indices(shape) / 120
+    specimen = (1 + 0.12 * views(shape, counts=1e6).template / 1e6) * (
+        1 + np.exp(-((y - 0.7) ** 2 + (x - 0.3) ** 2) / 0.2)
+    )
+    result = track([rng.poisson(600 * specimen * gain) for gain in (bleaching(shape), 1)])
+    assert np.linalg.norm(result.deformation.displacement, axis=0).mean() < 1
+
+
 def test_a_flash_shows_in_the_map_of_mass_and_moves_nothing():
     scene = views()
     flash = np.exp(-np.square(np.indices((64, 72)) - 30).sum(axis=0) / 25)

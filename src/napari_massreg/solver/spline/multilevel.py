@@ -41,6 +41,7 @@ def solve(
     if numbers == [0] or pyramid.grids[0].cell_count <= settings.choice_cells[dimension]:
         numbers.append(0)  # a small image's coarser levels show too little to choose between rivals
     rivals: list[_Rival] = []
+    unfitted: Guess | None = guesses[0]
     done: Counter[int] = Counter()
     for stage, number in enumerate(numbers, 1):
         level, is_finest = pyramid.level(number), stage == len(numbers)
@@ -51,6 +52,11 @@ def solve(
             if cells > settings.choice_cells[dimension] and len(rivals) == 2:
                 rivals = [_kept_or_free(level, rivals[0], rivals[1], settings)]
             guesses, rivals = [rival.guess for rival in rivals], []
+            if unfitted and cells > settings.choice_cells[dimension]:
+                # Shading is all that a faint image's coarse levels show, and it may have led them astray.
+                if agreement(level, unfitted)[0] > agreement(level, guesses[0])[0] + settings.astray:
+                    guesses = [unfitted]
+                unfitted = None
         lattice = level.lattice(
             settings.knot_spacing[dimension] if is_finest else settings.coarse_knot_spacing
         )
@@ -86,8 +92,9 @@ def _kept_or_free(level: Level, free: _Rival, kept: _Rival, settings: SplineSett
     """
     floor = settings.variance_floor * free.misfit.variance
     ratios = np.log((kept.misfit.local_variance + floor) / (free.misfit.local_variance + floor))
-    if np.exp(np.average(ratios, weights=free.misfit.texture)) > settings.kept_misfit:
+    misfit = np.exp(np.average(ratios, weights=free.misfit.texture))
+    if misfit > settings.kept_misfit:
         return free
     own, other = (agreement(level, rival.guess)[0] for rival in (kept, free))
     allowed = min(settings.kept_disagreement * (1 - other), settings.kept_agreement * other)
-    return kept if other - own <= allowed else free
+    return kept if other - own <= (2 if misfit < settings.clear_misfit else 1) * allowed else free

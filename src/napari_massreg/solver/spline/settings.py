@@ -59,6 +59,8 @@ class SplineSettings:
     # How much lower its correlation may be: as a share of what free mass lacks, and of what it reaches.
     kept_disagreement: float = 0.1
     kept_agreement: float = 0.03
+    clear_misfit: float = 0.95  # where one gain fits this much better than many, both allowances double
+    astray: float = 0.05  # if the start correlates this much better than the coarse fit, that is dropped
 
 
 DEFAULTS = SplineSettings()
