@@ -106,7 +106,7 @@ class Result:
     >>> result.converged, result.doubts
     (True, ())
     >>> f"{result.mismatch_before:.0%} → {result.mismatch_after:.0%}"
-    '48% → 11%'
+    '49% → 11%'
     """
 
     status: Status

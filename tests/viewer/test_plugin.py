@@ -82,5 +82,6 @@ def test_the_grid_gets_its_handles_when_it_is_edited(viewer, run):
     grid = outputs(viewer)["grid"]
     handles = viewer.window._qt_viewer.layer_to_visual[grid].node.highlight_vertices
     assert not handles.visible
+    grid.visible = True  # napari edits no hidden layer
     grid.mode = "select"
     assert handles.visible
