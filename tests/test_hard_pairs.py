@@ -46,6 +46,7 @@ GENERATED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GENERATED)
 @pytest.mark.parametrize("order", [1, pytest.param(-1, marks=pytest.mark.slow)], ids=["forward", "reverse"])
 def test_generated_pairs(name, order):

@@ -64,6 +64,7 @@ def test_a_new_environment_registers_a_pair_and_finds_the_widget(source, tmp_pat
     assert "register" in run(scripts / "massreg", "--help", folder=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_api_imports_neither_napari_nor_qt(tmp_path):
     code = "import sys; from napari_massreg import *; print(*sys.modules)"
     loaded = {name.partition(".")[0] for name in run(sys.executable, "-c", code, folder=tmp_path).split()}

@@ -28,6 +28,7 @@ def turn(degrees):
     return Rotation.from_euler("z", degrees, degrees=True).as_matrix()[:2, :2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["exact", "motion"])
 @pytest.mark.parametrize(
     ("kind", "shape", "matrix", "shift"),

@@ -167,6 +167,7 @@ def test_identical_images_give_the_identity(shape, spacing, preset):
     assert abs(result.deformation.displacement).max() < 1e-9
 
 
+@pytest.mark.slow
 @seeded
 @given(shapes, steps, st.integers(0, 99))
 def test_transposing_and_flipping_the_images_does_so_to_the_answer(shape, spacing, seed):

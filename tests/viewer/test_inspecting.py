@@ -104,6 +104,7 @@ def test_a_click_shows_the_most_compressed_cell_with_the_grid_at_full_resolution
     assert "template frame" in grid.name
 
 
+@pytest.mark.slow
 @in_window
 def test_the_figures_say_whether_it_worked(viewer, registered):
     result, total = result_in(viewer), viewer.layers["moving"].data.sum()
@@ -119,6 +120,7 @@ def test_the_figures_say_whether_it_worked(viewer, registered):
     ]
 
 
+@pytest.mark.slow
 @in_window
 def test_expansion_compression_and_folds_have_the_colours_that_the_legend_gives(viewer, inspect, settle):
     u = np.zeros((2, 30, 60))
@@ -251,6 +253,7 @@ def test_the_slider_morphs_from_the_template_to_the_reference(viewer, registered
     np.testing.assert_allclose(centres, [(2, 2), (1, 1), (0, 0)], atol=NEAR)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("view", ["overlay", "checkerboard"])
 def test_overlay_and_checkerboard_show_before_and_after(viewer, registered, settle, view):
     show(registered, view, settle)
@@ -263,6 +266,7 @@ def test_overlay_and_checkerboard_show_before_and_after(viewer, registered, sett
     assert viewer.layers[visible(viewer)[-1]] is outputs(viewer)["moving"]
 
 
+@pytest.mark.slow
 def test_the_flicker_alternates_between_the_reference_and_the_result(viewer, registered, settle, qtbot):
     show(registered, "flicker", settle)
     below, above = (viewer.layers[name] for name in visible(viewer)[-2:])

@@ -54,6 +54,7 @@ def test_a_scale_below_one_becomes_the_spacing(viewer, widget, run, check_copied
     check_copied_call()
 
 
+@pytest.mark.slow
 @in_window
 def test_outputs_take_the_placement_of_the_reference_not_the_template(viewer, widget, run, check_copied_call):
     affine = np.array([[1.1, 0.1, -4], [0, 0.9, 2], [0, 0, 1]])
@@ -126,6 +127,7 @@ def test_a_multiscale_layer_gives_its_finest_level_or_the_chosen_one(
     check_copied_call()
 
 
+@pytest.mark.slow
 @in_window
 def test_rgb_is_no_volume_and_all_colours_are_warped(viewer, widget, run, check_copied_call):
     def colours(shift):
@@ -187,6 +189,7 @@ def test_the_displayed_slice_of_a_stack_is_registered_and_stays_in_its_place(
     check_copied_call()
 
 
+@pytest.mark.slow
 @in_window
 def test_lazy_data_is_read_in_the_worker(viewer, widget, run):
     readers = []
@@ -299,6 +302,7 @@ def test_a_lone_stack_is_a_series(viewer, widget):
     assert (menu.label, menu.current_choice) == ("Stack", "a series of 9 frames")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", [Role.SPACE, Role.SLICE, Role.TIME])
 def test_the_choice_for_a_stack_survives_rolling_new_layers_and_a_new_widget(
     viewer, widget, open_widget, role

@@ -18,6 +18,7 @@ def test_the_top_level_manifest_is_the_packages():
     assert (Path(__file__).parents[2] / "napari.yaml").read_text() == packaged.read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["grey_matter", "paper_example", "folding_pair"])
 def test_each_sample_opens_and_converges(viewer, run, key):
     assert len(viewer.open_sample(PLUGIN, key)) == 2
@@ -43,6 +44,7 @@ def test_both_widgets_open_from_the_layers_register_menu(viewer, open_widget):
     ]
 
 
+@pytest.mark.slow
 @in_window
 def test_the_widgets_fit_a_small_screen(viewer, widget, run, settle, qtbot):
     add_pair(viewer, (3, 32, 40), (0, 2, 2))[0].name = "a long name " * 30

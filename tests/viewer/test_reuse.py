@@ -40,6 +40,7 @@ def apply(viewer, run, inspect, settle):
     return apply_to
 
 
+@pytest.mark.slow
 @in_window
 def test_a_density_keeps_its_total_and_an_intensity_its_values(viewer, apply):
     other = viewer.add_image(np.full((2, 32, 40), 7, np.uint8), **PLACED)
@@ -60,6 +61,7 @@ def test_labels_get_no_new_value(viewer, apply):
     np.testing.assert_allclose(centroid(warped.data == 200), centroid(blob()), atol=0.4)
 
 
+@pytest.mark.slow
 def test_points_land_where_the_image_lands(viewer, apply):
     fixed, spot = viewer.layers["fixed"], np.zeros((32, 40))
     spot[19, 22] = 1
@@ -87,6 +89,7 @@ def test_shapes_bend_with_the_image(viewer, apply):
     np.testing.assert_allclose(line[[0, -1]], box[::2], atol=1e-4)
 
 
+@pytest.mark.slow
 @in_window
 def test_a_saved_deformation_opens_where_it_was_and_warps_alike(
     viewer, widget, run, inspect, settle, tmp_path

@@ -53,6 +53,7 @@ def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget,
     assert not widget.cancel_button.enabled
 
 
+@pytest.mark.slow
 @in_window
 def test_the_window_stays_alive_and_shows_each_iterate(viewer, widget, gate, qtbot, settle):
     add_pair(viewer)
@@ -132,6 +133,7 @@ def test_the_widget_says_that_it_compiles_and_a_waiting_run_can_be_cancelled(
     assert len(viewer.layers) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error", "words"),
     [
@@ -262,6 +264,7 @@ def test_only_a_change_of_mu_or_lambda_restarts_warm(viewer, widget, run, monkey
     assert starts == [None, first, None, None]
 
 
+@pytest.mark.slow
 def test_live_registers_again_and_ends_on_the_last_value(viewer, widget, gate, qtbot):
     add_pair(viewer)
     widget.live.value = True
@@ -302,6 +305,7 @@ def test_an_option_follows_the_goal_unless_it_is_set(viewer, widget):
     assert widget._form.options() == Options(preset="track", boundary="fixed", offset=-1000)
 
 
+@pytest.mark.slow
 def test_a_doubt_stands_out_and_its_remedy_is_one_click(viewer, widget, run, settle):
     ground = ndimage.gaussian_filter(np.random.default_rng(0).random((64, 84)), 2.5)
     ground = (ground - ground.min()) ** 2

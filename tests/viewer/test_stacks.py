@@ -32,6 +32,7 @@ def drifting(count=5):
     return np.stack([blob(shift=time / 2) for time in range(count)])
 
 
+@pytest.mark.slow
 @in_window
 def test_a_volume_keeps_its_axis_order_and_the_grid_follows_the_slice(viewer, widget, run, qtbot):
     fixed, moving = add_pair(viewer, VOLUME, (0.5, 1, -1), scale=(3, 1000, 500), units=("um", "nm", "nm"))
@@ -83,6 +84,7 @@ def test_next_goes_to_the_slice_of_a_fold_in_a_volume(viewer, inspect, settle, t
     assert folds == grid.metadata["deformation"].folded[8].sum() > 0
 
 
+@pytest.mark.slow
 def test_a_series_gives_stacks_and_the_motion_corrected_sum(
     viewer, widget, run, inspect, settle, qapp, tmp_path
 ):
@@ -150,6 +152,7 @@ def test_a_series_that_the_first_release_saved_comes_back_whole(viewer):
     assert (tuple(opened.scale), tuple(opened.translate)) == ((10, 2, 0.5), (5, 1, -3))
 
 
+@pytest.mark.slow
 def test_a_series_goes_to_a_folder_and_resumes(viewer, widget, run, settle, qtbot, monkeypatch, tmp_path):
     series, gate = drifting(4), Gate(frame.iterate)
     viewer.add_image(np.stack([series, 2 * series], axis=1), axis_labels=("t", "c", "y", "x"))
@@ -240,6 +243,7 @@ def test_the_drosophila_series_runs_from_the_widget(viewer, widget, qtbot, share
     assert outputs(viewer)["sum"].data.sum() == pytest.approx(series.sum(dtype=float), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_volumes_deformation_is_applied_to_points_and_flat_shapes(viewer, run, inspect, settle):
     add_pair(viewer, VOLUME, (0.5, 1, -1), axis_labels=("z", "y", "x"))
     run()

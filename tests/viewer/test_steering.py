@@ -10,6 +10,7 @@ from napari_massreg.viewer.views.sides import Side
 from viewer.driving import PATIENCE, add_pair, blob, click, converged, outputs, result_in, visible
 
 
+@pytest.mark.slow
 def test_landmarks_are_clicked_in_turn_and_live_follows_a_drag(viewer, widget, run, qtbot):
     fixed, moving = add_pair(viewer, scale=(2, 2))
     widget.controls["preset"].value = "track"
@@ -53,6 +54,7 @@ def test_landmarks_need_two_layers_and_a_goal_that_can_use_them(viewer, widget, 
     assert "cannot use landmarks" in run()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [Side.REFERENCE, Side.TEMPLATE])
 def test_the_table_follows_each_labels_tissue_and_keeps_names_as_text(
     viewer, run, inspect, settle, tmp_path, side

@@ -34,6 +34,7 @@ def test_convergence_factor_is_below_0_3(n, lam):
     assert Multigrid(Grid((n, n), (1.0, 1.0)), lam).convergence_factor() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", [2, slow(8)])
 @pytest.mark.parametrize(
     "grid",

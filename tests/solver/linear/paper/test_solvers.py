@@ -98,6 +98,7 @@ def small_pair():
     return [ndimage.zoom(image.astype(float), 0.25, order=1) for image in samples.grey_matter()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "alpha"), [("paper", 0.0), ("paper", 1e-2), ("amg", 1e-2)])
 def test_registration_reaches_the_default_paths_energy(small_pair, name, alpha):
     chosen, default = (register(*small_pair, alpha=alpha, linear_solver=each) for each in (name, "fast"))
