@@ -80,5 +80,5 @@ build/pyhysco/.installed:
 	$(PYTHON) -m venv build/pyhysco
 	build/pyhysco/bin/pip install torch==2.13.0
 	build/pyhysco/bin/pip install pyhysco==0.0.4
-	build/pyhysco/bin/pip download --no-deps --dest build nilearn
+	build/pyhysco/bin/pip download --no-deps --dest build nilearn==0.14.1
 	@touch $@

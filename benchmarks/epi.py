@@ -32,6 +32,8 @@ CASES = [
     *itertools.product(("still", "moved across"), ANATOMIES, (15, 40, 100)),
     *itertools.product(("moved anyhow",), ANATOMIES, (40,)),
     *itertools.product(("still", "moved across"), ("T1 at 2 mm",), (40,)),
+    *itertools.product(("moved anyhow",), ANATOMIES, (15, 100)),
+    ("moved anyhow", "T1 at 2 mm", 40),
 ]
 # Its own entry point, timed without the import of torch.
 PYHYSCO = """
@@ -80,21 +82,27 @@ def anatomy(name, wheel):
     return mni(wheel, tissue, millimetres), (float(millimetres),) * 3
 
 
-def moved(volume, spacing, seed, across):
-    """After 1 mm and 1° in random directions; ``across`` keeps the 1 mm off the phase-encoding axis."""
+def random_movement(seed, across):
+    """1 mm and 1° in random directions; ``across`` keeps the 1 mm off the phase-encoding axis."""
     step, turn = np.random.default_rng(seed).normal(size=(2, 3))
     step[1] *= not across
-    rotation = Rotation.from_rotvec(turn / np.linalg.norm(turn), degrees=True).as_matrix()
+    return step / np.linalg.norm(step), turn / np.linalg.norm(turn)
+
+
+def moved(volume, spacing, step, turn):
+    rotation = Rotation.from_rotvec(turn, degrees=True).as_matrix()
     matrix, centre = rotation * spacing / np.c_[list(spacing)], (np.array(volume.shape) - 1) / 2
-    offset = centre - matrix @ centre + step / np.linalg.norm(step) / spacing
+    offset = centre - matrix @ centre + step / spacing
     return ndimage.affine_transform(volume, matrix, offset, order=3, mode="nearest").clip(0)
 
 
 def scene(volume, spacing, seed, snr, movement):
+    """Last comes the error that no method avoids: half the movement along the phase encoding, in voxels."""
     up, down, shift, head = reversed_epi(volume, seed, snr=snr)
-    if movement != "still":
-        down = moved(down, spacing, seed, across=movement == "moved across")
-    return up, down, shift, head
+    if movement == "still":
+        return up, down, shift, head, 0.0
+    step, turn = random_movement(seed, across=movement == "moved across")
+    return up, moved(down, spacing, step, turn), shift, head, abs(step[1]) / spacing[1] / 2
 
 
 def pyhysco(python, up, down, spacing):
@@ -119,22 +127,26 @@ def cached_pyhysco(flags, up, down, spacing):
 
 
 def simulated(flags):
-    print(
-        "| Head | Anatomy | Signal / noise | Error, voxels | PyHySCO's | Ratio |\n|---|---|---|---|---|---|"
-    )
+    columns = "Error, voxels", "PyHySCO's", "Ratio", "Unavoidable error", "Ratio without the mean errors"
+    print("| Head | Anatomy | Signal / noise |", " | ".join(columns), "|\n" + "|---" * 8 + "|")
     ratios = {}
     for seed, (movement, name, snr) in enumerate(CASES):
         volume, spacing = anatomy(name, flags.nilearn)
-        up, down, true, head = scene(volume, spacing, seed, snr, movement)
+        up, down, true, head, unavoidable = scene(volume, spacing, seed, snr, movement)
         result = correct_epi(up, down, axis=1, spacing=spacing)
-        shifts = result.shift, cached_pyhysco(flags, up, down, spacing)
-        ours, theirs = (np.sqrt(np.mean((shift - true)[head] ** 2)) for shift in shifts)
-        ratios.setdefault(movement, []).append(ours / theirs)
+        errors = [(shift - true)[head] for shift in (result.shift, cached_pyhysco(flags, up, down, spacing))]
+        ours, theirs = (np.sqrt(np.mean(error**2)) for error in errors)
+        centred = errors[0].std() / errors[1].std()
+        ratios.setdefault(movement, []).append((ours / theirs, unavoidable / theirs, centred))
         remarks = " not converged" * (not result.converged) + "".join(f" {d.kind}?" for d in result.doubts)
         figures = f"{ours:.3f} | {theirs:.3f} | {ours / theirs:.2f}{remarks}"
-        print(f"| {movement} | {name} | {snr} | {figures} |", flush=True)
-    for movement, found in ratios.items():
-        print(f"{movement}: median ratio {np.median(found):.2f}, worst {max(found):.2f}, of {len(found)}")
+        print(f"| {movement} | {name} | {snr} | {figures} | {unavoidable:.3f} | {centred:.2f} |", flush=True)
+    kinds = "ratio", "ratio of the unavoidable error", "ratio without the mean errors"
+    for movement, rows in ratios.items():
+        for kind, found in zip(kinds, np.transpose(rows), strict=True):
+            print(
+                f"{movement}, {kind}: median {np.median(found):.2f}, worst {max(found):.2f}, of {len(found)}"
+            )
 
 
 def disagreement(shift, up, down):

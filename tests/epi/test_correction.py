@@ -85,6 +85,17 @@ def test_a_moved_and_brighter_head_is_allowed_for():
     assert 1.2 < result.rotation < 2  # of 1.8°; a smooth, round head hardly shows a turn about some axes
 
 
+def test_a_movement_along_the_lines_is_the_same_pair_as_a_constant_shift():
+    """So no method can tell them apart. The result is exact for a head that lies halfway between."""
+    step = 2
+    up, down = pair(SLICE)[0], scan(SLICE, 1, -1, step=(0, step))
+    result = correct_epi(up, down, axis=1)
+    density, true = (np.roll(values, -step // 2, axis=1) for values in truth(SLICE))
+    assert not result.doubts
+    assert np.sqrt(np.mean((result.shift - true - step / 2)[density > 30] ** 2)) < 0.03
+    assert np.linalg.norm(result.corrected - density) < 0.02 * np.linalg.norm(density)
+
+
 @pytest.mark.parametrize("ratio", [0.5, 1.5])
 def test_the_readout_times_may_differ(ratio):
     down = scan(SLICE, 1, -ratio)
