@@ -141,6 +141,11 @@ class Result:
         return self.status is Status.CONVERGED
 
 
+def comparison_of(result: Result) -> Comparison | None:
+    """The masses that the run compared. It serves the front ends, and is no public name."""
+    return result._comparison
+
+
 @dataclass(frozen=True)
 class Step(Record):
     """One iteration of a run in progress, as `iterate` yields it.

@@ -15,7 +15,7 @@ from ...assess.comparison import Comparison, compare
 from ...deformation import Deformation
 from ...options import Options
 from ...prepare.pair import prepared_pair
-from ...result import Result
+from ...result import Result, comparison_of
 from ...run.delivery import may_hide_offset
 from ...series import SeriesResult
 from ...workflows.export import ItkPlacement
@@ -77,8 +77,8 @@ class FrameResult:
 
     def comparison(self, options: Options) -> Comparison:
         """The masses of the two images, and what the deformation carries from one to the other."""
-        if self.result is not None and self.result._comparison is not None:
-            return self.result._comparison
+        if self.result is not None and (kept := comparison_of(self.result)) is not None:
+            return kept
         assert self.load_input is not None
         images, keywords = self.load_input()
         masks = keywords.get("mask"), keywords.get("template_mask")
