@@ -79,7 +79,9 @@ def _while_painting(task: Callable[[], T]) -> T:
         return task()
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(task)
-        while wait([future], 0.02).not_done:
+        is_done = False
+        while not is_done:  # once more at the end, since napari's next step is long
+            is_done = not wait([future], 0.02).not_done
             QCoreApplication.processEvents(QEventLoop.ProcessEventsFlag.ExcludeUserInputEvents)
         return future.result()
 

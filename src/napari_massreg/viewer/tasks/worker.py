@@ -4,13 +4,11 @@ napari's own generator worker loses a `RuntimeError`, and a cancelled one cannot
 """
 
 import logging
-import sys
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
+from time import perf_counter
 from typing import Any
 
 from qtpy.QtCore import QTimer
@@ -18,28 +16,13 @@ from qtpy.QtWidgets import QWidget
 
 from ...errors import InputError
 from ...workflows.aligned import NoOverlapError
+from .priority import giving_way, switching_often
 
 _POLL_MILLISECONDS = 15
 _SECONDS_PER_POLL = 0.03
 _LONGEST_WAIT = 2.0
-_SWITCH_SECONDS = 0.0005
 
 _log = logging.getLogger(__name__)
-_intervals: list[float] = []  # one for each running job: the interpreter's switch interval before it
-_interval_lock = threading.Lock()
-
-
-@contextmanager
-def _switching_often() -> Iterator[None]:
-    """After each call into Qt, the event loop waits a whole interval for a thread that runs Python."""
-    with _interval_lock:
-        _intervals.append(sys.getswitchinterval())
-        sys.setswitchinterval(min(_SWITCH_SECONDS, _intervals[-1]))
-    try:
-        yield
-    finally:
-        with _interval_lock:
-            sys.setswitchinterval(_intervals.pop())
 
 
 @dataclass(eq=False)
@@ -53,10 +36,11 @@ class Job:
     dropped: bool = False  # nobody listens any more
     undelivered: deque[Any] = field(default_factory=deque)
     error: str | None = None
+    polled: float = 0.0  # when the event loop last looked
 
     def run(self) -> None:
         try:
-            with _switching_often():
+            with switching_often(), giving_way(lambda: self.polled):
                 for item in self.task(self):
                     if self.dropped or not threading.main_thread().is_alive():
                         return
@@ -118,7 +102,7 @@ class Worker:
     def _poll(self) -> None:
         if self._running is not None:
             _, job, thread = self._running
-            ended = not thread.is_alive()
+            ended, job.polled = not thread.is_alive(), perf_counter()
             self._deliver(job)
             if not ended or (job.undelivered and not job.dropped):
                 return
@@ -130,14 +114,15 @@ class Worker:
             return
         key = next(iter(self._waiting))
         job = self._waiting.pop(key)
+        job.polled = perf_counter()
         # Not a daemon: Python must not shut down under a running compiler.
         self._running = key, job, threading.Thread(target=job.run, name="massreg-viewer")
         self._running[2].start()
 
     def _deliver(self, job: Job) -> None:
         """Briefly, so that the window repaints between one layer and the next."""
-        start = time.perf_counter()
-        while job.undelivered and not job.dropped and time.perf_counter() - start < _SECONDS_PER_POLL:
+        start = perf_counter()
+        while job.undelivered and not job.dropped and perf_counter() - start < _SECONDS_PER_POLL:
             if isinstance(item := job.undelivered.popleft(), threading.Event):
                 item.set()
                 continue
