@@ -66,6 +66,8 @@ $(BIN)/uv:
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet uv
 
+# uv leaves no bytecode. Where Python may not write it either, every test run would compile napari anew.
+.venv/.has-dev: export UV_COMPILE_BYTECODE := 1
 .venv/.has-all .venv/.has-dev: .venv/.has-%: pyproject.toml | $(BIN)/uv
 	$(call install,--editable ".[$*]")
 	@touch $@

@@ -43,7 +43,9 @@ def open_window(qapp):
         return viewer
 
     with pytest.MonkeyPatch.context() as patch:  # the developer's own settings are neither read nor written
-        patch.setattr(napari.settings, "_SETTINGS", NapariSettings(config_path=None))
+        patch.setattr(napari.settings, "_SETTINGS", settings := NapariSettings(config_path=None))
+        settings._connect_events()  # as `get_settings` does; without it, shapes are triangulated in Python
+        patch.setattr(throttle, "perf_counter", lambda: 0.0)  # or a slow machine would draw previews
         _initialize_plugins()  # as the first window does
         compiling.compile_kernels(2, "exact")
         gc.freeze()  # napari collects garbage whenever a layer is removed, and the compiler's heap is large
