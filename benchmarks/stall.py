@@ -3,7 +3,8 @@
     python benchmarks/stall.py        (under xvfb-run where there is no display)
 
 The jobs run in one window, in a new process with an empty shader cache. With --cold
-the numba cache is empty too.
+the numba cache is empty too. Beside each stall stands the most processor time that the event loop's own
+thread took between two beats. That leaves out other programs, but also any wait for a worker.
 """
 
 import argparse
@@ -19,6 +20,10 @@ from scipy import ndimage
 LIMIT_SECONDS = 0.5
 HEARTBEAT_MILLISECONDS = 5
 CALM_BEATS = 30  # a step goes on for so many beats after the panels fall idle, so that its painting counts
+
+
+def clocks():
+    return time.perf_counter(), time.thread_time()
 
 
 class Window:
@@ -39,14 +44,14 @@ class Window:
         """Run the event loop, and note the longest gap between the beats of a timer."""
         from qtpy.QtCore import QEventLoop, QTimer
 
-        loop, timer, beats, calm, acting = QEventLoop(), QTimer(), [time.perf_counter()], [0], [True]
+        loop, timer, beats, calm, acting = QEventLoop(), QTimer(), [clocks()], [0], [True]
 
         def act():
             action()
             acting.clear()
 
         def beat():
-            beats.append(time.perf_counter())
+            beats.append(clocks())
             panels = self.viewer.window.dock_widgets.values()
             is_idle = is_over() if is_over else not any(panel.busy for panel in panels)
             calm[0] = calm[0] + 1 if is_idle and not acting else 0
@@ -59,19 +64,22 @@ class Window:
         loop.exec()
         timer.stop()
         if name:
-            stall = float(np.diff(beats).max())
+            (stall, busy), seconds = np.diff(beats, axis=0).max(axis=0), beats[-1][0] - beats[0][0]
             self.worst = max(self.worst, stall)
-            print(f"  {name:22} stall {stall:.2f} s in {beats[-1] - beats[0]:.1f} s", flush=True)
+            print(f"  {name:22} stall {stall:.2f} s, processor {busy:.2f} s, in {seconds:.1f} s", flush=True)
 
     def inspect(self):
         from napari_massreg.viewer.views.sides import Side
 
         self.step("Inspect…", self.panel.inspect_button.native.click)
         inspection = list(self.viewer.window.dock_widgets.values())[-1]
+        if not inspection.places.places:
+            raise SystemExit(f"Inspect lists no place. {inspection.status.value}")
         self.step("another map", lambda: setattr(inspection.views.view, "value", "displacement"))
         self.step("the template's frame", inspection.sides.buttons[Side.TEMPLATE].click)
         self.step("both frames", inspection.sides.buttons[Side.BOTH].click)
         self.step("Next", inspection.places.next_button.native.click)
+        self.viewer.window.remove_dock_widget(inspection.native)  # or the next job would find it all done
 
 
 def pair(window, folder, seconds):
@@ -96,8 +104,12 @@ def volume(window, folder, seconds):
     coarse = np.random.default_rng(0).integers(0, 1000, (66, 64, 64), np.int16)
     whole = ndimage.uniform_filter(coarse.repeat(4, 0).repeat(4, 1).repeat(4, 2), 5)
     paths = [os.path.join(folder, f"{name}.nii.gz") for name in ("fixed", "moving")]
-    for path, start in zip(paths, (4, 7), strict=True):
-        io.save_image(path, whole[start : start + 256], io.Geometry.from_spacing((256,) * 3, (1, 1, 1), "mm"))
+    z = np.arange(256)
+    sources = 7 + z + np.sin(2 * np.pi * z / 255)  # a mere shift would give Inspect no place to go to
+    below, share = sources.astype(int), (sources % 1)[:, None, None]
+    moving = ((1 - share) * whole[below] + share * whole[below + 1]) * np.gradient(sources)[:, None, None]
+    for path, image in zip(paths, (whole[4:260], moving.round().astype(np.int16)), strict=True):
+        io.save_image(path, image, io.Geometry.from_spacing((256,) * 3, (1, 1, 1), "mm"))
     window.viewer.layers.clear()
     window.panel.controls["preset"].value = "track"
     for name, path in zip(("drop", "drop the second"), paths, strict=True):
