@@ -111,16 +111,18 @@ class CellOperator:
 
         With ``solenoidal``, each row first sheds the multiple of the divergence that it holds.
         """
-        sizes = abs(self.rows)
+        rows = self.rows.copy() if solenoidal else self.rows
         if solenoidal:
             components, (lower, upper) = np.arange(self.grid.ndim), own_faces(self.grid.ndim).T
             on_lower, on_upper = self.rows[components, lower], self.rows[components, upper]
             inside = (on_lower != 0), (on_upper != 0)  # a wall's entry is void
             count = np.maximum(np.sum(inside, axis=(0, 1), dtype=np.float32), 1)
             multiple = (on_upper - on_lower).sum(axis=0) / count
-            sizes[components, lower] = abs(on_lower + multiple) * inside[0]
-            sizes[components, upper] = abs(on_upper - multiple) * inside[1]
-        self._backward(sizes, weight * sizes.sum(axis=(0, 1)), out)
+            rows[components, lower] = (on_lower + multiple) * inside[0]
+            rows[components, upper] = (on_upper - multiple) * inside[1]
+        sums = self.grid.zeros(dtype=np.float32)
+        self._forward(rows, np.ones_like(out), sums, absolute=True)
+        self._backward(rows, weight * sums, out, absolute=True)
 
 
 class SparseRows:

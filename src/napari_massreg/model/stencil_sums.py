@@ -47,8 +47,11 @@ class ConstantSums(_Sums):
 class ProductSums(_Sums):
     """out[i + target] = Σ field[i + coefficient] · source[i + shift], over a multiple of six terms."""
 
-    def __call__(self, field: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
-        flat = field.ravel(), source.ravel(), out.ravel()
+    def __call__(
+        self, field: np.ndarray, source: np.ndarray, out: np.ndarray, absolute: bool = False
+    ) -> None:
+        """With ``absolute``, the field's signs are dropped."""
+        flat = absolute, field.ravel(), source.ravel(), out.ravel()
         parallel_for(_product_sums, *self._range, self._table, self._coefficients, *flat)
 
 
@@ -77,6 +80,7 @@ def _product_sums(
     stop: int,
     table: np.ndarray,
     c: np.ndarray,
+    absolute: bool,
     field: np.ndarray,
     source: np.ndarray,
     out: np.ndarray,
@@ -89,5 +93,6 @@ def _product_sums(
             for i in range(first, first + _BLOCK if first + _BLOCK < stop else stop):
                 total = out[np.uint64(i + target)] if keep else np.float32(0)
                 for g in range(_GROUP):
-                    total += field[np.uint64(i + places[g])] * source[np.uint64(i + shifts[g])]
+                    entry = field[np.uint64(i + places[g])]
+                    total += (abs(entry) if absolute else entry) * source[np.uint64(i + shifts[g])]
                 out[np.uint64(i + target)] = total

@@ -16,6 +16,8 @@ from ...model.grid import Grid
 from ...model.stencil_sums import ConstantSums, ProductSums, Terms
 from ...support.compiled import loop_kernel, parallel_for
 
+_BLOCK = 512  # cells whose matrices stay in the processor's cache
+
 
 @cache
 def _moment_weights(ndim: int) -> np.ndarray:
@@ -155,7 +157,12 @@ class GramOperator:
         self.gram = np.empty((count, count, size), np.float32)
 
     def update(self, by_cell: np.ndarray) -> None:
-        self.gram[...] = by_cell.transpose(1, 2, 0)
+        def transpose(start: int, stop: int) -> None:
+            for first in range(start, stop, _BLOCK):
+                cells = slice(first, min(first + _BLOCK, stop))
+                self.gram[..., cells] = by_cell[cells].transpose(1, 2, 0)
+
+        parallel_for(transpose, 0, len(by_cell), by_cell[0].size)
         without_ghosts(self._grid, self.gram)
 
     def add_product(self, u: np.ndarray, out: np.ndarray) -> None:
