@@ -135,8 +135,9 @@ class _Buckets:
             return
         orders = np.array(list(permutations(range(ndim))))
         mesh = (before, after.reshape(*after.shape, *(1,) * (3 - ndim)), parity, orders)
+        scratch = (*np.empty((2, 3)), np.eye(4, 3), *np.zeros((3, 3), dtype=np.int64))
         self.left -= _search(
-            mesh, self.bounds, self.grid, self.counts, self.starts, self.points, self.members, found
+            mesh, self.bounds, self.grid, self.counts, self.starts, self.points, self.members, found, scratch
         )
 
 
@@ -150,14 +151,12 @@ def _search(
     points: np.ndarray,
     members: np.ndarray,
     found: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
 ) -> int:
     """Offer each cube of neighbouring nodes the points in its bounding box; return how many were found."""
     after = mesh[1]
     ndim, deep = len(after), len(after) - 2
-    low, high = np.empty(3), np.empty(3)
-    first, last = np.zeros(3, dtype=np.int64), np.zeros(3, dtype=np.int64)
-    system, node = np.zeros((4, 3)), np.zeros(3, dtype=np.int64)
-    system[2, 2] = 1.0
+    low, high, system, first, last, node = scratch
     newly_found = 0
     for i, j, k in np.ndindex(after.shape[1] - 1, after.shape[2] - 1, after.shape[3] - deep):
         near = True

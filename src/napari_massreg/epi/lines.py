@@ -105,7 +105,7 @@ def without_folds(shift: np.ndarray) -> np.ndarray:
     return shift
 
 
-@kernel
+@vector_kernel
 def _limit_slope(lines: np.ndarray, steepest: float) -> None:
     """Take the mean of the tightest bounds from below and from above that are nowhere too steep."""
     n = lines.shape[1]

@@ -30,8 +30,8 @@ def _compile(function: Callable[..., Any], **flags: Any) -> Callable[..., Any]:
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile with strict IEEE arithmetic."""
-    return _compile(function)
+    """Compile with strict IEEE arithmetic. Like a `loop_kernel`, the function must not allocate."""
+    return _compile(function, _nrt=False)
 
 
 def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
