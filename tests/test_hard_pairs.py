@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
 from skimage import data
 
-from napari_massreg import register
+from napari_massreg import Options, register
+from napari_massreg.run import Run
+from napari_massreg.solver.settings import DEFAULTS
 from pairs import assert_trustworthy, blobs, finest, linear_iterations, smooth_motion, texture
 
 ROWS, COLUMNS = np.indices((64, 64))
@@ -99,3 +103,13 @@ def test_ordinary_pairs_reach_the_tightest_tolerance_in_few_iterations(load_pair
 def test_real_volumes(load_pair, name):
     reference, template, spacing = load_pair(name)
     assert_trustworthy(register(reference, template, spacing), template)
+
+
+@pytest.mark.slow
+def test_a_creeping_descent_is_followed_to_a_lower_energy(load_pair):
+    def energy(settings):
+        *_, last = Run(*load_pair("fair_hands_2d"), Options(), settings=settings)
+        assert last.result.converged
+        return last.energy
+
+    assert energy(DEFAULTS) < 0.995 * energy(replace(DEFAULTS, creep_after=100))

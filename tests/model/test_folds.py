@@ -32,3 +32,12 @@ def test_well_shaped_cells_cost_nothing(grid):
     penalty = penalty_at(grid, random_displacement(grid, 0.05), grid.from_cells(1.0))
     residuals, rows = penalty.residuals, penalty.jacobian
     assert penalty.value == len(residuals) == len(rows.cells) == 0
+
+
+@on_each_grid
+def test_a_margin_stiffens_the_hessian_and_leaves_the_value_and_the_gradient(grid):
+    cells, v = DeformedCells(grid, random_displacement(grid, 0.6)), random_displacement(grid, 1.0, 1)
+    plain, wide = (FoldPenalty(THRESHOLD, grid.from_cells(1.0), margin).at(cells) for margin in (0, 0.25))
+    assert wide.value == pytest.approx(plain.value)
+    np.testing.assert_allclose(wide.gradient, plain.gradient, atol=1e-5)
+    assert np.vdot(v, wide.hessian_product(v)) > 1.01 * np.vdot(v, plain.hessian_product(v))

@@ -60,3 +60,13 @@ def test_a_rejected_step_damps_only_where_it_was_badly_predicted_and_a_full_one_
     assert np.count_nonzero(damping) == np.count_nonzero(damping[4:8, 5:10])
     search(SMOOTH, 1, line_search=line_search)
     np.testing.assert_array_equal(GRID.cells(line_search.damping), damping / 2)
+
+
+def test_a_step_that_ran_into_the_fold_penalty_is_damped_there_although_c_was_predicted():
+    problem = Problem(GRID, *moving_blobs(GRID.shape), Material(), prevent_folds=True)
+    start, line_search = problem.refit_fold_penalty(problem.at(GRID.zeros(2))), LineSearch(problem)
+    change = problem.at(spike(3)).constraint.residual - start.constraint.residual
+    line_search.along(start, spike(3), change, lambda iterate, length: length, -1.0, forbid_folds=False)
+    damping = GRID.cells(line_search.damping)
+    assert damping[6, 7]
+    assert np.count_nonzero(damping) == np.count_nonzero(damping[4:8, 5:10])

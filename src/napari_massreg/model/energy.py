@@ -48,8 +48,8 @@ class LeastSquaresExpansion(ABC):
     The linear solvers take the rows of all such terms, so a new one needs no change to them.
     """
 
-    def __init__(self, residuals: np.ndarray) -> None:
-        self.residuals = residuals
+    def __init__(self, residuals: np.ndarray, cells: np.ndarray) -> None:
+        self.residuals, self.cells = residuals, cells
         self.value = 0.5 * float(residuals @ residuals)
 
     @property

@@ -38,7 +38,11 @@ class LineSearch:
                 return trial, length
             if length == 1:
                 error = abs(trial.constraint.residual - start.constraint.residual - predicted_change)
-                self._damp_around(error > settings.badly_predicted * start.residual)
+                wrong = error > settings.badly_predicted * start.residual
+                if not forbid_folds:
+                    rise = trial.penalty_by_cell() - start.penalty_by_cell()
+                    wrong |= rise > settings.badly_penalised * abs(slope)
+                self._damp_around(wrong)
             length /= 2
         return start, 0.0
 

@@ -46,6 +46,12 @@ class Iterate:
         """½·δuᵀA·δu."""
         return 0.5 * sum(float(np.vdot(step, term.hessian_product(step))) for term in self.material_terms)
 
+    def penalty_by_cell(self) -> np.ndarray:
+        shares = self.constraint.cells.grid.zeros()
+        for term in self.penalties:
+            np.add.at(shares, term.cells, term.residuals**2 / 2)
+        return shares
+
     def penalty_jacobian(self) -> SparseRows:
         return SparseRows.stacked([term.jacobian for term in self.penalties])
 
@@ -77,7 +83,7 @@ class Problem:
         self.grid, self.material, self.prevent_folds, self.settings = grid, material, prevent_folds, settings
         self.constraint = MassConstraint(grid, reference, template)
         self._boost = grid.from_cells(float(prevent_folds), np.float32)
-        self._folds = FoldPenalty(settings.fold_threshold, grid.zeros(dtype=np.float32))
+        self._folds = FoldPenalty(settings.fold_threshold, grid.zeros(dtype=np.float32), settings.fold_margin)
         self._material_terms, self._penalties = material.terms(grid), [self._folds]
 
     def at(self, u: np.ndarray) -> Iterate:

@@ -9,8 +9,9 @@ class SolverSettings:
     max_iterations: int = 100  # on a level; hard pairs need 15 to 40
     stationarity: float = 0.003  # share of the energy in flux; beyond it, steps gain less than 1% in all
     regularised_stationarity: float = 0.001  # with α the descent is the whole solve, so it goes further
-    creep: float = 0.3  # of the stationarity; a long descent goes on while each step gains more than this
+    creep: float = 0.1  # of the stationarity; a long descent goes on while each step gains more than this
     creep_after: int = 10  # steps; only hard pairs take so many
+    creep_steps: int = 4  # over which the gain is taken; single ones are erratic
     small_grid: int = 20_000  # cells; on a larger grid, such patience would double the time
     negligible_energy: float = 1e-14  # for each cell; identical images have only rounding to lose
     most_failures: int = 4  # line searches in a row; each has damped the next step, in vain
@@ -44,6 +45,7 @@ class SolverSettings:
     )
 
     # Inexact solves
+    most_pressure_change: float = 15.0  # in units of μ, after a solve that was cut short; more can run away
     descent_forcing: float = 0.2  # W = A converges linearly at best, so more accuracy is wasted
     descent_accuracy: float = 0.3  # of the energy allowed in flux, or a short solve would look stationary
     feasibility_forcing: float = 0.03  # one linearisation holds no further
@@ -68,12 +70,16 @@ class SolverSettings:
     shortest_step: float = 1e-3  # a shorter one shows a wrong direction
     trusted_step: float = 0.2  # after a shorter one, the step's multiplier is not believed
     badly_predicted: float = 0.3  # of the residual; a cell whose c missed the prediction by more is damped
+    badly_penalised: float = 0.02  # of the slope; so is one whose fold penalty rose by more
     first_damping: float = 0.3  # in units of the stiffness; it holds back ripples a few cells wide
     damping_growth: float = 3.0  # faster than the halving after a full step, so that it does not cycle
     damping_range: tuple[float, float] = (0.05, 100.0)  # less has no effect, and more pins the cell
 
     # Fold penalty
     fold_threshold: float = 0.3  # θ; smooth maps stay above it, so they cost nothing
+    fold_margin: float = (
+        0.25  # simplices this near θ stiffen W, or a step would run into the penalty unwarned
+    )
     fold_stiffness: float = 4.0  # a stiffer start would cut steps short
     fold_risk: float = 0.1  # a cell with a simplex below this share of its volume is stiffened
     most_fold_boost: float = 1e2  # enough for all but tangles, and the linear solves stay quick

@@ -66,7 +66,7 @@ class Sqp:
         self._stabilisation, self._momentum = Stabilisation(problem, start.epsilon_scale), Momentum(problem)
         self._rows: np.ndarray | None = None
         self._stationary, self._descent_steps, self._feasibility_steps = False, 0, 0
-        self._energies: list[float] = []  # after each trusted descent step
+        self._lagrangians: list[float] = []  # after each trusted descent step
 
     def __iter__(self) -> Iterator[Iteration]:
         failures = 0
@@ -116,10 +116,8 @@ class Sqp:
         residual = c + shift - epsilon * self._multiplier
         system = self._system(jacobian, epsilon, -(gradient + constraint_force), residual)
         accuracy = settings.descent_accuracy * self._criteria.stationarity * start.energy or np.inf
-        direction, change = self._solve(
-            replace(system, energy_accuracy=accuracy, most_iterations=self._iteration_limit()),
-            settings.descent_forcing,
-        )
+        system = replace(system, energy_accuracy=accuracy, most_iterations=self._iteration_limit())
+        direction, change = self._solve(system, settings.descent_forcing)
 
         # Step 3. A fold on the way is left to the penalty: refusing it would let one cell jam the image.
         slope = float(np.vdot(gradient, direction.u) + np.vdot((c + shift) / epsilon + coarse, change))
@@ -129,6 +127,8 @@ class Sqp:
         # Step 4.
         if length:
             update = direction.multiplier + coarse + self._coarse_penalty_gradient(change)
+            if direction.iterations >= system.most_iterations:
+                update = self._stabilisation.safeguarded(update, start)
             self._multiplier = self._multiplier + length * update
         self._update_penalty(direction.u, length, slope)
         self._iterate = self._problem.refit_fold_penalty(self._iterate, stuck=self._stationary)
@@ -167,8 +167,9 @@ class Sqp:
             self._stationary = abs(slope) <= 0.1 * allowed
             return
         step_energy = self._iterate.energy_of(step)
-        self._energies.append(self._iterate.energy)
-        feasibility_cost = abs(float(np.vdot(self._multiplier, self._constraint_residual())))
+        owed = float(np.vdot(self._multiplier, self._constraint_residual()))
+        self._lagrangians.append(self._iterate.energy + owed)
+        feasibility_cost = abs(owed)
         creep = self._creep(allowed)
         self._stationary = step_energy + feasibility_cost / 2 <= allowed and not creep
         self._multiplier_estimate = self._multiplier
@@ -178,17 +179,17 @@ class Sqp:
             self._stabilisation.shrink()
 
     def _creep(self, allowed: float) -> float:
-        """What the last two steps gained, if a long descent still gains by steps that look stationary."""
-        settings, values = self._settings, self._energies
+        """What two steps gain, if a long descent still gains by steps that look stationary."""
+        settings, values = self._settings, self._lagrangians
         # With a large λ every descent creeps, and for long.
         affordable = (
             self._grid.cell_count <= settings.small_grid
             and self._problem.material.lam < settings.most_bulk_ratio
         )
-        if not affordable or len(values) <= max(settings.creep_after, 2):
+        if not affordable or len(values) <= max(settings.creep_after, settings.creep_steps):
             return 0.0
-        gain = values[-3] - values[-1]
-        return gain if gain / 2 > settings.creep * allowed else 0.0
+        gain = (values[-1 - settings.creep_steps] - values[-1]) / settings.creep_steps
+        return 2 * gain if gain > settings.creep * allowed else 0.0
 
     def _feasibility_step(self) -> tuple[int, float]:
         """Eq. (14) without its force: the least change that removes the linearised residual."""

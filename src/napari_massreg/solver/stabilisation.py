@@ -6,6 +6,7 @@ from ..model.stencil import CellOperator
 from .problem import Iterate, Problem
 
 _LEAST_VOLUME, _LEAST_NORM = 0.03, 1e-8  # keep ε finite and positive in crushed and in black cells
+_LEAST_DENSITY = 0.01  # for images without a floor
 
 
 class Stabilisation:
@@ -23,6 +24,15 @@ class Stabilisation:
         severity = np.maximum(volume, 1 / np.sqrt(volume))
         severity *= np.maximum(pressure / self._settings.high_pressure, 1)
         self.unit = (jacobian.squared_norms / (4 * severity) + _LEAST_NORM) / self._stiffness
+
+    def safeguarded(self, update: np.ndarray, iterate: Iterate) -> np.ndarray:
+        """Bound the multiplier's update. What a short solve left of c enters it divided by ε.
+
+        A higher pressure lowers ε in turn, so without a bound the multiplier can grow exponentially.
+        """
+        density = np.maximum(iterate.constraint.template, _LEAST_DENSITY)
+        bound = self._settings.most_pressure_change * self._stiffness / density
+        return np.clip(update, -bound, bound)
 
     def shrink(self) -> None:
         settings = self._settings
