@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from napari_massreg import InputError, Options, Status, iterate, register
 from napari_massreg.run import steps
+from napari_massreg.solver.spline import multilevel
 from pairs import blobs, inverted_simplices, moving_blobs, smooth_motion
 from views import bleaching, views
 
@@ -67,6 +68,11 @@ def test_a_faint_image_is_not_led_astray_by_its_shading():
     assert np.linalg.norm(result.deformation.displacement, axis=0).mean() < 1
 
 
+def test_the_slope_of_uneven_lighting_moves_nothing():
+    scene = views(gain=bleaching(), ground=10, counts=100, share=0)
+    assert scene.error(track(scene.pair)) < 0.4
+
+
 def test_a_flash_shows_in_the_map_of_mass_and_moves_nothing():
     scene = views()
     flash = np.exp(-np.square(np.indices((64, 72)) - 30).sum(axis=0) / 25)
@@ -88,6 +94,29 @@ def test_where_mass_is_kept_that_is_used():
     assert auto < 0.5 * free
 
 
+def test_an_unknown_offset_does_not_hide_that_mass_is_kept():
+    scene = views(ground=2, counts=300, share=0.04, grain=2, offset=1500)
+    assert scene.error(track(scene.pair)) < 1.2 * scene.error(track(scene.pair, offset=1500))
+
+
+def test_an_offset_that_the_fit_refutes_is_dropped(monkeypatch):
+    scene = views(ground=2, counts=100)
+    monkeypatch.setattr(multilevel, "hidden_offset", lambda level, *_: level.template.min())
+    assert scene.error(track(scene.pair)) < 0.22
+
+
+def test_compression_that_the_structure_does_not_show_is_not_believed():
+    scene = views(gain=0.46 + 0.6 * bleaching(), ground=1, counts=30, share=0.01)
+    assert scene.error(track(scene.pair)) < 0.6 * scene.error(track(scene.pair, sources="none"))
+
+
+def test_a_stretched_texture_that_repeats_is_not_matched_a_period_off():
+    rng, x = np.random.default_rng(0), np.indices((96, 96)) - 47.5
+    truth = np.array([0.2 * x[0], -0.1 * x[1]])
+    pair = [rng.poisson(200 * (1.2 + np.sin(at / 1.8).prod(axis=0))) for at in (x + truth, x)]
+    assert abs(track(pair).deformation.displacement - truth)[:, 10:-10, 10:-10].mean() < 0.2
+
+
 def test_the_smoothness_follows_the_data():
     tiny, rough = views((96, 96), share=0.001, counts=100), views((96, 96), share=0.05)
     stiff, soft = track(tiny.pair), track(rough.pair)
@@ -97,11 +126,12 @@ def test_the_smoothness_follows_the_data():
     assert rough.error(register(*rough.pair, options=soft.options)) < 0.15
 
 
-def test_the_material_keeps_its_meaning(drifted):
+def test_the_material_keeps_its_meaning():
     def swelling(result):
         return result.deformation.jacobian[result.covered].std()
 
-    assert swelling(track(DRIFTED.pair, lam=1e4)) < 0.5 * swelling(drifted)
+    plain, incompressible = (track(DRIFTED.pair, sources="free", lam=lam) for lam in (0, 1e4))
+    assert swelling(incompressible) < 0.5 * swelling(plain)
     soft, stiff, same = (
         track(DRIFTED.pair, alpha=alpha, mu=mu) for alpha, mu in ((1e-5, 1), (1e-5, 1e4), (0.1, 1))
     )
@@ -128,11 +158,12 @@ def test_steps_are_unfinished_until_the_last(drifted):
 def test_torn_tissue_folds_only_when_allowed():
     template = views(grain=2.5).template
     reference = np.concatenate([template[:, :26], template[:, 36:26:-1], template[:, 36:]], axis=1)
+    corners = [[5, 5], [5, 66], [58, 5], [58, 66]]  # or the swapped pair would turn the whole image
     options = {
         "sources": "free",
         "alpha": 1e-8,
         "curvature": 5.0,
-        "landmarks": ([[32, 27], [32, 35]], [[32, 35], [32, 27]]),
+        "landmarks": ([[32, 27], [32, 35], *corners], [[32, 35], [32, 27], *corners]),
     }
     assert track((reference, template), prevent_folds=False, **options).deformation.folded.any()
     result = track((reference, template), **options)
@@ -213,3 +244,12 @@ def test_a_given_option_is_never_dropped():
     )
     for copy in (exact, pickle.loads(pickle.dumps(exact))):
         assert replace(copy, preset="track") == Options(preset="track")
+
+
+@pytest.mark.slow
+def test_real_gated_pet_keeps_its_mass(load_pair):
+    pair = load_pair("fair_mouse_pet_3d")
+    assert (
+        track(pair[:2], *pair[2:]).mismatch_after
+        < 0.85 * track(pair[:2], *pair[2:], sources="free").mismatch_after
+    )

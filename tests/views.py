@@ -24,12 +24,21 @@ class Views:
 
 
 def views(
-    shape=(64, 72), shift=0.0, degrees=0.0, share=0.025, gain=1.0, offset=0.0, counts=2000, grain=1.6, seed=0
+    shape=(64, 72),
+    shift=0.0,
+    degrees=0.0,
+    share=0.025,
+    gain=1.0,
+    offset=0.0,
+    counts=2000,
+    grain=1.6,
+    seed=0,
+    ground=0.0,
 ):
-    """Mass is kept, but for ``gain``. Both get Poisson noise."""
+    """Mass is kept, but for ``gain``; the ``ground`` is mass too. Both get Poisson noise."""
     rng, ndim, margin = np.random.default_rng(seed), len(shape), max(shape) // 2
     whole = ndimage.gaussian_filter(rng.standard_normal(np.add(shape, 2 * margin)), grain)
-    whole = np.exp(0.6 * whole / whole.std()) / 3
+    whole = np.exp(0.6 * whole / whole.std()) / 3 + ground
     along, angle, turn = (-1, *[1] * ndim), np.radians(degrees), np.eye(ndim)
     turn[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
     x, centre = np.indices(shape), (np.reshape(shape, along) - 1) / 2

@@ -1,4 +1,4 @@
-"""Global starts for an open border: the turns and shifts under which the images' structure agrees best."""
+"""Global starts for an open border: the affine motions under which the images' structure agrees best."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,9 @@ _PADDING = 1.8  # so that no shift with that much overlap wraps round
 _CLEARLY_BETTER = 1.2  # a turn must score this much more than none, or symmetric objects would spin
 _SURE = 0.6  # a score that leaves no need for a rival
 _NEAR = 3  # cells; the descent covers that much by itself
+_STRAIN_STEP, _STRAIN_STEPS = 0.06, 4  # half a step moves the border by about a cell
+_STRAIN_GAIN = 1.04  # less is chance
+_UNSTRAINED = 0.8  # a score that shows the shift to match everywhere
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Start:
     motion: np.ndarray
     score: float  # the structure's correlation, times the root of the share that overlaps
     degrees: float = 0.0
+    strain: np.ndarray | None = None  # an even ∇u, which acts before ``motion``
 
 
 class Search:
@@ -47,10 +51,10 @@ class Search:
     def _spectra(self, images: np.ndarray) -> np.ndarray:
         return fft.rfftn(np.array([images[0], images[0] ** 2, images[1]]), self._size)
 
-    def _scores(self, turn: np.ndarray) -> np.ndarray:
+    def _scores(self, linear: np.ndarray) -> np.ndarray:
         """For every shift."""
         spacing, centre = np.array(self.grid.spacing), (np.array(self.grid.shape) - 1) / 2
-        back = turn.T * spacing / spacing[:, None]
+        back = np.linalg.inv(linear) * spacing / spacing[:, None]
         turned = np.array(
             [
                 ndimage.affine_transform(each, back, centre - back @ centre, order=1, mode="grid-constant")
@@ -64,28 +68,47 @@ class Search:
         share = np.sqrt(energy / self._whole)
         return np.where(share > _LEAST_OVERLAP, product * np.sqrt(share / energy), -1)
 
-    def best_shift(self, degrees: float = 0.0) -> Start:
+    def best_shift(self, degrees: float = 0.0, strain: np.ndarray | None = None) -> Start:
         motion, angle = np.eye(self.grid.ndim + 1), np.radians(degrees)
         motion[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-        scores = self._scores(motion[:-1, :-1])
+        linear = motion[:-1, :-1]
+        scores = self._scores(linear if strain is None else linear + linear @ strain)
         peak = np.unravel_index(scores.argmax(), self._size)
         cells = [(k + n // 2) % n - n // 2 for k, n in zip(peak, self._size, strict=True)]
         motion[:-1, -1] = np.multiply(cells, self.grid.spacing)
-        return Start(motion, float(scores[peak]), degrees)
+        return Start(motion, float(scores[peak]), degrees, strain)
 
     def best_turn(self) -> Start:
         """In 2D."""
         starts = map(self.best_shift, np.linspace(-180, 180, _TURNS, endpoint=False).tolist())
         return max(starts, key=lambda start: start.score)
 
+    def best_strain(self, start: Start) -> Start:
+        """Climb from ``start``. Under a stretch, a shift matches one part only, and often a wrong one."""
+        ndim = self.grid.ndim
+        steps = _STRAIN_STEP * np.eye(ndim**2).reshape(-1, ndim, ndim)
+        for _ in range(_STRAIN_STEPS):
+            if start.score > _UNSTRAINED:
+                break
+            strain = 0 if start.strain is None else start.strain
+            trials = (self.best_shift(start.degrees, strain + step) for step in (*steps, *-steps))
+            best = max(trials, key=lambda trial: trial.score)
+            if best.score < _STRAIN_GAIN * start.score:
+                break
+            start = best
+        return start
+
     def starts(self, turns: bool) -> list[Start]:
         """Those worth trying, the least motion first."""
         shifted = self.best_shift()
-        found = [shifted]
-        if shifted.score < _SURE and abs(shifted.motion[:-1, -1] / self.grid.spacing).max() > _NEAR:
+        strained = self.best_strain(shifted)
+        found = [strained]
+        if strained.score < _SURE and abs(strained.motion[:-1, -1] / self.grid.spacing).max() > _NEAR:
             found.insert(0, Start(np.eye(self.grid.ndim + 1), 0.0))
-        if turns and self.grid.ndim == 2 and shifted.score * _CLEARLY_BETTER < 1:
+        if turns and self.grid.ndim == 2 and strained.score * _CLEARLY_BETTER < 1:
             turned = self.best_turn()
             if turned.score > _CLEARLY_BETTER * shifted.score:
+                turned = self.best_strain(turned)
+            if turned.score > _CLEARLY_BETTER * strained.score:
                 found = [turned] if turned.score > _SURE > 2 * shifted.score else [*found, turned]
         return found

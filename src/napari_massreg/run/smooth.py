@@ -21,6 +21,7 @@ from ..solver.spline.guess import Guess
 from ..solver.spline.level import Pyramid
 from ..solver.spline.problem import SplineModel
 from ..solver.spline.settings import DEFAULTS, SplineSettings
+from .delivery import may_hide_offset
 from .starts import first_guesses, to_indices
 from .update import Solution, Update
 
@@ -60,6 +61,7 @@ class SplineRun:
             options.tolerance,
             options.max_iterations or _MAX_ITERATIONS,
             settings,
+            may_hide_offset=may_hide_offset(options),
         )
         self._built: tuple[np.ndarray, Deformation] | None = None
         if masses.are_apart and not landmarks and not self._finds_same_tissue():

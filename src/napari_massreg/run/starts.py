@@ -25,17 +25,26 @@ def first_guesses(
 ) -> list[Guess]:
     """In the order of preference. ``landmarks`` run from the box's centre."""
     is_open, motions = options.boundary == "open", [np.eye(grid.ndim + 1)]
+    strains: list[np.ndarray | None] = [None]
     if is_open and landmarks:
         motions = [rigid_fit(*landmarks)]
     elif is_open:
-        motions = [start.motion for start in Search(masses, grid).starts(options.prealign != "translation")]
+        starts = Search(masses, grid).starts(options.prealign != "translation")
+        motions, strains = [start.motion for start in starts], [start.strain for start in starts]
     elif options.prealign:
         found = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
         motions = [np.linalg.inv(to_indices(grid)) @ found @ to_indices(grid)]
     if landmarks:
         guesses = [through_landmarks(lattice, motions[0], *landmarks)]
     else:
-        guesses = [Guess(lattice, lattice.zeros(), motion) for motion in motions]
+        guesses = [
+            Guess(
+                lattice,
+                lattice.zeros() if strain is None else np.tensordot(strain, lattice.knots(), 1),
+                motion,
+            )
+            for motion, strain in zip(motions, strains, strict=True)
+        ]
         if initial is not None:
             guesses.insert(0, _from_deformation(initial, grid, lattice, None if is_open else motions[0]))
     models = {"none": (True,), "free": (False,), "auto": (False, True)}[str(options.sources)]

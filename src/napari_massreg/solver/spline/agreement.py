@@ -33,5 +33,5 @@ def agreement(level: Level, guess: Guess) -> tuple[float, float]:
     moved = level.template_at(indices)
     if guess.keeps_mass:
         volume = Volume(guess.lattice, level.grid.shape)
-        moved *= volume.to_pixels(volume(guess.coefficients)[0])
+        moved = (moved - guess.offset) * volume.to_pixels(volume(guess.coefficients)[0])
     return correlation(structure(level.reference, overlap), structure(moved, overlap)), float(overlap.mean())

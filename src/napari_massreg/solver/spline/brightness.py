@@ -7,7 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .separable import Separable
+from .lattice import Lattice
+from .planes import Planes
 
 _TINY = 1e-300
 
@@ -48,42 +49,52 @@ class KeptMass:
 
 
 class FreeMass:
-    """A ridge regression in each of the B-spline ``windows``, which sum to 1 at every pixel.
+    """A ridge regression in each B-spline of ``lattice``; these windows sum to 1 at every pixel.
 
+    A ``tilted`` offset keeps the slope of uneven lighting from pulling the map to one in the template.
     Where the images do not correlate, the gain falls to 0, and with it their pull on the map.
     """
 
-    def __init__(self, reference: np.ndarray, weight: np.ndarray, windows: Separable, ridge: float) -> None:
-        self._reference, self.weight, self._windows, self._ridge = reference, weight, windows, ridge
-        self._count = np.maximum(windows.adjoint(weight), _TINY)
-        self._mean = self._averaged(reference)
-        self._variance = np.maximum(self._averaged(reference**2) - self._mean**2, 0)
+    def __init__(
+        self, reference: np.ndarray, weight: np.ndarray, lattice: Lattice, ridge: float, tilted: bool
+    ) -> None:
+        self._reference, self.weight, self._ridge = reference, weight, ridge
+        self._windows, self._planes = lattice.sampled(weight.shape), Planes(lattice, weight, tilted)
+        weighted = weight * reference
+        moments, self._ground = self._planes.fitted(weighted)
+        self._variance = self._covariance(weighted, reference, moments, self._ground).clip(0)
 
-    def _averaged(self, values: np.ndarray) -> np.ndarray:
-        return self._windows.adjoint(values, self.weight) / self._count
+    def _covariance(
+        self, weighted: np.ndarray, other: np.ndarray, moments: np.ndarray, ground: np.ndarray
+    ) -> np.ndarray:
+        """Of what the planes leave of two images, given one's ``moments`` and the other's ``ground``."""
+        return self._windows.adjoint(weighted, other) / self._planes.count - (moments * ground).sum(axis=0)
 
     def _regression(self, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        weighted, gather = self.weight * carried, self._windows.adjoint
-        mean = gather(weighted) / self._count
-        variance = np.maximum(gather(weighted, carried) / self._count - mean**2, 0)
-        covariance = gather(weighted, self._reference) / self._count - mean * self._mean
+        weighted = self.weight * carried
+        moments, ground = self._planes.fitted(weighted)
+        variance = self._covariance(weighted, carried, moments, ground).clip(0)
+        covariance = self._covariance(weighted, self._reference, moments, self._ground)
         gain = np.maximum(covariance, 0) / (variance + self._ridge)
         left = self._variance - gain * covariance
-        return gain, self._mean - gain * mean, 0.5 * float(np.vdot(self._count, left))
+        return gain, self._ground - gain * ground, 0.5 * float(np.vdot(self._planes.count, left))
 
     def misfit(self, carried: np.ndarray) -> tuple[float, np.ndarray]:
         gain, offset, value = self._regression(carried)
-        derivative, work = self._windows(gain**2), self._windows(gain)
-        derivative *= carried
+        derivative, work = self._planes.blended(gain * offset), self._windows(gain)
         work *= self._reference
         derivative -= work
-        derivative += self._windows(gain * offset, work)
+        derivative += np.multiply(self._windows(gain**2, work), carried, out=work)
         derivative *= self.weight
         return value, derivative
 
     def fit(self, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gain, offset = map(self._windows, self._regression(carried)[:2])
-        return gain, self._reference - gain * carried - offset
+        gains, offset, _ = self._regression(carried)
+        residual, gain = self._planes.blended(-offset), self._windows(gains)
+        residual += self._reference
+        residual -= gain * carried
+        return gain, residual
 
     def unexplained(self, change: np.ndarray) -> np.ndarray:
-        return change - self._windows(self._averaged(change))
+        left = self._planes.blended(self._planes.fitted(change, self.weight)[1])
+        return np.subtract(change, left, out=left)

@@ -12,9 +12,9 @@ from .volume import Volume
 @dataclass(frozen=True)
 class Carried:
     coefficients: np.ndarray
-    image: np.ndarray  # W: V·T(φ) if mass is kept, else T(φ)
+    image: np.ndarray  # W: V·(T(φ) − b) + b if mass is kept, else T(φ)
     slopes: np.ndarray  # ∂W/∂φ at a fixed V, in the template's index units
-    template: np.ndarray  # T(φ), which is ∂W/∂V
+    template: np.ndarray  # T(φ) − b, which is ∂W/∂V
     volume: np.ndarray  # V at the nodes of `Volume`
     cofactors: list[list[np.ndarray]]
 
@@ -31,6 +31,7 @@ class Carrier:
             guess.lattice.sampled(level.grid.shape),
             Volume(guess.lattice, level.grid.shape),
         )
+        self._offset = guess.offset
         spacing = np.array(level.grid.spacing)
         self.to_indices = guess.motion[:-1, :-1] / spacing[:, None]
         along = (-1, *[1] * len(spacing))
@@ -53,7 +54,9 @@ class Carrier:
         if self.keeps_mass:
             image = self.volume.to_pixels(volume)
             slopes *= image
+            template -= self._offset
             image *= template
+            image += self._offset
         return Carried(coefficients, image, slopes, template, volume, cofactors)
 
     def gradient(self, carried: Carried, by_image: np.ndarray, by_volume: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ class Guess:
     motion: np.ndarray  # homogeneous; it costs no energy
     keeps_mass: bool = False
     precision: np.ndarray | None = None  # β over the noise's variance, which holds from level to level
+    offset: float = 0.0  # of the template's density, which is not mass
 
     def moved(self, positions: np.ndarray) -> np.ndarray:
         """``motion`` of positions of shape (d, ...)."""

@@ -32,12 +32,14 @@ class Misfit:
 def reweighed(carrier: Carrier, carried: Carried, last: Misfit | None, settings: SplineSettings) -> Misfit:
     """Photon noise, a flash and tissue without a counterpart all raise the local variance."""
     level = carrier.level
-    windows = level.lattice(settings.window_spacing[level.grid.ndim - 2]).sampled(level.grid.shape)
+    lattice = level.lattice(settings.window_spacing[level.grid.ndim - 2])
+    windows = lattice.sampled(level.grid.shape)
+    tilted = level.grid.cell_count <= settings.tilted_cells[level.grid.ndim - 2]
 
     def brightness(weight: np.ndarray, ridge: float) -> Brightness:
         if carrier.keeps_mass:
             return KeptMass(level.reference, weight)
-        return FreeMass(level.reference, weight, windows, ridge + _LEAST_VARIANCE)
+        return FreeMass(level.reference, weight, lattice, ridge + _LEAST_VARIANCE, tilted)
 
     overlap = level.overlap(carrier.indices(carried.coefficients))
     model = last.brightness if last else brightness(overlap, _FIRST_RIDGE * carried.image.var())

@@ -17,6 +17,7 @@ from .smoothness import Prior, Smoothness
 
 _MOST_CHANGE = 30.0  # of a β in one round
 _LEAST_SHARE = 1e-3  # of the β for the shortest wavelength; at 0, an order could never come back
+_ROUNDING = 1e-12  # all the energy that an even strain has
 _USUAL_CURVATURE = 50.0  # ℓ, in pixels, if only α is given
 
 
@@ -34,6 +35,7 @@ class SplineModel:
     max_iterations: int = 100
     settings: SplineSettings = DEFAULTS
     shortest_wavelength: float = 0.0  # of the motion that the noise lets the images tell
+    may_hide_offset: bool = False
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class SplineProblem:
         self.prior = Prior(beta, model.lam * self.regularisation)
         self.determined = float(spectrum.determined(beta).sum()) + lattice.ndim
         density, sliding = np.tensordot(beta, densities, 1), self._settings.sliding
-        if pattern is None and density.any():
+        if pattern is None and density.sum() > _ROUNDING * self.noise:
             weights = np.sqrt((1 + sliding) / (sliding + density / density.mean()))
             self.smoothness = Smoothness(lattice, model.border.is_open, weights)
 
@@ -131,7 +133,8 @@ class SplineProblem:
             beta = self.prior.beta
             energies = np.tensordot(densities, self.smoothness.weights, lattice.ndim) * beta
             wanted = self.noise * spectrum.determined(beta)
-            wanted *= settings.stiffness if self.is_finest else settings.coarse_stiffness
+            is_faint = self.model.shortest_wavelength > 0
+            wanted *= settings.stiffness if self.is_finest else settings.coarse_stiffness[is_faint]
             if pattern is not None:
                 wanted, energies = wanted.sum(), energies.sum()
             if (

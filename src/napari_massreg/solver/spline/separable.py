@@ -32,17 +32,17 @@ class Separable:
 
     def __call__(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         for axis in reversed(range(len(self._factors))):
-            values = _along(axis, self._factors[axis].rows, values, None, None if axis else out)
+            values = along(axis, self._factors[axis].rows, values, None, None if axis else out)
         return values
 
     def adjoint(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """Of ``values``, or of their product with ``weights``."""
         for axis, factor in enumerate(self._factors):
-            values = _along(axis, factor.columns, values, None if axis else weights, None)
+            values = along(axis, factor.columns, values, None if axis else weights, None)
         return values
 
 
-def _along(
+def along(
     axis: int, rows: Rows, values: np.ndarray, weights: np.ndarray | None, out: np.ndarray | None
 ) -> np.ndarray:
     before, after, count = values.shape[:axis], values.shape[axis + 1 :], len(rows[0]) - 1

@@ -19,6 +19,7 @@ class SplineSettings:
 
     # The misfit
     window_spacing: tuple[float, float] = (5.0, 4.0)  # one or two hundred pixels for each gain and offset
+    tilted_cells: tuple[int, int] = (50_000, 400_000)  # on finer grids, shading has no slope in a window
     ridge: float = 0.25  # of the typical variance; a window with less contrast fades out
     variance_floor: float = 1.5  # of the typical one; no quiet region may outweigh the rest without bound
     outlier: float = 3.0  # standard deviations, at which a pixel's weight has halved (Cauchy)
@@ -26,7 +27,7 @@ class SplineSettings:
 
     # The smoothness. A wavelength, in knots, is that of the finest motion that the images still determine.
     stiffness: float = 3.0  # over the evidence's choice, which takes the gradient of noise for information
-    coarse_stiffness: float = 1.0
+    coarse_stiffness: tuple[float, float] = (1.0, 2.0)  # for clear images, and for faint ones
     first_wavelength: float = 6.0
     shortest_wavelength: float = 1.5
     longest_first_wavelength: float = 9.0  # a stiff map leaves motion unmatched, which then looks like noise
@@ -55,11 +56,18 @@ class SplineSettings:
     # Choices between starts, and between kept and free mass
     start_cells: tuple[int, int] = (2500, 20_000)  # rival starts go on up to this many cells
     choice_cells: tuple[int, int] = (12_000, 70_000)
-    kept_misfit: float = 1.4  # the most variance that kept mass may leave, over that of free mass
+    # The most variance that kept mass may leave, over that of free mass. The second holds if the free map
+    # shows the share `seen_compression` of the kept one's compression; real pairs need that much.
+    kept_misfit: tuple[float, float] = (1.15, 1.7)
+    seen_compression: float = 0.45
+    # It may leave more where V raises the correlation this much: free mass then fits little but noise.
+    faint_misfit: float = 2.0
+    visible_compression: float = 0.1
     # How much lower its correlation may be: as a share of what free mass lacks, and of what it reaches.
     kept_disagreement: float = 0.1
     kept_agreement: float = 0.03
     clear_misfit: float = 0.95  # where one gain fits this much better than many, both allowances double
+    offset_misfit: float = 1.04  # the most that an offset may leave, over none, with which V fits more noise
     astray: float = 0.05  # if the start correlates this much better than the coarse fit, that is dropped
 
 
