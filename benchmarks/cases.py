@@ -46,6 +46,12 @@ def specimens(tuning):
             "coins": skimage.data.coins(),
             "galaxies": _grey(skimage.data.hubble_deep_field())[:600, :600],
             "brain": ndimage.zoom(data.pair("two brains")[0].astype(float), 2, order=3).clip(0),
+            "moon": skimage.data.moon(),
+            "cell": skimage.data.cell(),
+            "clock": skimage.data.clock(),
+            "page": skimage.data.page(),
+            "phantom": skimage.data.shepp_logan_phantom() + 0.02,
+            "head slice": data.picture("VisibleWomanHeadSlice.png")[..., 0],
         }
     nuclei = data.picture("0_1_N_G.png")[200:840, 300:940].astype(float)
     return {
@@ -71,6 +77,42 @@ def scenes(tuning):
     for (name, (image, seed)), kind in product(scene_seeds(tuning).items(), module.KINDS):
         reference, template, truth, scored = module.scene(image, kind, seed)
         yield Case(name, kind, reference, template, _mean_distance(truth, scored))
+
+
+def volumes(tuning):
+    """Small volumes that move by 5%; "all" adds a drift, a stretch, bleaching and an offset."""
+    lung, liver = (data.arrays(name)["reference"] for name in ("lung", "liver"))
+    found = {
+        "EPI": data.pair("EPI volume")[0][6:54, ::3, ::3],
+        "lung": lung[40:84, 50:94, 10:54].clip(-1000) + 1000,
+    }
+    found = {"liver": liver[:, 60:110, 60:110]} if tuning else found
+    for seed, ((name, volume), kind) in enumerate(product(found.items(), ("closed", "all"))):
+        yield _moving_volume(
+            name, kind, volume / np.percentile(volume, 99.8), np.random.default_rng([4, tuning, seed])
+        )
+
+
+def _moving_volume(name, kind, whole, rng):
+    along, margin = (3, 1, 1, 1), np.array(whole.shape) // 8
+    shape = whole.shape - 2 * margin
+    at, size = np.indices(shape) + margin.reshape(along), shape.reshape(along)
+    x = (np.indices(shape) + 0.5) / size
+
+    def bump(width):
+        return np.exp(-np.square(x - rng.uniform(0.3, 0.7, along)).sum(axis=0) / width**2)
+
+    truth = sum(rng.normal(size=along) * bump(0.3) for _ in range(4)) * np.sin(np.pi * x).prod(axis=0)
+    truth *= 0.05 * shape.max() / np.linalg.norm(truth, axis=0).max()
+    gain, offset = 1, 0
+    if kind == "all":
+        truth += size * (rng.uniform(-0.06, 0.06, along) + np.reshape([0.08, -0.03, 0.04], along) * (x - 0.5))
+        gain, offset = 0.9 - 0.4 * bump(0.4), 200
+    volume = np.linalg.det(np.moveaxis([np.gradient(each) for each in at + truth], (0, 1), (-2, -1)))
+    reference = volume * ndimage.map_coordinates(whole, at + truth, order=5, mode="reflect").clip(0)
+    pair = [rng.poisson(400 * each) + offset for each in (gain * reference, whole[tuple(at)])]
+    scored = (reference > 0.15) & (abs(x + truth / size - 0.5) < 0.5).all(axis=0)
+    return Case(f"{name} volume", kind, *pair, _mean_distance(truth, scored), (1.0, 1.0, 1.0))
 
 
 def closed_images(tuning):

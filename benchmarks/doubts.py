@@ -24,7 +24,9 @@ def group(case, result):
 
 def outcomes(tuning):
     real = [] if tuning else map(cases.real, ("speckle", "kidney"))
-    found = chain(cases.scenes(tuning), cases.without_motion(tuning), [cases.real("hands")], real)
+    found = chain(
+        cases.scenes(tuning), cases.volumes(tuning), cases.without_motion(tuning), [cases.real("hands")], real
+    )
     for case, preset in product(found, PRESETS):
         result = register(*case.pair, preset=preset)
         kinds = [doubt.kind for doubt in result.doubts]
