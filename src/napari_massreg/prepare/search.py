@@ -51,50 +51,55 @@ class Search:
     def _spectra(self, images: np.ndarray) -> np.ndarray:
         return fft.rfftn(np.array([images[0], images[0] ** 2, images[1]]), self._size)
 
-    def _scores(self, linear: np.ndarray) -> np.ndarray:
-        """For every shift."""
+    def _moved(self, degrees: float, strain: np.ndarray | None = None) -> np.ndarray:
+        """The reference and where it sees, strained and then turned."""
         spacing, centre = np.array(self.grid.spacing), (np.array(self.grid.shape) - 1) / 2
-        back = np.linalg.inv(linear) * spacing / spacing[:, None]
-        turned = np.array(
+        turn = _turn(self.grid.ndim, degrees)[:-1, :-1]
+        back = np.linalg.inv(turn if strain is None else turn + turn @ strain) * spacing / spacing[:, None]
+        return np.array(
             [
                 ndimage.affine_transform(each, back, centre - back @ centre, order=1, mode="grid-constant")
                 for each in self._reference
             ]
         )
-        product, first, second = fft.irfftn(
-            self._template * self._spectra(turned)[[0, 2, 1]].conj(), self._size
-        )
-        energy = np.maximum(first * second, 1e-12)
-        share = np.sqrt(energy / self._whole)
-        return np.where(share > _LEAST_OVERLAP, product * np.sqrt(share / energy), -1)
 
-    def best_shift(self, degrees: float = 0.0, strain: np.ndarray | None = None) -> Start:
-        motion, angle = np.eye(self.grid.ndim + 1), np.radians(degrees)
-        motion[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-        linear = motion[:-1, :-1]
-        scores = self._scores(linear if strain is None else linear + linear @ strain)
+    def _best(self, moved: np.ndarray, degrees: float, strain: np.ndarray | None = None) -> Start:
+        """Of all shifts."""
+        product, first, second = fft.irfftn(
+            self._template * self._spectra(moved)[[0, 2, 1]].conj(), self._size
+        )
+        share = np.sqrt(np.maximum(first * second, 1e-12) / self._whole)
+        scores = np.where(share > _LEAST_OVERLAP, product / np.sqrt(share * self._whole), -1)
         peak = np.unravel_index(scores.argmax(), self._size)
         cells = [(k + n // 2) % n - n // 2 for k, n in zip(peak, self._size, strict=True)]
+        motion = _turn(self.grid.ndim, degrees)
         motion[:-1, -1] = np.multiply(cells, self.grid.spacing)
         return Start(motion, float(scores[peak]), degrees, strain)
 
+    def best_shift(self) -> Start:
+        return self._best(self._reference, 0.0)
+
     def best_turn(self) -> Start:
         """In 2D."""
-        starts = map(self.best_shift, np.linspace(-180, 180, _TURNS, endpoint=False).tolist())
+        starts = []
+        for degrees in np.linspace(-180, 0, _TURNS // 2, endpoint=False).tolist():
+            moved = self._moved(degrees)
+            starts += [self._best(moved, degrees), self._best(moved[:, ::-1, ::-1], degrees + 180)]
         return max(starts, key=lambda start: start.score)
 
     def best_strain(self, start: Start) -> Start:
         """Climb from ``start``. Under a stretch, a shift matches one part only, and often a wrong one."""
-        ndim = self.grid.ndim
-        steps = _STRAIN_STEP * np.eye(ndim**2).reshape(-1, ndim, ndim)
+        units = np.eye(self.grid.ndim**2).reshape(-1, self.grid.ndim, self.grid.ndim)
+        steps = [sign * _STRAIN_STEP * unit for unit in units for sign in (1, -1)]
         for _ in range(_STRAIN_STEPS):
             if start.score > _UNSTRAINED:
                 break
-            strain = 0 if start.strain is None else start.strain
-            trials = (self.best_shift(start.degrees, strain + step) for step in (*steps, *-steps))
+            strains = [step if start.strain is None else start.strain + step for step in steps]
+            trials = [self._best(self._moved(start.degrees, each), start.degrees, each) for each in strains]
             best = max(trials, key=lambda trial: trial.score)
-            if best.score < _STRAIN_GAIN * start.score:
+            if best.score <= max(_STRAIN_GAIN * start.score, 0):
                 break
+            steps = [step for step, trial in zip(steps, trials, strict=True) if trial.score > start.score]
             start = best
         return start
 
@@ -112,3 +117,10 @@ class Search:
             if turned.score > _CLEARLY_BETTER * strained.score:
                 found = [turned] if turned.score > _SURE > 2 * shifted.score else [*found, turned]
         return found
+
+
+def _turn(ndim: int, degrees: float) -> np.ndarray:
+    """Homogeneous, in the plane of the first two axes."""
+    motion, angle = np.eye(ndim + 1), np.radians(degrees)
+    motion[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+    return motion

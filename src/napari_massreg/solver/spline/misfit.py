@@ -56,7 +56,9 @@ def reweighed(carrier: Carrier, carried: Carried, last: Misfit | None, settings:
     return Misfit(brightness(weight, settings.ridge * typical), typical, local, texture, overlap > 0.5)
 
 
-def information(carrier: Carrier, carried: Carried, misfit: Misfit) -> tuple[np.ndarray, float, float]:
+def information(
+    carrier: Carrier, carried: Carried, misfit: Misfit, with_sign: bool
+) -> tuple[np.ndarray, float, float]:
     """Each knot's Gauss-Newton matrix for (u, div u), the noise's variance, and a sign of unmatched motion.
 
     Residuals are correlated, by smoothing and by whatever the model lacks, so that variance comes from the
@@ -75,7 +77,7 @@ def information(carrier: Carrier, carried: Carried, misfit: Misfit) -> tuple[np.
     noise = max(
         *_scatter(level, narrow, features, residual, shifted), _LEAST_VARIANCE * level.grid.cell_volume
     )
-    unmatched = _scatter(level, _WIDER * narrow, features, residual)[0] / noise
+    unmatched = _scatter(level, _WIDER * narrow, features, residual)[0] / noise if with_sign else 0.0
     if carrier.keeps_mass:  # the cofactors of an even swelling
         swelling = abs(carrier.volume.to_pixels(abs(carried.volume) ** (1 - 1 / ndim)))
         features.append(factor * carried.template * swelling)

@@ -76,7 +76,8 @@ class SplineProblem:
         self.misfit: Misfit = reweighed(
             self.carrier, carried, self.misfit if self._rounds else None, settings
         )
-        moments, self.noise, self._unmatched = information(self.carrier, carried, self.misfit)
+        with_sign = self.is_finest and self._rounds > 0
+        moments, self.noise, self._unmatched = information(self.carrier, carried, self.misfit, with_sign)
         before = self.regularisation
         self._refit_smoothness(Spectrum(lattice, moments), carried.coefficients)
         self.loosened = before / self.regularisation
@@ -137,9 +138,7 @@ class SplineProblem:
             wanted *= settings.stiffness if self.is_finest else settings.coarse_stiffness[is_faint]
             if pattern is not None:
                 wanted, energies = wanted.sum(), energies.sum()
-            if (
-                self.is_finest and self._unmatched > settings.unmatched
-            ):  # the evidence would take that motion for noise
+            if self._unmatched > settings.unmatched:  # the evidence would take that motion for noise
                 wanted = np.minimum(wanted, energies / self._unmatched**2)
             beta = beta * np.clip(wanted / np.maximum(energies, 1e-100), 1 / _MOST_CHANGE, _MOST_CHANGE)
         elif self._guess.precision is not None:
