@@ -49,6 +49,13 @@ def test_a_wrong_map_is_doubted_with_its_cause_and_the_remedy_works(scene, kind)
     assert right.doubts == ()
 
 
+def test_a_wrong_map_of_a_faint_image_is_doubted():
+    scene = views(ground=4, counts=100, share=0.01)
+    wrong = register(*scene.pair, max_iterations=15)
+    assert scene.error(wrong) > 0.5 * np.linalg.norm(scene.truth, axis=0).mean()
+    assert wrong.doubts
+
+
 def test_a_bright_ground_is_doubted_until_the_contrast_is_dark():
     pair = [245 * np.exp(0.1 - image) for image in moving_blobs()]
     doubt = register(*pair).doubts[0]

@@ -22,7 +22,7 @@ _CLEAR = 0.8  # a correlation that noise does not hold down; below it, a coarser
 _CLEARER = 0.1
 _NOISE_SAMPLE = (200, 48)  # pixels along each axis
 _NOISE_IN_DETAIL = (0.1, 0.04)  # the share of white noise's variance that the band passes
-_FAINT, _MUCH = 3.0, 0.4  # detail under this many times the noise's power, in this share of the tissue
+_FAINT, _MUCH = 5.0, 0.4  # detail under this many times the noise's power, in this share of the tissue
 _MAP_SMOOTHING = 11  # cells, twice; the finer part of an exact match follows anything
 
 
