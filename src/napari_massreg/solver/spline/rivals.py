@@ -59,10 +59,9 @@ def kept_or_free(level: Level, free: Rival, kept: Rival, settings: SplineSetting
     if misfit > settings.faint_misfit:
         return free
     own, other = (agreement(level, rival.guess)[0] for rival in (kept, free))
-    seen = _compression_seen(free, kept) / settings.seen_compression
-    if own > other + settings.visible_compression and seen > 0.5:
+    if own > other + settings.visible_compression:
         return kept
-    if misfit > settings.kept_misfit[seen > 1]:
+    if misfit > settings.kept_misfit[_compression_seen(free, kept) > settings.seen_compression]:
         return free
     allowed = min(settings.kept_disagreement * (1 - other), settings.kept_agreement * other)
     return kept if other - own <= (2 if misfit < settings.clear_misfit else 1) * allowed else free

@@ -62,7 +62,7 @@ class SplineSettings:
     seen_compression: float = 0.45
     # It may leave more where V raises the correlation this much: free mass then fits little but noise.
     faint_misfit: float = 2.0
-    visible_compression: float = 0.1
+    visible_compression: float = 0.14
     # How much lower its correlation may be: as a share of what free mass lacks, and of what it reaches.
     kept_disagreement: float = 0.1
     kept_agreement: float = 0.03
