@@ -83,7 +83,10 @@ def test_levels(asked, used):
 
 
 def test_a_run_that_fails_says_so_and_returns_its_best_iterate():
-    result = register(REFERENCE, TEMPLATE, tolerance=1e-18, max_iterations=25)
+    options = {"tolerance": 1e-18, "levels": 1}
+    steps = pairwise(iterate(REFERENCE, TEMPLATE, **options))
+    first_rise = next(later.iteration for earlier, later in steps if later.residual > earlier.residual)
+    result = register(REFERENCE, TEMPLATE, max_iterations=first_rise, **options)
     assert not result.converged
     assert "Raise" in result.status.message
     assert result.residual == min(record.residual for record in finest(result)) < finest(result)[-1].residual
