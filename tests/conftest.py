@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -27,3 +28,9 @@ def load_pair(shared_data):
             return pair["reference"], pair["template"], tuple(map(float, pair["spacing"]))
 
     return load
+
+
+@pytest.fixture
+def no_interning(monkeypatch):
+    """pathlib interns each part of a path. Now and then Python builds that table anew, in megabytes."""
+    monkeypatch.setattr(sys, "intern", lambda text: text)

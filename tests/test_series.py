@@ -1,4 +1,3 @@
-import gc
 import json
 import shutil
 import subprocess
@@ -288,21 +287,19 @@ def test_state_of_version_1_resumes_and_a_newer_one_is_refused(tmp_path, solved)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_interning")
 def test_memory_does_not_grow_with_the_frames(tmp_path):
     image = blob((96, 96))
 
-    def peak(count, folder):
-        gc.collect()
+    def peak(count):
         tracemalloc.start()
-        register_series(np.broadcast_to(image, (count, 96, 96)), output=tmp_path / folder, levels=1).sum  # noqa: B018
+        register_series(np.broadcast_to(image, (count, 96, 96)), output=tmp_path / str(count), levels=1).sum  # noqa: B018
         size = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return size
 
-    peak(3, "warm")
-    bound = peak(4, "few") + 3 * image.nbytes
-    # Python's own tables, such as that of interned names, grow now and then. A leak shows in both runs.
-    assert any(peak(14, folder) < bound for folder in ("many", "again"))
+    peak(3)
+    assert peak(14) - peak(4) < 3 * image.nbytes
 
 
 def test_a_cluster_gives_the_plain_result(cluster):

@@ -1,7 +1,6 @@
 import gc
 import json
 import shutil
-import sys
 import tracemalloc
 from pathlib import Path
 
@@ -204,14 +203,12 @@ def test_a_file_for_each_frame_and_plane(massreg):
     "suffix",
     [".mha", pytest.param(".nii.gz", marks=pytest.mark.slow), pytest.param(".tif", marks=pytest.mark.slow)],
 )
+@pytest.mark.usefixtures("no_interning")
 def test_reading_and_writing_a_stack_hold_one_frame_at_a_time(massreg, monkeypatch, suffix):
     """With a solver that costs no memory, so that the files' share shows."""
     image = blob((128, 128)).astype(np.float32)
     monkeypatch.setattr(workers, "register_frame", lambda *given: frame.unmoved(*given[:3]))
     monkeypatch.setattr(run, "iterate", lambda *_, **__: None)
-    # pathlib interns each part of a path. Now and then Python's table of such strings is built anew, and
-    # its megabytes would count as ours.
-    monkeypatch.setattr(sys, "intern", lambda text: text)
 
     def peak(count):
         saved(sitk.GetImageFromArray(np.stack([image] * count)), f"{count}{suffix}")
