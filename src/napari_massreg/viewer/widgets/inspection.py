@@ -16,7 +16,7 @@ from ..layers.snapshot import LayerSnapshot
 from ..storage import save_registration
 from ..tasks import inspecting
 from ..tasks.worker import Job, message_for
-from ..views import lines, outputs, places
+from ..views import lines, outputs, places, visibility
 from ..views.maps import COMPARISONS, MAPS
 from ..views.registered import Registration
 from ..views.sides import Side
@@ -37,18 +37,6 @@ _FLICKER_MILLISECONDS = 500
 _NOTHING_YET = "Register two images, open a deformation, or read another tool's displacement field."
 _FILES = f"Deformations (*{SUFFIX} *.nii *.nii.gz *.mha *.mhd *.nrrd);;All files (*)"
 _SAVED_AS = {f"Deformation (*{SUFFIX})": SUFFIX, "ITK displacement field (*.nii.gz *.nii)": ".nii.gz"}
-_ROLES = {
-    "difference": {"difference"},
-    "overlay": {"fixed", "moving"},
-    "flicker": {"fixed", "moving"},
-    "none": set[str](),
-}
-_VIEW_ROLES = ("difference", "map", "maps", "fixed", "moving")
-
-
-def _roles_of(view: str) -> set[str]:
-    """The layers that make up a view."""
-    return _ROLES.get(view, {"map" if view in MAPS else "moving"})
 
 
 class InspectionWidget(Panel):
@@ -229,19 +217,14 @@ class InspectionWidget(Panel):
         self._draw_view()
 
     def _turn_to(self, registration: Registration) -> None:
-        """Bring another deformation's layers to the front, and take the lines of the others away."""
         self._drawn = set()
         self.status.say("")
         with self.views.view.changed.blocked(), self.views.lines["grid"].changed.blocked():
             self.views.lines["grid"].value = True
             if self.views.view.value == "none":
                 self.views.view.value = "jacobian"
-        for layer, tag in outputs.tagged(self._viewer) if len(self._groups) > 1 else ():
-            is_own = tag.registration.group == registration.group
-            if tag.role in ("grid", "arrows", "marker", *_VIEW_ROLES) and not is_own:
-                self._sides.switch(layer, False)
-            elif is_own and tag.role.startswith("warped") and self._sides.is_on(layer):
-                outputs.bring_forward(self._viewer, layer, registration.group)
+        if len(self._groups) > 1:
+            visibility.turn_to(self._viewer, registration.group)
 
     def _show_findings(self, findings: inspecting.Findings) -> None:
         assert self._registration is not None
@@ -255,7 +238,7 @@ class InspectionWidget(Panel):
         for role in self._drawn - present:
             if role in self.views.lines:
                 self.views.lines[role].value = False
-            elif role in _roles_of(self.views.view.value):
+            elif role in visibility.roles_of(self.views.view.value):
                 self.views.view.value = "none"
         self._drawn = present
 
@@ -307,18 +290,8 @@ class InspectionWidget(Panel):
             self._uncover(view)
 
     def _uncover(self, view: str) -> None:
-        """One view at a time, so that none hides another and one colour has one meaning."""
         assert self._registration is not None
-        layers = self._layers()
-        for role in (role for role in _VIEW_ROLES if role in layers):
-            if role in _roles_of(view):
-                outputs.bring_forward(self._viewer, layers[role], self._registration.group)
-            else:
-                self._sides.switch(layers[role], False)
-        if "fixed" in layers and "moving" in layers:
-            order = [self._viewer.layers.index(layers[role]) for role in ("fixed", "moving")]
-            if order[0] > order[1]:
-                self._viewer.layers.move(*order)
+        visibility.uncover(self._viewer, self._registration.group, view)
         if view == "flicker":
             self._flicker_timer.start(_FLICKER_MILLISECONDS)
         else:
