@@ -101,15 +101,14 @@ def at_faces(shift: np.ndarray) -> np.ndarray:
 def without_folds(shift: np.ndarray) -> np.ndarray:
     """A copy whose slope along each line is at most `STEEPEST`. What is far from a steeper part stays."""
     shift = np.array(shift, np.float64, order="C")
-    _limit_slope(shift.reshape(-1, shift.shape[-1]), STEEPEST)
+    _limit_slope(shift.reshape(-1, shift.shape[-1]), STEEPEST, *np.empty((2, shift.shape[-1])))
     return shift
 
 
-@vector_kernel
-def _limit_slope(lines: np.ndarray, steepest: float) -> None:
+@kernel
+def _limit_slope(lines: np.ndarray, steepest: float, low: np.ndarray, high: np.ndarray) -> None:
     """Take the mean of the tightest bounds from below and from above that are nowhere too steep."""
     n = lines.shape[1]
-    low, high = np.empty(n), np.empty(n)
     for line in lines:
         is_steep = False
         for k in range(1, n):

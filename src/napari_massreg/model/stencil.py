@@ -111,8 +111,9 @@ class CellOperator:
 
         With ``solenoidal``, each row first sheds the multiple of the divergence that it holds.
         """
-        rows = self.rows.copy() if solenoidal else self.rows
+        rows = self.rows
         if solenoidal:
+            rows = rows.copy()
             components, (lower, upper) = np.arange(self.grid.ndim), own_faces(self.grid.ndim).T
             on_lower, on_upper = self.rows[components, lower], self.rows[components, upper]
             inside = (on_lower != 0), (on_upper != 0)  # a wall's entry is void

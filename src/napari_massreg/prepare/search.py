@@ -28,8 +28,8 @@ class Start:
 
     motion: np.ndarray
     score: float  # the structure's correlation, times the root of the share that overlaps
-    degrees: float = 0.0
-    strain: np.ndarray | None = None  # an even ∇u, which acts before ``motion``
+    degrees: float
+    strain: np.ndarray  # an even ∇u, which acts before ``motion``
 
 
 class Search:
@@ -47,15 +47,16 @@ class Search:
         self._size = [fft.next_fast_len(int(_PADDING * n), True) for n in grid.shape]
         self._template = self._spectra(template)
         self._whole = float(np.square(template[0]).sum() * np.square(self._reference[0]).sum()) + 1e-12
+        self._no_strain = np.zeros((self.grid.ndim,) * 2)
 
     def _spectra(self, images: np.ndarray) -> np.ndarray:
         return fft.rfftn(np.array([images[0], images[0] ** 2, images[1]]), self._size)
 
-    def _moved(self, degrees: float, strain: np.ndarray | None = None) -> np.ndarray:
+    def _moved(self, degrees: float, strain: np.ndarray) -> np.ndarray:
         """The reference and where it sees, strained and then turned."""
         spacing, centre = np.array(self.grid.spacing), (np.array(self.grid.shape) - 1) / 2
         turn = _turn(self.grid.ndim, degrees)[:-1, :-1]
-        back = np.linalg.inv(turn if strain is None else turn + turn @ strain) * spacing / spacing[:, None]
+        back = np.linalg.inv(turn + turn @ strain) * spacing / spacing[:, None]
         return np.array(
             [
                 ndimage.affine_transform(each, back, centre - back @ centre, order=1, mode="grid-constant")
@@ -63,7 +64,7 @@ class Search:
             ]
         )
 
-    def _best(self, moved: np.ndarray, degrees: float, strain: np.ndarray | None = None) -> Start:
+    def _best(self, moved: np.ndarray, degrees: float, strain: np.ndarray) -> Start:
         """Of all shifts."""
         product, first, second = fft.irfftn(
             self._template * self._spectra(moved)[[0, 2, 1]].conj(), self._size
@@ -77,14 +78,15 @@ class Search:
         return Start(motion, float(scores[peak]), degrees, strain)
 
     def best_shift(self) -> Start:
-        return self._best(self._reference, 0.0)
+        return self._best(self._reference, 0.0, self._no_strain)
 
     def best_turn(self) -> Start:
         """In 2D."""
         starts = []
         for degrees in np.linspace(-180, 0, _TURNS // 2, endpoint=False).tolist():
-            moved = self._moved(degrees)
-            starts += [self._best(moved, degrees), self._best(moved[:, ::-1, ::-1], degrees + 180)]
+            moved = self._moved(degrees, self._no_strain)
+            starts.append(self._best(moved, degrees, self._no_strain))
+            starts.append(self._best(moved[:, ::-1, ::-1], degrees + 180, self._no_strain))
         return max(starts, key=lambda start: start.score)
 
     def best_strain(self, start: Start) -> Start:
@@ -94,7 +96,7 @@ class Search:
         for _ in range(_STRAIN_STEPS):
             if start.score > _UNSTRAINED:
                 break
-            strains = [step if start.strain is None else start.strain + step for step in steps]
+            strains = [start.strain + step for step in steps]
             trials = [self._best(self._moved(start.degrees, each), start.degrees, each) for each in strains]
             best = max(trials, key=lambda trial: trial.score)
             if best.score <= max(_STRAIN_GAIN * start.score, 0):
@@ -109,7 +111,7 @@ class Search:
         strained = self.best_strain(shifted)
         found = [strained]
         if strained.score < _SURE and abs(strained.motion[:-1, -1] / self.grid.spacing).max() > _NEAR:
-            found.insert(0, Start(np.eye(self.grid.ndim + 1), 0.0))
+            found.insert(0, Start(np.eye(self.grid.ndim + 1), 0.0, 0.0, self._no_strain))
         if turns and self.grid.ndim == 2 and strained.score * _CLEARLY_BETTER < 1:
             turned = self.best_turn()
             if turned.score > _CLEARLY_BETTER * shifted.score:

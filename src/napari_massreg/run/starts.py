@@ -25,7 +25,7 @@ def first_guesses(
 ) -> list[Guess]:
     """In the order of preference. ``landmarks`` run from the box's centre."""
     is_open, motions = options.boundary == "open", [np.eye(grid.ndim + 1)]
-    strains: list[np.ndarray | None] = [None]
+    strains = [np.zeros((grid.ndim, grid.ndim))]
     if is_open and landmarks:
         motions = [rigid_fit(*landmarks)]
     elif is_open:
@@ -38,11 +38,7 @@ def first_guesses(
         guesses = [through_landmarks(lattice, motions[0], *landmarks)]
     else:
         guesses = [
-            Guess(
-                lattice,
-                lattice.zeros() if strain is None else np.tensordot(strain, lattice.knots(), 1),
-                motion,
-            )
+            Guess(lattice, np.tensordot(strain, lattice.knots(), 1), motion)
             for motion, strain in zip(motions, strains, strict=True)
         ]
         if initial is not None:

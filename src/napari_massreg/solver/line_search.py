@@ -39,7 +39,7 @@ class LineSearch:
             if length == 1:
                 error = abs(trial.constraint.residual - start.constraint.residual - predicted_change)
                 wrong = error > settings.badly_predicted * start.residual
-                if not forbid_folds:
+                if not forbid_folds:  # a feasibility step's merit has no penalty
                     rise = trial.penalty_by_cell() - start.penalty_by_cell()
                     wrong |= rise > settings.badly_penalised * abs(slope)
                 self._damp_around(wrong)

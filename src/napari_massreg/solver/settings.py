@@ -45,7 +45,7 @@ class SolverSettings:
     )
 
     # Inexact solves
-    most_pressure_change: float = 15.0  # in units of μ, after a solve that was cut short; more can run away
+    most_pressure_change: float = 15.0  # of the stiffness, after a solve cut short; more can run away
     descent_forcing: float = 0.2  # W = A converges linearly at best, so more accuracy is wasted
     descent_accuracy: float = 0.3  # of the energy allowed in flux, or a short solve would look stationary
     feasibility_forcing: float = 0.03  # one linearisation holds no further
