@@ -7,6 +7,8 @@ import pytest
 from epi.distorted import error, scan, truth
 from napari_massreg import Deformation, InputError
 from napari_massreg.epi import correct_epi, fit
+from napari_massreg.epi.movement import first_guess
+from napari_massreg.epi.objective import ReversedPair
 
 VOLUME, SLICE = (24, 32, 20), (48, 64)
 
@@ -72,6 +74,18 @@ def test_signal_lost_in_one_scan_leaves_no_streak(monkeypatch):
     found = error(correct_epi(up, down, axis=1).shift)
     monkeypatch.setattr(fit, "_with_line_noise", lambda pair, shift: pair)
     assert found < 0.7 * error(correct_epi(up, down, axis=1).shift)
+
+
+def test_a_line_has_the_mean_of_both_totals_where_the_scans_disagree():
+    up, down = pair(SLICE)
+    y, x = np.indices(SLICE)
+    up, down = (
+        image * (1 - 0.7 * np.exp(-((y - row) ** 2 + (x - 34) ** 2) / 8))
+        for image, row in ((up, 17), (down, 22))
+    )
+    totals = correct_epi(up, down, axis=1).corrected.sum(axis=1)
+    # Not to rounding, since the fit undoes a slight turn.
+    np.testing.assert_allclose(totals, (up + down).sum(axis=1) / 2, atol=1e-3 * totals.max())
 
 
 @pytest.mark.slow
@@ -157,6 +171,28 @@ def test_unrelated_images_are_doubted_and_still_do_not_fold():
 def test_one_direction_twice_is_doubted():
     up = pair(SLICE)[0]
     assert [doubt.kind for doubt in correct_epi(up, up, axis=1).doubts] == ["no shift"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "step", "kinds"),
+    [
+        (SLICE, (2, 0), []),
+        (SLICE, (6, 0), ["moved"]),
+        pytest.param((40, 32, 36), (-5.5, 0, 4), ["moved"], marks=pytest.mark.slow),
+    ],
+)
+def test_a_head_that_moved_far_is_followed_and_doubted(shape, step, kinds):
+    result = correct_epi(pair(shape)[0], 1.2 * scan(shape, 1, -1, step=step), axis=1, spacing=2)
+    assert result.translation == pytest.approx(2 * np.linalg.norm(step), rel=0.02)
+    assert error(result.shift) < 0.05
+    assert [doubt.kind for doubt in result.doubts] == kinds
+
+
+def test_noise_in_the_totals_of_equal_lines_is_no_movement():
+    line = np.tile(truth(SLICE)[0][24], (1, 8, 1))
+    for seed in range(0, 100, 2):
+        scans = noisy(line, 5, seed), noisy(line, 5, seed + 1)
+        assert not first_guess(ReversedPair(*scans, (1, 1, 1), np.full((1, 8, 1), 5.0))).distance
 
 
 def test_an_unfinished_fit_says_so(monkeypatch):

@@ -11,7 +11,7 @@ from scipy import ndimage
 from ..model.grid import Grid
 from ..solver.transfer import average_image
 from .lines import transport_shift, without_folds
-from .movement import Movement, improved
+from .movement import Movement, first_guess, improved
 from .multigrid import LineMultigrid
 from .objective import Linearisation, Objective, ReversedPair
 
@@ -59,8 +59,8 @@ def fit(pair: ReversedPair, progress: Callable[[float], object]) -> Fit:
 
 def _find_movement(pair: ReversedPair, report: Callable[[], object]) -> tuple[Movement, np.ndarray]:
     """The movement, and a rough shift on a coarse grid."""
-    movement, levels = Movement.of_gain(pair.down.sum() / pair.up.sum()), _pyramid(pair)
-    shift = _start(levels[0])
+    movement, levels = first_guess(pair), _pyramid(pair)
+    shift = _start(movement.undone(levels[0]) if movement.distance else levels[0])
     for level in levels:
         shift = _resized(shift, level.up.shape)
         for _ in range(_MOST_MOVES):

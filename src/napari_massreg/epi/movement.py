@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 from .lines import integrate
@@ -20,6 +20,8 @@ _FEWEST_SLICES = 8  # a thinner slab cannot be interpolated across its slices
 _MOST_GAIN_STEP = 0.2
 _COUPLING_TOLERANCE = 0.02
 _RESTRAINT = 1e-4  # of a translation's stiffness
+_LEAST_OVERLAP = 0.5  # of each image's squared totals; a small part fits anywhere
+_CLEARLY_BETTER = 0.5  # of the misfit without a translation
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,29 @@ class Movement:
             )
             down = moved.reshape(down.shape).clip(down.min())
         return replace(pair, up=pair.up * math.sqrt(self.gain), down=down / math.sqrt(self.gain))
+
+
+def first_guess(pair: ReversedPair) -> Movement:
+    """The gain, and a translation by whole voxels if the lines' totals clearly show one.
+
+    No shift changes those totals. Without this start, the shift would mimic a movement of over a few voxels.
+    """
+    up, down = pair.up.sum(axis=2), pair.down.sum(axis=2)
+    movement, size = Movement.of_gain(pair.down.sum() / pair.up.sum()), [2 * n for n in up.shape]
+
+    def correlated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return fft.irfftn(fft.rfftn(first, size).conj() * fft.rfftn(second, size), size)
+
+    lags = np.array(np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in size), indexing="ij"))
+    in_up, in_down = correlated(up**2, np.ones_like(up)), correlated(np.ones_like(up), down**2)
+    allowed = (in_up > _LEAST_OVERLAP * in_up[0, 0]) & (in_down > _LEAST_OVERLAP * in_down[0, 0])
+    allowed &= ~lags[np.array(up.shape) < _FEWEST_SLICES].any(axis=0)
+    # The share of the totals that no gain explains. The first entry is that of no translation.
+    misfit = 1 - correlated(up, down)[allowed] ** 2 / (in_up * in_down)[allowed]
+    noise = 2 * pair.up.shape[2] * np.square(pair.noise).sum() / math.sqrt(in_up[0, 0] * in_down[0, 0])
+    if misfit.min() + noise < _CLEARLY_BETTER * misfit[0]:
+        movement.parameters[_TRANSLATION] = np.append(lags[:, allowed][:, misfit.argmin()], 0) * pair.spacing
+    return movement
 
 
 def improved(movement: Movement, pair: ReversedPair, point: Linearisation) -> tuple[Movement, np.ndarray]:
