@@ -18,8 +18,8 @@ def acquired(axis, rate):
     return scan(SHAPE, axis, rate)
 
 
-def save(name, values, direction=None, seconds=0.05, flip=None):
-    image = nibabel.Nifti1Image(values, AFFINE)
+def save(name, values, direction=None, seconds=0.05, flip=None, affine=AFFINE):
+    image = nibabel.Nifti1Image(values, affine)
     image.header.set_xyzt_units("mm", "sec")
     if flip is not None:
         image = image.as_reoriented(np.array([[k, -1 if k == flip else 1] for k in range(3)]))
@@ -73,6 +73,16 @@ def test_hertz_keep_their_sign_whichever_way_the_axes_run(massreg, axis, flips, 
         field.get_fdata() if field.affine[axis, axis] == AFFINE[axis, axis] else np.flip(field.dataobj, axis)
     )
     assert error(upright * 0.05) < 0.05
+
+
+def test_one_scan_may_have_longer_voxels(massreg, pair):
+    """In half the readout time, the field moves signal by half as many voxels, of twice the length."""
+    coarse = (acquired(1, -1)[:, ::2] + acquired(1, -1)[:, 1::2]) / 2
+    halving = np.array([[1, 0, 0, 0], [0, 2, 0, 0.5], [0, 0, 1, 0], [0, 0, 0, 1]])
+    save("AP.nii", coarse, "j-", 0.025, affine=AFFINE @ halving)
+    assert "resampled" in massreg("epi AP.nii PA.nii -o out").err
+    assert error(load("out/field_hz.nii") * 0.05) < 0.1
+    assert load("out/corrected.nii").sum() == pytest.approx(acquired(1, 1).sum(), rel=0.01)
 
 
 @pytest.mark.slow
@@ -137,7 +147,8 @@ def test_sidecars_are_inherited_within_a_dataset(massreg):
     Path("set/epi.json").write_text('{"EffectiveEchoSpacing": 0.001, "ReconMatrixPE": 51}', "utf-8-sig")
     Path("set/dir-LR_epi.json").write_text('{"TotalReadoutTime": 0.9}')
     massreg("epi", *Path("set/sub-1/fmap").glob("*.nii"), "-o", "out")
-    assert error(load("out/field_hz.nii") * 0.05) < 0.05
+    assert error(load("out/shift.nii")) < 0.05
+    np.testing.assert_allclose(load("out/field_hz.nii") * 0.05, load("out/shift.nii"))
 
 
 @pytest.mark.parametrize(

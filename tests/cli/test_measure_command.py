@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import SimpleITK as sitk
 
 from napari_massreg import Deformation
 from napari_massreg.workflows.measure import label_rows
@@ -41,6 +42,20 @@ def test_a_pairs_table_is_the_workflows(massreg, frames):
     assert "amount_after" not in table("table.csv")[0]
     assert "exists" in massreg("measure out labels.npy -o table.csv", code=2).err
     assert "whole numbers" in massreg("measure out t0.npy -o new.csv", code=2).err
+
+
+def test_amounts_of_a_finer_template_are_counted_on_the_references_grid(massreg, frames):
+    labels = np.load("labels.npy")
+    finer = sitk.GetImageFromArray(np.kron(frames[2], np.ones((2, 2))))
+    finer.SetSpacing((0.5, 0.5))
+    finer.SetOrigin((-0.25, -0.25))
+    sitk.WriteImage(finer, "finer.mha")
+    sitk.WriteImage(sitk.GetImageFromArray(frames[0]), "reference.mha")
+    massreg("register reference.mha finer.mha -o out")
+    massreg("measure out labels.npy -o table.csv")
+    (row,) = table("table.csv")
+    assert float(row["amount_before"]) == pytest.approx(frames[2][labels > 0].sum())
+    assert float(row["amount_after"]) == pytest.approx(frames[0][labels > 0].sum(), rel=0.02)
 
 
 @pytest.mark.parametrize("source", ["stack.npy", "t0.npy t1.npy t2.npy"])

@@ -30,6 +30,11 @@ def test_slices_are_sorted_by_position_and_rescaled_one_by_one(tmp_path):
     np.testing.assert_allclose(image.header.geometry.to_world(np.array([3, 4, 5])), place, atol=1e-4)
 
 
+def test_a_dose_is_scaled(tmp_path):
+    dicom_slices(tmp_path, VOLUME, along_normal(6), RescaleIntercept=0, DoseGridScaling=0.002)
+    np.testing.assert_allclose(open_image(tmp_path).read()[0], 0.002 * VOLUME, rtol=1e-6)
+
+
 def test_a_written_series_is_new_and_lies_in_the_same_place(tmp_path):
     source = pydicom.dcmread(dicom_slices(tmp_path / "in", VOLUME, along_normal(6))[0])
     write_image(tmp_path / "out.dcm", open_image(tmp_path / "in").header, lambda t, c, z: VOLUME[z] / 3)

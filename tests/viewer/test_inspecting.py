@@ -77,6 +77,22 @@ def test_next_visits_every_folded_region(viewer, widget, run, inspect, settle):
     assert viewer.scene.camera.center == last
 
 
+@pytest.mark.slow
+@in_window
+def test_next_goes_to_the_slice_of_each_fold_the_largest_first(viewer, inspect, settle, tmp_path):
+    u = np.zeros((3, 20, 24, 24))
+    u[2, 3, 6, 6] = u[2, 15, 10:16, 12] = 3
+    Deformation.from_displacement(u).save(tmp_path / "folds.massreg")
+    viewer.add_image(np.zeros(u.shape[1:]))
+    viewer.open(tmp_path / "folds.massreg", plugin=PLUGIN)
+    inspection, slices = inspect(), []
+    for _ in range(2):
+        click(inspection.places.next_button)
+        settle(inspection)
+        slices.append(viewer.dims.point[0])
+    assert slices == [15, 3]
+
+
 def test_a_click_shows_the_most_compressed_cell_with_the_grid_at_full_resolution(
     viewer, registered, settle, qtbot
 ):
@@ -356,7 +372,9 @@ def test_choosing_a_kept_result_brings_its_layers_forward(viewer, widget, run, i
     run()
     settle(inspection)
     assert inspection.deformation.current_choice == "warped moving [1]"
+    second_map = viewer.layers[visible(viewer)[-1]]
     inspection.deformation.native.setCurrentText("warped moving")
     settle(inspection)
     assert visible(viewer)[-2:] == [first["warped"].name, first["map"].name]
+    assert not second_map.visible
     assert f"energy {first['warped'].metadata['result'].energy:.4g}" in inspection.figures.value
