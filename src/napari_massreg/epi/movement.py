@@ -8,9 +8,10 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from ..support.correlation import MaskedCorrelation
 from .lines import integrate
 from .multigrid import LineMultigrid
 from .objective import Linearisation, ReversedPair
@@ -72,21 +73,18 @@ def first_guess(pair: ReversedPair) -> Movement:
     No shift changes those totals. Without this start, the shift would mimic a movement of over a few voxels.
     """
     up, down = pair.up.sum(axis=2), pair.down.sum(axis=2)
-    movement, size = Movement.of_gain(pair.down.sum() / pair.up.sum()), [2 * n for n in up.shape]
-
-    def correlated(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return fft.irfftn(fft.rfftn(first, size).conj() * fft.rfftn(second, size), size)
-
-    lags = np.array(np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in size), indexing="ij"))
-    in_up, in_down = correlated(up**2, np.ones_like(up)), correlated(np.ones_like(up), down**2)
+    seen, translation = np.ones_like(up), np.zeros(3)
+    correlation = MaskedCorrelation(down, seen, [2 * n for n in up.shape])
+    product, in_down, in_up = correlation.sums(up, seen)  # the entry [0, 0] is that of no translation
     allowed = (in_up > _LEAST_OVERLAP * in_up[0, 0]) & (in_down > _LEAST_OVERLAP * in_down[0, 0])
-    allowed &= ~lags[np.array(up.shape) < _FEWEST_SLICES].any(axis=0)
-    # The share of the totals that no gain explains. The first entry is that of no translation.
-    misfit = 1 - correlated(up, down)[allowed] ** 2 / (in_up * in_down)[allowed]
+    allowed[1:] &= up.shape[0] >= _FEWEST_SLICES
+    allowed[:, 1:] &= up.shape[1] >= _FEWEST_SLICES
+    # The share of the totals that no gain explains.
+    misfit = 1 - np.divide(product**2, in_up * in_down, out=np.zeros_like(product), where=allowed)
     noise = 2 * pair.up.shape[2] * np.square(pair.noise).sum() / math.sqrt(in_up[0, 0] * in_down[0, 0])
-    if misfit.min() + noise < _CLEARLY_BETTER * misfit[0]:
-        movement.parameters[_TRANSLATION] = np.append(lags[:, allowed][:, misfit.argmin()], 0) * pair.spacing
-    return movement
+    if misfit.min() + noise < _CLEARLY_BETTER * misfit[0, 0]:
+        translation[:2] = np.multiply(correlation.best_shift(-misfit), pair.spacing[:2])
+    return Movement(np.array([math.log(pair.down.sum() / pair.up.sum()), *translation, 0, 0, 0]))
 
 
 def improved(movement: Movement, pair: ReversedPair, point: Linearisation) -> tuple[Movement, np.ndarray]:

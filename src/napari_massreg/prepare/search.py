@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from ..model.grid import Grid
 from ..solver.spline.agreement import structure
 from ..solver.transfer import average_image
+from ..support.correlation import MaskedCorrelation
 from .pair import Masses
 
 _CELLS = (5000, 40_000)  # of the grid that is searched, in 2D and 3D
@@ -33,7 +34,7 @@ class Start:
 
 
 class Search:
-    """Masked normalised cross-correlation (Padfield), on a coarse grid."""
+    """Masked normalised cross-correlation, on a coarse grid."""
 
     def __init__(self, masses: Masses, full: Grid) -> None:
         grid = full
@@ -44,13 +45,10 @@ class Search:
             seen = np.ones(grid.shape) if mask is None else average_image(mask, full, grid)
             found.append(np.array([structure(average_image(image, full, grid), seen), seen], np.float32))
         self._reference, template = found
-        self._size = [fft.next_fast_len(int(_PADDING * n), True) for n in grid.shape]
-        self._template = self._spectra(template)
+        size = [fft.next_fast_len(int(_PADDING * n), True) for n in grid.shape]
+        self._correlation = MaskedCorrelation(template[0], template[1], size)
         self._whole = float(np.square(template[0]).sum() * np.square(self._reference[0]).sum()) + 1e-12
         self._no_strain = np.zeros((self.grid.ndim,) * 2)
-
-    def _spectra(self, images: np.ndarray) -> np.ndarray:
-        return fft.rfftn(np.array([images[0], images[0] ** 2, images[1]]), self._size)
 
     def _moved(self, degrees: float, strain: np.ndarray) -> np.ndarray:
         """The reference and where it sees, strained and then turned."""
@@ -66,16 +64,12 @@ class Search:
 
     def _best(self, moved: np.ndarray, degrees: float, strain: np.ndarray) -> Start:
         """Of all shifts."""
-        product, first, second = fft.irfftn(
-            self._template * self._spectra(moved)[[0, 2, 1]].conj(), self._size
-        )
+        product, first, second = self._correlation.sums(*moved)
         share = np.sqrt(np.maximum(first * second, 1e-12) / self._whole)
         scores = np.where(share > _LEAST_OVERLAP, product / np.sqrt(share * self._whole), -1)
-        peak = np.unravel_index(scores.argmax(), self._size)
-        cells = [(k + n // 2) % n - n // 2 for k, n in zip(peak, self._size, strict=True)]
         motion = _turn(self.grid.ndim, degrees)
-        motion[:-1, -1] = np.multiply(cells, self.grid.spacing)
-        return Start(motion, float(scores[peak]), degrees, strain)
+        motion[:-1, -1] = np.multiply(self._correlation.best_shift(scores), self.grid.spacing)
+        return Start(motion, float(scores.max()), degrees, strain)
 
     def best_shift(self) -> Start:
         return self._best(self._reference, 0.0, self._no_strain)

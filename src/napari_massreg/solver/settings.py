@@ -77,9 +77,7 @@ class SolverSettings:
 
     # Fold penalty
     fold_threshold: float = 0.3  # θ; smooth maps stay above it, so they cost nothing
-    fold_margin: float = (
-        0.25  # simplices this near θ stiffen W, or a step would run into the penalty unwarned
-    )
+    fold_margin: float = 0.25  # simplices this near θ stiffen W, or a step would hit the penalty unwarned
     fold_stiffness: float = 4.0  # a stiffer start would cut steps short
     fold_risk: float = 0.1  # a cell with a simplex below this share of its volume is stiffened
     most_fold_boost: float = 1e2  # enough for all but tangles, and the linear solves stay quick
