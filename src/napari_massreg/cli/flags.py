@@ -11,7 +11,9 @@ from ..deformation import SUFFIX
 from ..errors import InputError
 from ..io.fields import ACCURACY, USUAL_SAMPLES
 from ..options import SPECS, Options
+from ..workflows.given import as_flags, read_given
 from ..workflows.inputs import VALUES, ReadOptions
+from .console import warn
 
 DEFORMATION_HELP = f"A {SUFFIX} file, an ITK displacement field, or the output folder of massreg register."
 
@@ -43,6 +45,7 @@ def add_image_flags(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--ignore-geometry",
         action="store_true",
+        default=None,
         help="Take the images to lie pixel on pixel, whatever their headers say.",
     )
     group.add_argument(
@@ -66,6 +69,15 @@ def add_image_flags(parser: argparse.ArgumentParser) -> Any:
 def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int | str) -> Any:
     """The flags of `register` and `series`. Returns the group of those that concern reading."""
     add_output_flags(parser, "Folder for the results.")
+    parser.add_argument(
+        "--like",
+        type=Path,
+        metavar="RUN",
+        help="Take the options that an earlier run was given, from its folder or report. A flag wins.",
+    )
+    parser.add_argument(
+        "--no-page", dest="page", action="store_false", default=None, help="Do not write report.html."
+    )
     parser.add_argument(
         "--field-accuracy",
         type=positive,
@@ -105,20 +117,21 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
 
 def with_flags(doubt: Doubt) -> str:
     """The sentence, and its remedy as it is typed."""
-    words = []
-    for name, value in doubt.remedy.items():
-        flag = name.replace("_", "-")
-        if isinstance(value, bool):
-            words.append(f"--{flag}" if value else f"--no-{flag}")
-        elif value is not None:
-            words.append(f"--{flag} {value:g}" if isinstance(value, float) else f"--{flag} {value}")
+    words = as_flags(doubt.remedy)
     return f"{doubt} (Run it with {' '.join(words)}.)" if words else doubt
 
 
 def keywords(flags: argparse.Namespace) -> dict[str, Any]:
-    """The flags that were given, under their own names, which are those of the workflows' arguments."""
+    """The flags that were given, under their own names, which are those of the workflows' arguments.
+
+    The options of the run that ``--like`` names stand in for the flags that were left out.
+    """
     given = {name: value for name, value in vars(flags).items() if value is not None}
-    return {name: value for name, value in given.items() if name not in ("command", "quiet")}
+    if "like" in given:
+        earlier = read_given(given["like"])
+        warn(earlier.warnings)
+        given = earlier.settings | given
+    return {name: value for name, value in given.items() if name not in ("command", "quiet", "like")}
 
 
 def read_options(flags: argparse.Namespace) -> ReadOptions:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..result import Step
 from ..workflows.register import register_files
-from ..workflows.wording import mismatch_words, residual_words
+from ..workflows.wording import mismatch_words
 from .console import Exit, complain, progress_bar, say, warn
 from .flags import add_registration_flags, keywords, with_flags
 
@@ -38,7 +38,6 @@ def run(flags: Namespace) -> int:
         ending += f" Mind the {'doubt' if count == 1 else f'{count} doubts'} above."
     figures = (
         f"Mismatch {mismatch_words(result.mismatch_before, result.mismatch_after)}; "
-        f"{residual_words(result.residual, result.options)}; "
         f"{np.count_nonzero(result.deformation.folded)} folded cells."
     )
     if not result.converged:

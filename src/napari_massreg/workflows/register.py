@@ -2,10 +2,12 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
 from ..io.formats import format_of
@@ -15,7 +17,7 @@ from ..result import Result, Step
 from . import report
 from .aligned import AlignedImage, NoOverlapError
 from .export import check_accuracy, export_field, placement_in_itk
-from .inputs import InputImage, PathLike, files_of, open_input, split_settings
+from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input, split_settings
 from .masks import open_mask
 from .outputs import ImageOutput, can_hold, exact_suffix, map_outputs, real_valued
 from .pair import ImagePair
@@ -37,6 +39,7 @@ def register_files(
     reference_frame: int | None = None,
     template_frame: int | None = None,
     field_accuracy: float | None = None,
+    page: bool = True,
     progress: Callable[[Iterator[Step]], Iterable[Step]] = iter,
     **settings: Any,
 ) -> Result:
@@ -60,6 +63,8 @@ def register_files(
         The frame of a series. By default frame 0 is registered, and all frames are warped alike.
     field_accuracy : float, optional
         The largest error of the ITK field between pixel centres, in pixels, however large it then grows.
+    page : bool
+        Also write ``report.html``, a page with pictures.
     progress : callable, optional
         Wraps the iterator of steps, as ``tqdm`` does.
     **settings
@@ -85,9 +90,49 @@ def register_files(
     ...     result.converged, (folder / "out" / "warped.npy").exists()
     (True, True)
     """
-    (options, how), folder = split_settings(options, settings), Path(output)
+    options, how = split_settings(options, settings)
+    files = PairFiles(reference, template, mask, template_mask, landmarks, reference_frame, template_frame)
+    return write_pair_run(
+        files,
+        options,
+        how,
+        Path(output),
+        lambda pair: deque(progress(pair.iterate()), maxlen=1)[0].result,
+        overwrite=overwrite,
+        field_accuracy=field_accuracy,
+        page=page,
+    )
+
+
+@dataclass(frozen=True)
+class PairFiles:
+    """What is registered. The fields are arguments of `register_files`."""
+
+    reference: PathLike
+    template: PathLike
+    mask: Any = None
+    template_mask: Any = None
+    landmarks: Any = None
+    reference_frame: int | None = None
+    template_frame: int | None = None
+
+
+def write_pair_run(
+    files: PairFiles,
+    options: Options,
+    how: ReadOptions,
+    folder: Path,
+    solve: Callable[[ImagePair], Result],
+    *,
+    overwrite: bool = False,
+    field_accuracy: float | None = None,
+    page: bool = True,
+) -> Result:
+    """Read the files, and write the folder of the result that ``solve`` finds for them, or has already."""
+    reference_frame, template_frame = files.reference_frame, files.template_frame
+    given = report.given_entry(options, how)
     check_accuracy(field_accuracy)
-    fixed, moving = (open_input(path, how).checked() for path in (reference, template))
+    fixed, moving = (open_input(path, how).checked() for path in (files.reference, files.template))
     warnings = []
     if options.boundary == "open" and _differ_only_in_size(fixed, moving):
         how = replace(how, spacing=1)
@@ -95,18 +140,18 @@ def register_files(
         warnings.append(
             "The images differ in shape and state no pixel size; their pixels were taken as equal."
         )
-    masks = open_mask(mask, how), open_mask(template_mask, how)
-    has_masks = mask is not None or template_mask is not None
+    masks = open_mask(files.mask, how), open_mask(files.template_mask, how)
+    has_masks = any(mask is not None for mask in masks)
     aligned = AlignedImage.onto(moving, fixed.geometry, fixed.name)
     warped, maps = _image_outputs(fixed, aligned, template_frame is not None, options, has_masks)
     names = [name for image in (*warped, *maps.values()) for name in image.names]
     names += [report.DEFORMATION, report.FIELD]
-    inputs = [*files_of(fixed, moving, *masks), *landmark_files(landmarks)]
+    inputs = [*files_of(fixed, moving, *masks), *landmark_files(files.landmarks)]
     check_free(folder, [*names, report.NAME], overwrite, inputs)
     for image in (*warped, *maps.values()):
         image.check_free(folder, overwrite, inputs)
 
-    landmarks, notes = open_landmarks(landmarks, [fixed, moving])
+    landmarks, notes = open_landmarks(files.landmarks, [fixed, moving])
     try:
         pair = ImagePair(fixed, moving, options, reference_frame or 0, template_frame or 0, *masks, landmarks)
         if pair.outside == 1:
@@ -116,7 +161,7 @@ def register_files(
             f"By their headers, {moving.name} lies wholly outside {fixed.name}. "
             "To register them pixel on pixel, pass --ignore-geometry."
         ) from None
-    result = deque(progress(pair.iterate()), maxlen=1)[0].result
+    result = solve(pair)
 
     warnings += [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
     warnings += [
@@ -137,6 +182,7 @@ def register_files(
         field, notes = export_field(staging / report.FIELD, result.deformation, place, field_accuracy)
         warnings = list(dict.fromkeys(warnings + notes))
         content = report.described(result) | {
+            "given": given | _guides_entry(files, landmarks),
             "reference": reference_entry(fixed),
             "template": template_entry(aligned, options),
             "resampled": resampling_entry(aligned, options, pair.outside),
@@ -148,6 +194,15 @@ def register_files(
         }
         report.write_report(staging, "register", content)
     return replace(result, warnings=tuple(warnings))
+
+
+def _guides_entry(files: PairFiles, landmarks: Any) -> dict[str, Any]:
+    """The frames, masks and landmarks that were given. A mask that was an array is only marked as true."""
+    entry: dict[str, Any] = {"reference_frame": files.reference_frame, "template_frame": files.template_frame}
+    entry |= report.mask_entries(files.mask, files.template_mask)
+    if landmarks is not None:
+        entry["landmarks"] = [np.asarray(points, float).tolist() for points in landmarks]
+    return {name: value for name, value in entry.items() if value is not None}
 
 
 def _differ_only_in_size(reference: InputImage, template: InputImage) -> bool:

@@ -16,7 +16,9 @@ from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..io.geometry import Geometry
 from ..io.units import MILLIMETRES
+from ..options import Options, given_values
 from ..result import Result
+from .inputs import ReadOptions
 
 NAME = "report.json"
 DEFORMATION = "deformation" + SUFFIX
@@ -104,6 +106,23 @@ def described(result: Result) -> dict[str, Any]:
         "mass_outside": result.mass_outside,
         **statistics(result.deformation),
         "options": asdict(result.options),
+    }
+
+
+def given_entry(options: Options, how: ReadOptions) -> dict[str, Any]:
+    """The preset, and those options and reading flags that were set to other than their default."""
+    defaults = Options.__dataclass_fields__
+    given = {name: value for name, value in given_values(options).items() if value != defaults[name].default}
+    reading = {name: value for name, value in asdict(how).items() if value != getattr(ReadOptions(), name)}
+    return {"options": {"preset": options.preset} | given, "reading": reading}
+
+
+def mask_entries(mask: Any, template_mask: Any) -> dict[str, str | bool]:
+    """The path of each mask that was given, or true for an array."""
+    return {
+        name: str(Path(each).absolute()) if isinstance(each, str | Path) else True
+        for name, each in (("mask", mask), ("template_mask", template_mask))
+        if each is not None
     }
 
 
