@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import data
 
 from napari_massreg import iterate
-from napari_massreg.model.boundary import SLIDING
-from napari_massreg.model.grid import Grid
-from napari_massreg.solver.linear.paper.multigrid import Multigrid
+from napari_massreg.core.boundary import SLIDING
+from napari_massreg.core.grid import Grid
+from napari_massreg.exact.linear.paper.multigrid import Multigrid
 
 SMALL_PAIRS = ("EPI", "rat lung")
 ALPHAS = (1.0, 1e-2, 1e-4)

@@ -20,9 +20,9 @@ import peers
 from motions import scene
 
 from napari_massreg import Deformation, Options, register
+from napari_massreg.exact.settings import DEFAULTS
 from napari_massreg.registration import warm_up
 from napari_massreg.run import Run
-from napari_massreg.solver.settings import DEFAULTS
 
 PEERS = {"elastix": peers.elastix, "ANTs": peers.ants_syn}
 # On one thread, processor time stands in for the clock, and other load disturbs it less.

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from napari_massreg.support.atomic import replacing, replacing_all
+from napari_massreg.core.atomic import replacing, replacing_all
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
 

@@ -6,7 +6,7 @@ import numba
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from napari_massreg.support import compiled
+from napari_massreg.core import compiled
 
 
 @pytest.mark.parametrize(("cost", "shares"), [(1, 1), (1e9, 3)])

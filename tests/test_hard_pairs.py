@@ -6,8 +6,8 @@ from scipy import ndimage
 from skimage import data
 
 from napari_massreg import Options, register
+from napari_massreg.exact.settings import DEFAULTS
 from napari_massreg.run import Run
-from napari_massreg.solver.settings import DEFAULTS
 from pairs import assert_trustworthy, blobs, finest, linear_iterations, smooth_motion, texture
 
 ROWS, COLUMNS = np.indices((64, 64))

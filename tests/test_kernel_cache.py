@@ -5,7 +5,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from napari_massreg.support.kernel_cache import with_cache
+from napari_massreg.core.kernel_cache import with_cache
 
 pytestmark = pytest.mark.slow
 

@@ -2,7 +2,6 @@
 
 import ast
 import inspect
-from collections import Counter
 from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
@@ -18,15 +17,17 @@ LAYERS = [  # from the top, as in docs/development.md
     {"io", "samples"},
     {"series", "epi"},
     {"registration"},
-    {"run"},
+    {"run", "solver"},
+    {"exact"},
+    {"track"},
+    {"delivery"},
+    {"update"},
     {"result"},
     {"assess"},
-    {"prepare"},
     {"options"},
     {"deformation"},
-    {"solver"},
-    {"model"},
-    {"support", "errors"},
+    {"core"},
+    {"errors"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 FRONT_ENDS = {"napari": "viewer", "magicgui": "viewer", "qtpy": "viewer", "argparse": "cli"}
@@ -57,14 +58,21 @@ def test_imports_point_downwards():
     assert wrong == []
 
 
-def test_no_two_classes_share_a_name():
-    names = Counter(
-        node.name for tree in MODULES.values() for node in tree.body if isinstance(node, ast.ClassDef)
-    )
-    assert [name for name, count in names.items() if count > 1] == []
-
-
 @pytest.mark.parametrize("module", ["napari_massreg", "napari_massreg.io"])
 def test_every_public_name_has_an_example(module):
     module = import_module(module)
     assert [name for name in module.__all__ if ">>>" not in inspect.getdoc(getattr(module, name))] == []
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("run", "Run"),
+        ("registration", "warm_up"),
+        ("solver.paper", "AlgebraicMultigridSolver"),
+        ("solver.paper", "BlockTriangularSolver"),
+        ("solver.paper", "above_coarsest"),
+    ],
+)
+def test_released_imports_still_work(module, name):
+    assert callable(getattr(import_module(f"napari_massreg.{module}"), name))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from napari_massreg import register
-from napari_massreg.prepare.noise import noise_level
+from napari_massreg.core.noise import noise_level
 from pairs import blobs, inverted_simplices, smooth_motion
 
 SHAPE = (96, 96)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from napari_massreg import InputError, Options, Status, iterate, register
-from napari_massreg.run import steps
-from napari_massreg.solver.spline import multilevel
+from napari_massreg import run as steps
+from napari_massreg.track import multilevel
 from pairs import blobs, inverted_simplices, moving_blobs, smooth_motion
 from views import bleaching, views
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
-from .model.material import Material
 
 _STIFFEST = 1e8  # λ/μ; beyond it, single precision loses μ altogether
 
@@ -284,10 +283,6 @@ def needs_alpha(what: str) -> str:
 def given_values(options: Options) -> dict[str, Any]:
     """Every option but those that the preset filled in."""
     return {name: getattr(options, name) for name in SPECS if name not in vars(options)["_from_preset"]}
-
-
-def material_of(options: Options) -> Material:
-    return Material(options.lam / options.mu, options.curvature or 0.0)
 
 
 SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .core.checks import checked_images
 from .deformation import Deformation
 from .deformation.checks import checked_spacing
 from .errors import InputError
 from .options import SPECS, Options, given_values
-from .prepare.checks import checked_images
 from .result import Result, Step
 from .run import Run
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from .assess.doubt import Doubt
 from .assess.mass_change import mass_change
 from .deformation import Deformation
 from .options import Options
-from .solver.sqp import StartingPoint
 
 
 class Status(Enum):
@@ -122,7 +122,7 @@ class Result:
     warped: np.ndarray = field(repr=False)
     difference: np.ndarray = field(repr=False)
     mass_outside: float = 0.0
-    _state: StartingPoint | None = field(default=None, repr=False)  # for a warm restart
+    _state: Any = field(default=None, repr=False)  # for a warm restart
     mismatch_before: float = math.nan
     mismatch_after: float = math.nan
     doubts: tuple[Doubt, ...] = ()

@@ -10,8 +10,8 @@ import pytest
 
 from files.made import along_normal, blob, dicom_slices, drifting
 from napari_massreg import Deformation, io, register, register_series
+from napari_massreg import run as steps
 from napari_massreg.assess.doubt import Doubt
-from napari_massreg.run import steps
 
 SHAPE = (20, 24)
 REFERENCE, TEMPLATE = blob(SHAPE), blob(SHAPE, 2)

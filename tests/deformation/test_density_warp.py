@@ -137,7 +137,7 @@ def test_threads_may_share_a_deformation():
 
 def test_the_half_grid_is_never_held_whole(monkeypatch):
     monkeypatch.setattr(
-        "napari_massreg.support.compiled.core_count", lambda: 1
+        "napari_massreg.core.compiled.core_count", lambda: 1
     )  # each thread has a block of its own
     shape = (768, 768)
     deformation, image = from_faces(smooth_faces(shape, np.random.default_rng(8)), None), np.ones(shape)

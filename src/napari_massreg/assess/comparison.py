@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.pair import Pair
 from ..deformation import Deformation, affine_of
-from ..prepare.pair import Pair
 
 _WHOLLY = 0.99  # of a pixel; one that the template saw in part lacks mass, and would look like a mismatch
 

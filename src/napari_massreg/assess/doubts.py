@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ..prepare.offset import bright_ground
+from ..core.offset import bright_ground
 from .comparison import Comparison
 from .doubt import Doubt
 from .signs import Signs, signs

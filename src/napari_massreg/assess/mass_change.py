@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from ..solver.spline.lattice import Lattice
-from ..solver.spline.separable import Separable
+from ..core.lattice import Lattice
+from ..core.separable import Separable
 from .comparison import Comparison
 
 _WINDOWS = (3.0, 4.0, 8.0, 16.0, 32.0, 64.0, np.inf)  # their spacing, in pixels

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from ..model.grid import Grid
-from ..prepare.filling import filled
-from ..prepare.noise import noise_level
-from ..prepare.pair import Masses, Pair
-from ..prepare.search import Search, Start
-from ..solver.spline.agreement import correlation, detail, structure
-from ..solver.transfer import average_image
+from ..core.filling import filled
+from ..core.grid import Grid
+from ..core.noise import noise_level
+from ..core.pair import Masses, Pair
+from ..core.pyramid import average_image
+from ..core.search import Search, Start
+from ..core.structure import correlation, detail, structure
 from .comparison import Comparison
 from .flow import flow, moved
 

@@ -5,7 +5,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from ..model.simplices import Simplices, node_steps
+from ..core.simplices import Simplices, node_steps
 from .field import Field, nodes_of
 
 

@@ -4,22 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.checks import real_array
 from ..errors import InputError
 
 KINDS = ("density", "intensity", "labels")
 FARTHEST = 1e12  # in pixels; beyond it, float64 no longer resolves a thousandth of one
-
-
-def real_array(value: Any, name: str) -> np.ndarray:
-    """``value`` as an array of its own real dtype."""
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The {name} cannot be read as an array ({error}). Pass a NumPy array.") from error
-    if array.dtype.kind not in "biuf":
-        remedy = "Take its magnitude with np.abs." if array.dtype.kind == "c" else "Pass an array of numbers."
-        raise InputError(f"The {name} has dtype {array.dtype}, but real numbers are needed. {remedy}")
-    return array
 
 
 def finite_floats(value: Any, name: str) -> np.ndarray:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..support.compiled import kernel
+from ..core.compiled import kernel
 
 _MOST_VERTICES = 32  # six cuts leave a triangle 9 vertices, or 17 if rounding dents it
 

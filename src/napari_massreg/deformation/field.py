@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.compiled import kernel
+from ..core.compiled import kernel
 
 LAYOUTS = ("faces", "centres", "nodes")
 _BLOCK_NODES = 80_000  # a block's temporaries should stay in the processor's cache

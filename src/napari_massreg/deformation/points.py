@@ -9,7 +9,7 @@ from itertools import permutations
 
 import numpy as np
 
-from ..support.compiled import kernel
+from ..core.compiled import kernel
 from .field import Block, Field, along, centres_of, mapped_grid, nodes_of, transformed
 
 _POINTS_AT_ONCE = 16_384

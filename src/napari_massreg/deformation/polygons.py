@@ -7,7 +7,7 @@ meet the image, so a bright pixel cannot leak into a cell that does not touch it
 
 import numpy as np
 
-from ..support.compiled import kernel
+from ..core.compiled import kernel
 
 NOISE = 16 * float(np.finfo(np.float64).eps)  # of a weight, for each pixel of the cell's length
 _FLAT = 1e-100  # an edge that rises less is level; squares of such lengths would underflow

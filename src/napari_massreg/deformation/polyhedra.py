@@ -13,7 +13,7 @@ from functools import cache
 
 import numpy as np
 
-from ..support.compiled import kernel
+from ..core.compiled import kernel
 from .cells import facets
 from .clipping import add_triangle, clipping_space
 from .polygons import NOISE, span

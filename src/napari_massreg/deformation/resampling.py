@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..core.checks import real_array
 from ..errors import InputError
-from .checks import checked_affine, checked_kind, finite_floats, real_array
+from .checks import checked_affine, checked_kind, finite_floats
 from .field import Field
 from .warping import lost_fraction, pull_density, pull_intensity, pull_labels, within_range
 

@@ -10,7 +10,7 @@ A row has a column for each piece: the triangles, their tips along x, and the ti
 
 import numpy as np
 
-from ..support.compiled import kernel
+from ..core.compiled import kernel
 from .polygons import clamp
 
 FACE_TRIANGLES = 8

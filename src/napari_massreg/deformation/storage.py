@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..core.atomic import replacing
 from ..errors import InputError
-from ..support.atomic import replacing
 from .checks import checked_affine, checked_spacing, coordinates
 from .field import LAYOUTS, Field, stored_shape
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.compiled import parallel_for
 from ..errors import InputError
-from ..support.compiled import parallel_for
 from .checks import finite_floats
 from .field import Field, centres_of, mapped_grid, nodes_of, transformed
 from .polygons import integrate_polygons

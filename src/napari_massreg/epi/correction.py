@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..assess.doubt import Doubt
-from ..deformation.checks import checked_spacing, finite_floats, real_array
+from ..core.checks import MOST_PIXELS, real_array
+from ..core.compiled import serial_blas
+from ..core.noise import noise_level
+from ..deformation.checks import checked_spacing, finite_floats
 from ..errors import InputError
-from ..prepare.checks import MOST_PIXELS
-from ..prepare.noise import noise_level
-from ..support.compiled import serial_blas
 from .fit import Fit, fit
 from .lines import at_centres, in_view, unwarp
 from .objective import ReversedPair

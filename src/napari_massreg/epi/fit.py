@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from ..model.grid import Grid
-from ..solver.transfer import average_image
+from ..core.grid import Grid
+from ..core.pyramid import average_image
 from .lines import transport_shift, without_folds
 from .movement import Movement, first_guess, improved
 from .multigrid import LineMultigrid

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from ..support.compiled import kernel, parallel_for, vector_kernel
+from ..core.compiled import kernel, parallel_for, vector_kernel
 
 STEEPEST = 0.95  # of the shift along a line; at 1, one of the two maps would be flat
 

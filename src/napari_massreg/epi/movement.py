@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from ..support.correlation import MaskedCorrelation
+from ..core.correlation import MaskedCorrelation
 from .lines import integrate
 from .multigrid import LineMultigrid
 from .objective import Linearisation, ReversedPair

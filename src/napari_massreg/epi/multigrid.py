@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..solver.linear.krylov import conjugate_gradients
-from ..support.compiled import parallel_for, vector_kernel
+from ..core.compiled import parallel_for, vector_kernel
+from ..exact.linear.krylov import conjugate_gradients
 
 _MOST_ITERATIONS = 50
 _DAMPING = 1e-6  # of the diagonal; keeps the matrix definite in single precision

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.compiled import parallel_for, vector_kernel
+from ..core.compiled import parallel_for, vector_kernel
 from .lines import cumulative, in_view, mass_below
 from .multigrid import LineMatrix
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..assess.doubt import Doubt
+from ..core.checks import real_array
 from ..deformation import Deformation, from_faces
-from ..deformation.checks import finite_floats, real_array
+from ..deformation.checks import finite_floats
 from ..deformation.field import stored_shape
 from ..errors import InputError
 from .lines import STEEPEST, at_faces, unwarp

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.atomic import replacing_all
 from ..errors import InputError
-from ..support.atomic import replacing_all
 from . import dicom, metaimage, nifti, npy, nrrd, ome_zarr, pictures, tiff
 from .bare_arrays import header_like
 from .failures import Refusal, reading

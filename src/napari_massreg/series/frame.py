@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..assess.doubt import Doubt
+from ..core.offset import mass_scale, padding
 from ..deformation import Deformation, from_faces
 from ..errors import InputError
 from ..options import Options
-from ..prepare.offset import mass_scale, padding
 from ..registration import iterate
 from ..result import Result, Status
 

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..deformation.checks import real_array
+from ..core.checks import check_shape, checked_landmarks, checked_mask, real_array
 from ..errors import InputError
 from ..options import Options, needs_alpha
-from ..prepare.checks import check_shape, checked_landmarks, checked_mask
 from .frame import FrameInput
 
 

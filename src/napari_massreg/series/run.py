@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.checks import checked_mask
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
 from ..options import Options, given_values
-from ..prepare.checks import checked_mask
 from ..registration import iterate
 from .frame import SeriesTarget, StartingFrame, Stopped, fingerprint, unmoved
 from .inputs import FrameInputs

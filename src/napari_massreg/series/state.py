@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ..assess.doubt import Doubt
+from ..core.atomic import replacing
+from ..core.checks import check_shape
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
 from ..options import Options
-from ..prepare.checks import check_shape
 from ..result import Status
-from ..support.atomic import replacing
 from .frame import FrameReport
 
 VERSION = 1

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.atomic import replacing
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..result import Status
-from ..support.atomic import replacing
 from .frame import FinishedFrame, FrameReport, fingerprint
 from .inputs import FrameInputs
 from .state import MANIFEST, MOST_FRAMES, START_AGAIN, Manifest, read_record, write_record

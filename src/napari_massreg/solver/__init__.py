@@ -1,1 +1,1 @@
-"""Multilevel inexact SQP and its linear solvers."""
+"""Only a released import, `napari_massreg.solver.paper`. The solvers are in `exact` and `track`."""

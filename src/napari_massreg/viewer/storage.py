@@ -17,13 +17,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core.atomic import replacing
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..io.formats import suffix_of
 from ..io.geometry import Geometry
 from ..series import open_series
 from ..series.store import MANIFEST, frame_path
-from ..support.atomic import replacing
 from ..workflows.export import ItkPlacement, export_field
 from ..workflows.saved import SavedDeformation, open_deformation
 from .layers.origin import placement_of

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from ..core.offset import MassScale, bright_ground, mass_scale, padding
 from ..deformation import Deformation, node_displacement, resample
 from ..deformation.checks import checked_kind
 from ..deformation.field import Field
@@ -13,7 +14,6 @@ from ..errors import InputError
 from ..io.alignment import Alignment, align
 from ..io.geometry import Geometry
 from ..options import Options
-from ..prepare.offset import MassScale, bright_ground, mass_scale, padding
 from .inputs import Box, InputImage, whole
 
 _WHOLLY_SEEN = 1 - 1e-6  # of a pixel's volume

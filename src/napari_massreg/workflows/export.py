@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.atomic import replacing
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..io import fields
@@ -15,7 +16,6 @@ from ..io.failures import EXTRA
 from ..io.formats import format_of
 from ..io.geometry import Geometry
 from ..io.itk_images import without_shear
-from ..support.atomic import replacing
 from .aligned import AlignedImage
 from .inputs import InputImage
 

@@ -11,13 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..core.checks import MOST_PIXELS, check_shape
 from ..errors import InputError
 from ..io.formats import format_of, open_image
 from ..io.geometry import Geometry
 from ..io.image import AXES, Header, Image
 from ..io.itk_images import geometry_in_itk
 from ..options import SPECS, Options, given_values
-from ..prepare.checks import MOST_PIXELS, check_shape
 
 PathLike = str | os.PathLike[str]
 Box = tuple[slice, ...]  # one slice, with a start and a stop, for each axis of a grid

@@ -7,12 +7,12 @@ from zipfile import is_zipfile
 
 import numpy as np
 
+from ..core.checks import MOST_PIXELS
 from ..deformation import SUFFIX
 from ..errors import InputError
 from ..io.fields import is_field
 from ..io.formats import open_image
 from ..io.image import Header, Image
-from ..prepare.checks import MOST_PIXELS
 from . import report
 from .inputs import MOST_VALUES, InputImage
 from .outputs import ImageOutput

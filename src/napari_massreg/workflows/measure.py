@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.atomic import replacing
 from ..deformation import Deformation
 from ..errors import InputError
 from ..io.spreadsheet import as_text
-from ..support.atomic import replacing
 from .aligned import AlignedImage, channel_scales
 
 Row = dict[str, str | int | float]

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.offset import bright_ground
 from ..errors import InputError
 from ..io.formats import format_of
 from ..options import Options
-from ..prepare.offset import bright_ground
 from ..result import Result, Step
 from . import report
 from .aligned import AlignedImage, NoOverlapError

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from ..core.atomic import STAGING, replacing_all
 from ..errors import InputError
 from ..io import dicom, ome_zarr
 from ..io.formats import is_one_image
-from ..support.atomic import STAGING, replacing_all
 
 
 def check_free(folder: Path, names: Iterable[str], overwrite: bool, inputs: Sequence[Path]) -> None:

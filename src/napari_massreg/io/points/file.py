@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...support.atomic import replacing
+from ...core.atomic import replacing
 from ..failures import Refusal, reading
 from ..spreadsheet import as_text
 from .cells import cells_at, decimal_mark, is_number, is_remark, parsed_number

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support.atomic import replacing
+from ...core.atomic import replacing
 from ..views.lazy import lazy_stack
 
 

@@ -12,11 +12,11 @@ import numpy as np
 from napari.components import Dims
 
 from ...assess.comparison import Comparison, compare
+from ...core.pair import prepared_pair
 from ...deformation import Deformation
+from ...delivery import may_hide_offset
 from ...options import Options
-from ...prepare.pair import prepared_pair
 from ...result import Result, comparison_of
-from ...run.delivery import may_hide_offset
 from ...series import SeriesResult
 from ...workflows.export import ItkPlacement
 from ..layers.output_grid import OutputGrid

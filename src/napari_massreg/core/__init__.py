@@ -1,0 +1,1 @@
+"""What all solvers share: checks, masses, noise, grids, pyramids, B-splines, kernels and atomic files."""

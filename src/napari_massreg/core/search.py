@@ -1,0 +1,122 @@
+"""Global starts for an open border: the affine motions under which the images' structure agrees best."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .correlation import MaskedCorrelation
+from .grid import Grid
+from .pair import Masses
+from .pyramid import average_image
+from .structure import structure
+
+_CELLS = (5000, 40_000)  # of the grid that is searched, in 2D and 3D
+_TURNS = 48  # half a step moves the structure halfway out by about a cell
+_LEAST_OVERLAP = 0.2  # of the structure; a smaller part matches by chance too often
+_PADDING = 1.8  # so that no shift with that much overlap wraps round
+_CLEARLY_BETTER = 1.2  # a turn must score this much more than none, or symmetric objects would spin
+_SURE = 0.6  # a score that leaves no need for a rival
+_NEAR = 3  # cells; the descent covers that much by itself
+_STRAIN_STEP, _STRAIN_STEPS = 0.06, 4  # half a step moves the border by about a cell
+_STRAIN_GAIN = 1.04  # less is chance
+_UNSTRAINED = 0.8  # a score that shows the shift to match everywhere
+
+
+@dataclass(frozen=True)
+class Start:
+    """``motion`` is homogeneous, and acts on positions from the box's centre in the grid's spacing."""
+
+    motion: np.ndarray
+    score: float  # the structure's correlation, times the root of the share that overlaps
+    degrees: float
+    strain: np.ndarray  # an even ∇u, which acts before ``motion``
+
+
+class Search:
+    """Masked normalised cross-correlation, on a coarse grid."""
+
+    def __init__(self, masses: Masses, full: Grid) -> None:
+        grid = full
+        while grid.cell_count > _CELLS[grid.ndim - 2] and (coarser := grid.coarsened(8)).shape != grid.shape:
+            grid = coarser
+        self.grid, found = grid, []
+        for image, mask in zip((masses.reference, masses.template), masses.masks, strict=True):
+            seen = np.ones(grid.shape) if mask is None else average_image(mask, full, grid)
+            found.append(np.array([structure(average_image(image, full, grid), seen), seen], np.float32))
+        self._reference, template = found
+        size = [fft.next_fast_len(int(_PADDING * n), True) for n in grid.shape]
+        self._correlation = MaskedCorrelation(template[0], template[1], size)
+        self._whole = float(np.square(template[0]).sum() * np.square(self._reference[0]).sum()) + 1e-12
+        self._no_strain = np.zeros((self.grid.ndim,) * 2)
+
+    def _moved(self, degrees: float, strain: np.ndarray) -> np.ndarray:
+        """The reference and where it sees, strained and then turned."""
+        spacing, centre = np.array(self.grid.spacing), (np.array(self.grid.shape) - 1) / 2
+        turn = _turn(self.grid.ndim, degrees)[:-1, :-1]
+        back = np.linalg.inv(turn + turn @ strain) * spacing / spacing[:, None]
+        return np.array(
+            [
+                ndimage.affine_transform(each, back, centre - back @ centre, order=1, mode="grid-constant")
+                for each in self._reference
+            ]
+        )
+
+    def _best(self, moved: np.ndarray, degrees: float, strain: np.ndarray) -> Start:
+        """Of all shifts."""
+        product, first, second = self._correlation.sums(*moved)
+        share = np.sqrt(np.maximum(first * second, 1e-12) / self._whole)
+        scores = np.where(share > _LEAST_OVERLAP, product / np.sqrt(share * self._whole), -1)
+        motion = _turn(self.grid.ndim, degrees)
+        motion[:-1, -1] = np.multiply(self._correlation.best_shift(scores), self.grid.spacing)
+        return Start(motion, float(scores.max()), degrees, strain)
+
+    def best_shift(self) -> Start:
+        return self._best(self._reference, 0.0, self._no_strain)
+
+    def best_turn(self) -> Start:
+        """In 2D."""
+        starts = []
+        for degrees in np.linspace(-180, 0, _TURNS // 2, endpoint=False).tolist():
+            moved = self._moved(degrees, self._no_strain)
+            starts.append(self._best(moved, degrees, self._no_strain))
+            starts.append(self._best(moved[:, ::-1, ::-1], degrees + 180, self._no_strain))
+        return max(starts, key=lambda start: start.score)
+
+    def best_strain(self, start: Start) -> Start:
+        """Climb from ``start``. Under a stretch, a shift matches one part only, and often a wrong one."""
+        units = np.eye(self.grid.ndim**2).reshape(-1, self.grid.ndim, self.grid.ndim)
+        steps = [sign * _STRAIN_STEP * unit for unit in units for sign in (1, -1)]
+        for _ in range(_STRAIN_STEPS):
+            if start.score > _UNSTRAINED:
+                break
+            strains = [start.strain + step for step in steps]
+            trials = [self._best(self._moved(start.degrees, each), start.degrees, each) for each in strains]
+            best = max(trials, key=lambda trial: trial.score)
+            if best.score <= max(_STRAIN_GAIN * start.score, 0):
+                break
+            steps = [step for step, trial in zip(steps, trials, strict=True) if trial.score > start.score]
+            start = best
+        return start
+
+    def starts(self, turns: bool) -> list[Start]:
+        """Those worth trying, the least motion first."""
+        shifted = self.best_shift()
+        strained = self.best_strain(shifted)
+        found = [strained]
+        if strained.score < _SURE and abs(strained.motion[:-1, -1] / self.grid.spacing).max() > _NEAR:
+            found.insert(0, Start(np.eye(self.grid.ndim + 1), 0.0, 0.0, self._no_strain))
+        if turns and self.grid.ndim == 2 and strained.score * _CLEARLY_BETTER < 1:
+            turned = self.best_turn()
+            if turned.score > _CLEARLY_BETTER * shifted.score:
+                turned = self.best_strain(turned)
+            if turned.score > _CLEARLY_BETTER * strained.score:
+                found = [turned] if turned.score > _SURE > 2 * shifted.score else [*found, turned]
+        return found
+
+
+def _turn(ndim: int, degrees: float) -> np.ndarray:
+    """Homogeneous, in the plane of the first two axes."""
+    motion, angle = np.eye(ndim + 1), np.radians(degrees)
+    motion[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+    return motion

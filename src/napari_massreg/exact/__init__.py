@@ -1,0 +1,1 @@
+"""The paper's problems: the model, multilevel inexact SQP, and its linear solvers."""

@@ -1,0 +1,40 @@
+"""The ε of the stabilised KKT system, which is 1/σ in the merit function, eq. (16)."""
+
+import numpy as np
+
+from .model.stencil import CellOperator
+from .problem import Iterate, Problem
+
+_LEAST_VOLUME, _LEAST_NORM = 0.03, 1e-8  # keep ε finite and positive in crushed and in black cells
+_LEAST_DENSITY = 0.01  # for images without a floor
+
+
+class Stabilisation:
+    """ε is ``scale`` times each cell's ``unit``, at which constraint and elasticity are equally stiff."""
+
+    def __init__(self, problem: Problem, scale: float) -> None:
+        self._settings, self._stiffness = problem.settings, problem.material.stiffness(problem.grid)
+        self.scale, self.unit = scale, np.empty(0)
+
+    def refit(self, iterate: Iterate, jacobian: CellOperator, multiplier: np.ndarray) -> None:
+        """Treat dark and bright cells alike, and be stiffer where strain or pressure is severe."""
+        value = iterate.constraint
+        volume = np.maximum(abs(value.cells.volume), _LEAST_VOLUME)
+        pressure = abs(multiplier * value.template) / self._stiffness
+        severity = np.maximum(volume, 1 / np.sqrt(volume))
+        severity *= np.maximum(pressure / self._settings.high_pressure, 1)
+        self.unit = (jacobian.squared_norms / (4 * severity) + _LEAST_NORM) / self._stiffness
+
+    def safeguarded(self, update: np.ndarray, iterate: Iterate) -> np.ndarray:
+        """Bound the multiplier's update. What a short solve left of c enters it divided by ε.
+
+        A higher pressure lowers ε in turn, so without a bound the multiplier can grow exponentially.
+        """
+        density = np.maximum(iterate.constraint.template, _LEAST_DENSITY)
+        bound = self._settings.most_pressure_change * self._stiffness / density
+        return np.clip(update, -bound, bound)
+
+    def shrink(self) -> None:
+        settings = self._settings
+        quick = max(self.scale / settings.quick_shrink, settings.slow_below)
+        self.scale = max(min(quick, self.scale / settings.slow_shrink), settings.least_epsilon)

@@ -1,0 +1,181 @@
+"""Move fields between two grids that cover the same box with any numbers of cells."""
+
+from functools import lru_cache, reduce
+
+import numpy as np
+from scipy import sparse
+
+from ..core.compiled import loop_kernel, parallel_for
+from ..core.grid import Grid
+from ..core.pyramid import apply_factors
+
+
+@lru_cache(maxsize=256)
+def interpolation(coarse: int, fine: int, on_faces: bool, mirror: float, order: int = 2) -> sparse.csr_array:
+    """Lagrange interpolation through ``order`` points along one axis of a padded field.
+
+    Beyond the walls, a field at the centres continues as ``mirror`` times its reflection, and a field on the
+    faces as minus its reflection.
+    """
+    first, shift = (1, 0.0) if on_faces else (0, 0.5)
+    position = (np.arange(first, fine) + shift) * coarse / fine - shift
+    points = np.floor(position).astype(int)[:, None] + np.arange(1 - order // 2, 1 + order // 2)
+    weights = np.ones(points.shape)
+    for a in range(order):
+        for b in set(range(order)) - {a}:
+            weights[:, a] *= (position - points[:, b]) / (a - b)
+    return _folded_at_walls(points, weights, coarse, on_faces, mirror)
+
+
+@lru_cache(maxsize=256)
+def spline_interpolation(coarse: int, fine: int, on_faces: bool) -> sparse.csr_array:
+    """A quadratic spline's values on the fine faces, or a linear one's means over the fine cells.
+
+    The second is the derivative of the first, so together they add no divergence to a displacement.
+    """
+    faces = np.arange(fine + 1)[:, None] * coarse / fine
+    lower, upper = faces[:-1], faces[1:]
+    points = np.floor(lower).astype(int) + np.arange(-1, 3)
+
+    def below(x: np.ndarray) -> np.ndarray:
+        """The integral of the hat function up to x."""
+        x = np.clip(x, -1, 1)
+        return 0.5 + x - x * abs(x) / 2
+
+    if on_faces:
+        weights = below(lower - points + 0.5) - below(lower - points - 0.5)
+        return _folded_at_walls(points[1:], weights[1:], coarse, on_faces, 1.0)
+    weights = (below(upper - points - 0.5) - below(lower - points - 0.5)) * fine / coarse
+    return _folded_at_walls(points, weights, coarse, on_faces, 1.0)
+
+
+def _folded_at_walls(
+    points: np.ndarray, weights: np.ndarray, coarse: int, on_faces: bool, mirror: float
+) -> sparse.csr_array:
+    """The matrix with a row of weights for each fine unknown, whose points may lie beyond the walls."""
+    first = int(on_faces)
+    fine = first + len(points)
+    points %= 2 * coarse
+    beyond = points >= coarse
+    weights[beyond] *= -1 if on_faces else mirror
+    points[beyond] = 2 * coarse - (1 - first) - points[beyond]
+    weights[(points < first) | (points >= coarse)] = 0
+    rows = np.repeat(np.arange(first, fine) + 1, points.shape[1])
+    matrix = sparse.csr_array((weights.ravel(), (rows, points.ravel() + 1)), shape=(fine + 2, coarse + 2))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def prolongation_factors(coarse: Grid, fine: Grid, component: int, order: int = 2) -> list[sparse.csr_array]:
+    """One matrix per axis, which together carry a displacement component into the fine grid's index units."""
+    return [
+        interpolation(m, n, axis == component, fine.boundary.mirror, order)
+        * (n / m if axis == component else 1)
+        for axis, (m, n) in enumerate(zip(coarse.shape, fine.shape, strict=True))
+    ]
+
+
+def solenoidal_prolongation_factors(coarse: Grid, fine: Grid, component: int) -> list[sparse.csr_array]:
+    """Like `prolongation_factors`, but a displacement that is free of divergence stays so."""
+    return [
+        (
+            spline_interpolation(m, n, axis == component)
+            if m < n
+            else interpolation(m, n, axis == component, 1.0)
+        )
+        * (n / m if axis == component else 1)
+        for axis, (m, n) in enumerate(zip(coarse.shape, fine.shape, strict=True))
+    ]
+
+
+def resize_displacement(u: np.ndarray, source: Grid, target: Grid, order: int = 2) -> np.ndarray:
+    return np.stack(
+        [apply_factors(prolongation_factors(source, target, k, order), u[k]) for k in range(source.ndim)]
+    )
+
+
+def interpolate_cells(field: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    return apply_factors(
+        [interpolation(m, n, False, 1.0) for m, n in zip(source.shape, target.shape, strict=True)], field
+    )
+
+
+def kronecker(factors: list[sparse.csr_array]) -> sparse.csr_array:
+    return reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors)
+
+
+class TensorProduct:
+    """Adds the product with one matrix per axis to a single-precision field, without allocating fields.
+
+    With several lists of ``factors``, the field has a component for each.
+    """
+
+    def __init__(self, *factors: list[sparse.csr_array]) -> None:
+        lines = [_taps(kronecker(each[:-1])) for each in factors]
+        self._taps = *_stacked(lines), *_stacked([_taps(each[-1]) for each in factors])
+        self._line_count, self._source_length = lines[0][0].shape[1], factors[0][-1].shape[1]
+        self._cost = 0.5 * self._taps[2].size
+
+    def add(self, source: np.ndarray, out: np.ndarray) -> None:
+        parallel_for(self._add_lines, 0, self._line_count, self._cost, source.ravel(), out.ravel())
+
+    def _add_lines(self, start: int, stop: int, source: np.ndarray, out: np.ndarray) -> None:
+        _add_product(start, stop, *self._taps, np.empty(self._source_length, np.float32), source, out)
+
+
+Taps = tuple[np.ndarray, np.ndarray]  # columns and weights, each (entries in the longest row, rows)
+
+
+def _taps(matrix: sparse.csr_array) -> Taps:
+    matrix = matrix.tocsr()
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    place = np.arange(matrix.nnz) - matrix.indptr[row]
+    columns = np.zeros((place.max(initial=0) + 1, matrix.shape[0]), np.uint32)
+    weights = np.zeros(columns.shape, np.float32)
+    columns[place, row], weights[place, row] = matrix.indices, matrix.data
+    return columns, weights
+
+
+def _stacked(components: list[Taps]) -> Taps:
+    """Padded with zero weights to one even number of taps."""
+    count, rows = max(len(columns) for columns, _ in components), components[0][0].shape[1]
+    shape = len(components), count + count % 2, rows
+    columns, weights = np.zeros(shape, np.uint32), np.zeros(shape, np.float32)
+    for k, (own_columns, own_weights) in enumerate(components):
+        columns[k, : len(own_columns)], weights[k, : len(own_columns)] = own_columns, own_weights
+    return columns, weights
+
+
+@loop_kernel
+def _add_product(
+    start: int,
+    stop: int,
+    lines: np.ndarray,
+    line_weights: np.ndarray,
+    points: np.ndarray,
+    point_weights: np.ndarray,
+    mixed: np.ndarray,
+    source: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    components, _, length = points.shape
+    source_length = mixed.shape[0]
+    for k in range(components):
+        for line in range(start, stop):
+            first, target = k * (source.shape[0] // components), (k * lines.shape[2] + line) * length
+            for t in range(0, lines.shape[1], 2):
+                a, b = (
+                    first + lines[k, t, line] * source_length,
+                    first + lines[k, t + 1, line] * source_length,
+                )
+                of_a, of_b = line_weights[k, t, line], line_weights[k, t + 1, line]
+                if t == 0 or of_a != 0 or of_b != 0:
+                    for i in range(source_length):
+                        pair = of_a * source[np.uint64(a + i)] + of_b * source[np.uint64(b + i)]
+                        mixed[i] = mixed[i] + pair if t else pair
+            for t in range(0, points.shape[1], 2):
+                for i in range(length):
+                    out[np.uint64(target + i)] += (
+                        point_weights[k, t, i] * mixed[points[k, t, i]]
+                        + point_weights[k, t + 1, i] * mixed[points[k, t + 1, i]]
+                    )

@@ -1,4 +1,0 @@
-"""The discrete problem (P_h) of Wlazło, Feßler, Pinnau, Siedow and Tse, arXiv:1609.04043.
-
-Equation numbers here and in `solver` are that paper's.
-"""

@@ -1,1 +1,0 @@
-"""From images to what the solvers take: checks, offset, noise, densities and a global start."""

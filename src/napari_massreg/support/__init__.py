@@ -1,1 +1,0 @@
-"""What every layer leans on: compiled kernels and safe writing."""

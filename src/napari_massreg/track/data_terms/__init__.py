@@ -1,0 +1,1 @@
+"""The terms of the objective that compare the map with data: images and landmarks."""

@@ -1,0 +1,138 @@
+"""The elastic and the curvature energy of a spline, from differences of its coefficients (a P-spline)."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from ..core.lattice import Lattice
+
+ORDERS = (1, 2, 3)  # of the derivatives: elasticity, curvature, and one more for the smoothest motions
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A weighted sum of neighbouring coefficients, wherever the lattice has them all."""
+
+    order: int
+    steps: tuple[tuple[int, ...], ...]
+    factors: tuple[float, ...]
+    regions: tuple[tuple[slice, ...], ...]  # the knots that each step reaches
+
+    def __call__(self, fields: np.ndarray) -> np.ndarray:
+        rows = self.factors[0] * fields[:, *self.regions[0]]
+        for factor, region in zip(self.factors[1:], self.regions[1:], strict=True):
+            rows += factor * fields[:, *region]
+        return rows
+
+    def add_adjoint(self, rows: np.ndarray, out: np.ndarray) -> None:
+        for factor, region in zip(self.factors, self.regions, strict=True):
+            out[:, *region] += factor * rows
+
+    def averaged(self, field: np.ndarray) -> np.ndarray:
+        """A field of the knots, for each row."""
+        return np.mean([field[region] for region in self.regions], axis=0)
+
+    def add_to_knots(self, rows: np.ndarray, out: np.ndarray) -> None:
+        for region in self.regions:
+            out[region] += rows / len(self.regions)
+
+
+@lru_cache(maxsize=64)
+def derivatives(lattice: Lattice) -> tuple[Difference, ...]:
+    """The squares of one order's rows sum to the integral of all its squared derivatives."""
+    found = []
+    for counts in product(range(4), repeat=lattice.ndim):
+        if (order := sum(counts)) in ORDERS:
+            repeats = math.factorial(order) / math.prod(map(math.factorial, counts))
+            scale = math.sqrt(repeats * lattice.cell_volume) / np.prod(lattice.spacing ** np.array(counts))
+            steps = tuple(product(*(range(count + 1) for count in counts)))
+            factors = (
+                scale * (-1) ** (order - sum(step)) * math.prod(map(math.comb, counts, step))
+                for step in steps
+            )
+            regions = (
+                tuple(
+                    slice(k, n - count + k) for k, n, count in zip(step, lattice.shape, counts, strict=True)
+                )
+                for step in steps
+            )
+            found.append(Difference(order, steps, tuple(factors), tuple(regions)))
+    return tuple(found)
+
+
+def inner(ndim: int, axis: int = 0, step: int = 0) -> tuple[slice, ...]:
+    """The knots in the box, or their neighbours along an axis."""
+    return tuple(slice(1 + step, step - 1 or None) if k == axis else slice(1, -1) for k in range(ndim))
+
+
+def divergence(lattice: Lattice, coefficients: np.ndarray) -> np.ndarray:
+    """At the knots in the box."""
+    ndim = lattice.ndim
+    return np.sum(
+        [
+            (u[inner(ndim, k, 1)] - u[inner(ndim, k, -1)]) / (2 * lattice.spacing[k])
+            for k, u in enumerate(coefficients)
+        ],
+        axis=0,
+    )
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The weights of the energy against the misfit. In the options' terms, β = αμ/2·(1, ℓ², 0)."""
+
+    beta: np.ndarray
+    bulk: float = 0.0  # αλ/2
+
+
+class Smoothness:
+    """Σₚ βₚ/2·∫w·‖∇ᵖu‖² + ½∫(β₁w + bulk)·(div u)², with a weight w that is lower where the tissue slides.
+
+    With an open border the mean of ∇u is free, except for what λ makes a change of volume cost.
+    """
+
+    def __init__(self, lattice: Lattice, is_open: bool, weights: np.ndarray) -> None:
+        self.lattice, self.is_open, self.weights = lattice, is_open, weights
+        self.terms = [(each, each.averaged(weights)) for each in derivatives(lattice)]
+        self._inner = inner(lattice.ndim)
+
+    def _free_of_mean(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if not self.is_open:
+            return rows
+        return rows - (rows * weights).sum(tuple(range(-weights.ndim, 0)), keepdims=True) / weights.sum()
+
+    def _rows(self, difference: Difference, weights: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        rows = difference(coefficients)
+        return self._free_of_mean(rows, weights) if difference.order == 1 else rows
+
+    def value_and_gradient(self, coefficients: np.ndarray, prior: Prior) -> tuple[float, np.ndarray]:
+        lattice, gradient = self.lattice, np.zeros_like(coefficients)
+        for difference, weights in self.terms:
+            rows = self._rows(difference, weights, coefficients)
+            difference.add_adjoint(prior.beta[difference.order - 1] * weights * rows, gradient)
+        div, weights = divergence(lattice, coefficients), self.weights[self._inner]
+        pressure = lattice.cell_volume * (
+            prior.beta[0] * weights * self._free_of_mean(div, weights) + prior.bulk * div
+        )
+        for k, step in product(range(lattice.ndim), (-1, 1)):
+            gradient[k][inner(lattice.ndim, k, step)] += step / (2 * lattice.spacing[k]) * pressure
+        return 0.5 * float(np.vdot(gradient, coefficients)), gradient
+
+    def densities(self, coefficients: np.ndarray) -> np.ndarray:
+        """Twice each order's energy at each knot, without β, w and λ."""
+        found = np.zeros((len(ORDERS), *self.lattice.shape))
+        for difference, weights in self.terms:
+            rows = self._rows(difference, weights, coefficients)
+            difference.add_to_knots(np.square(rows).sum(axis=0), found[difference.order - 1])
+        div = self._free_of_mean(divergence(self.lattice, coefficients), self.weights[self._inner])
+        found[0][self._inner] += self.lattice.cell_volume * div**2
+        return found
+
+    def strain_energy(self, coefficients: np.ndarray, lam: float) -> float:
+        """The paper's energy, per unit of μ."""
+        shear = sum(np.square(each(coefficients)).sum() for each, _ in self.terms if each.order == 1)
+        bulk = self.lattice.cell_volume * np.square(divergence(self.lattice, coefficients)).sum()
+        return float(shear + (1 + lam) * bulk) / 2
