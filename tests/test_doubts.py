@@ -1,9 +1,16 @@
 """The mismatch that the user sees, doubts, and polish."""
 
+import json
+import pickle
+
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from napari_massreg import iterate, register, samples
+from napari_massreg.assess.doubt import Doubt
+from napari_massreg.core.offset import bright_ground
+from napari_massreg.workflows.report import doubt_entries, doubts_in
 from pairs import assert_trustworthy, blobs, moving_blobs
 from views import bleaching, views
 
@@ -44,6 +51,8 @@ def test_a_wrong_map_is_doubted_with_its_cause_and_the_remedy_works(scene, kind)
     wrong = register(*scene.pair, max_iterations=15)
     assert scene.error(wrong) > 0.5 * np.linalg.norm(scene.truth, axis=0).mean()
     assert kinds(wrong) == [kind]
+    assert "track" not in wrong.doubts[0].finding
+    assert "preset='track'" in wrong.doubts[0].advice
     right = register(*scene.pair, **wrong.doubts[0].remedy)
     assert scene.error(right) < 0.1
     assert right.doubts == ()
@@ -56,11 +65,78 @@ def test_a_wrong_map_of_a_faint_image_is_doubted():
     assert wrong.doubts
 
 
-def test_a_bright_ground_is_doubted_until_the_contrast_is_dark():
-    pair = [245 * np.exp(0.1 - image) for image in moving_blobs()]
-    doubt = register(*pair).doubts[0]
-    assert doubt.kind == "bright ground"
-    assert register(*pair, **doubt.remedy).doubts == ()
+def spots(stretch=1.0, shift=0.0, count=12):
+    """The optical density of stained spots, and the volume ratio of a motion that keeps their amount."""
+    y, x = np.indices((56, 64)) - np.reshape([28, 32], (2, 1, 1))
+    volume = np.gradient(x := x + shift + (stretch - 1) * 10 * np.sin(np.pi * x / 32), axis=1)
+    centres = np.random.default_rng(0).uniform(-17, 17, (count, 2))
+    return volume * sum(np.exp(-((y - a) ** 2 + (x - b) ** 2) / 12) for a, b in centres) / 2, volume
+
+
+@pytest.mark.parametrize("preset", ["exact", pytest.param("motion", marks=pytest.mark.slow), "track"])
+def test_brightfield_is_doubted_until_the_contrast_is_dark(preset):
+    pair = [245 * np.exp(-spots(stretch)[0]) for stretch in (1.2, 1.0)]
+    doubt = register(*pair, preset=preset, max_iterations=15).doubts[0]
+    assert (doubt.kind, doubt.remedy) == ("bright ground", {"contrast": "dark"})
+    right = register(*pair, preset=preset, **doubt.remedy)
+    assert right.doubts == ()
+    assert right.warped.max() < 245.01
+
+
+def test_a_bright_ground_that_tracking_does_not_smudge_is_not_doubted():
+    template = 245 * np.exp(-spots()[0])
+    density, volume = spots(1.2)
+    is_mass = volume * 245 * np.exp(-density / volume), template
+    only_shifted = 245 * np.exp(-spots(shift=2)[0]), template
+    for pair in (is_mass, only_shifted):
+        assert register(*pair, preset="track").doubts == ()
+
+
+def test_bright_objects_on_an_offset_are_no_brightfield_even_with_a_mask():
+    pair = [1000 + 30 * spots(stretch)[0] for stretch in (1.2, 1.0)]
+    mask = np.ones(pair[0].shape, bool)
+    mask[5:12, 5:12] = False
+    for masks in ({}, {"mask": mask, "template_mask": mask}):
+        assert "bright ground" not in kinds(register(*pair, preset="track", **masks))
+
+
+def test_a_ground_counts_where_tissue_fills_most_of_the_border_but_a_texture_has_none():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal((200, 200)), 3)
+    noise /= noise.std()
+    assert bright_ground(np.minimum(220 + 50 * noise, 245)) == 245
+    assert {bright_ground(1000 + spread * noise) for spread in range(10, 200, 5)} == {None}
+
+
+def test_folds_are_doubted_until_they_are_prevented():
+    doubt = register(*samples.folding_pair(), prevent_folds=False).doubts[-1]
+    assert (doubt.kind, doubt.remedy, doubt.action) == ("folds", {"prevent_folds": True}, "Prevent folds")
+    assert "folds" not in kinds(register(*samples.folding_pair(), **doubt.remedy))
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"preset": "track", "boundary": "fixed"}, {"boundary": "open"}),
+        ({"boundary": "sliding", "alpha": 0}, {"preset": "track", "boundary": "open", "alpha": None}),
+    ],
+)
+def test_a_remedy_changes_what_stands_in_the_way_and_nothing_that_is_set(options, remedy):
+    scene = views(degrees=70)
+    (doubt, *_) = register(*scene.pair, **options, max_iterations=10).doubts
+    assert doubt.remedy == remedy
+    assert scene.error(register(*scene.pair, **options | remedy)) < 0.1
+
+
+def test_the_finding_survives_pickles_and_reports_and_older_reports_lack_it():
+    doubt = Doubt.from_parts("folds", "It folds.", "Prevent that.", {"prevent_folds": True}, "Prevent folds")
+    assert (doubt, doubt.advice) == ("It folds. Prevent that.", "Prevent that.")
+    for copy in (
+        pickle.loads(pickle.dumps(doubt)),
+        *doubts_in(json.loads(json.dumps(doubt_entries([doubt])))),
+    ):
+        assert (copy, vars(copy)) == (doubt, vars(doubt))
+    (old,) = doubts_in({"doubts": [str(doubt)], "remedies": [{"kind": "folds", "options": {}}]})
+    assert (old.finding, old.advice) == (doubt, "")
 
 
 def test_a_fit_that_gains_nothing_is_doubted():

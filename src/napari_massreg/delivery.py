@@ -21,8 +21,7 @@ def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result
         comparison = compare(pair, solution.deformation, options.boundary != "open", may_hide_offset(options))
         difference = comparison.difference()
         before, after = comparison.mismatch_before(), comparison.mismatch(difference)
-        adapts = options.boundary == "open" and options.sources != "none"
-        found = () if update.status is Status.UNFINISHED else doubts(comparison, before, after, adapts)
+        found = () if update.status is Status.UNFINISHED else doubts(comparison, before, after, options)
     keeps_all = comparison.closed and not options.prealign
     lost, warnings = 0.0 if keeps_all else _lost_fraction(pair.template, comparison.carried), pair.warnings
     if lost > _NOTABLE_LOSS and comparison.closed:

@@ -178,8 +178,9 @@ def test_brightfield_keeps_its_white_where_the_template_did_not_see(massreg, fla
 
 
 def test_tracking_a_brightfield_picture_tells_how_to_keep_its_white(massreg):
-    for name, shift in (("r", 0), ("t", 2)):
-        picture = stained(np.maximum(blob((32, 40), shift), 30) - 10)
+    y, x = np.indices((32, 40))
+    for name, width in (("r", 40), ("t", 55)):
+        picture = stained(20 + 100 * np.exp(-((y - 16) ** 2 + (x - 20) ** 2) / width))
         PIL.Image.fromarray(picture.astype(np.uint8)).save(f"{name}.png")
     assert "--contrast dark" in massreg("register r.png t.png -o out --preset track").err
 

@@ -1,9 +1,13 @@
-"""Say when a map may not be the true motion, and why. docs/doubts.md has the reasoning and the rates."""
+"""Say when a result may be wrong, and why. docs/doubts.md has the reasoning and the measured rates."""
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from ..core.offset import bright_ground
+from ..options import Options, given_values
+from .brightfield import is_brightfield_taken_as_mass
 from .comparison import Comparison
 from .doubt import Doubt
 from .signs import Signs, signs
@@ -23,46 +27,99 @@ _OFFSET = 0.25  # of the mean
 _LITTLE_OVERLAP = 0.25
 _NO_BETTER = 0.999
 
-_TRACK = "Track motion instead"
 
-
-def doubts(comparison: Comparison, before: float, after: float, adapts: bool) -> tuple[Doubt, ...]:
-    """``adapts`` says that the fit had an open border and let mass change, so that no preset does better."""
+def doubts(comparison: Comparison, before: float, after: float, options: Options) -> tuple[Doubt, ...]:
+    """All doubts about a finished run, whose mismatch went from ``before`` to ``after``."""
     if max(before, after) < _IDENTICAL:
         return ()
     measured = signs(comparison)
     if _is_unrelated(measured):
-        return (
-            Doubt(
-                "The images share no structure, so the deformation means nothing. Check that they show the "
-                "same specimen, and that neither is blank.",
-                "unrelated",
-            ),
-        )
-    found = [] if adapts else _bright_ground(comparison)
-    if _departs(measured):
-        found.append(_unexplained(measured) if adapts else _broken_assumption(comparison, measured))
-    elif after > _NO_BETTER * before and 1 - measured.found > _NO_BETTER * (1 - measured.still):
-        found.append(
-            Doubt(
-                "The fit is no better than no motion. Either nothing moved, or the motion was not found; "
-                "if you can see it, add landmarks.",
-                "no better",
-            )
-        )
-    if comparison.covered.mean() < _LITTLE_OVERLAP * min(map(_share, comparison.pair.masks)):
-        found.append(
-            Doubt(
-                f"The template saw only {comparison.covered.mean():.0%} of the reference, and so small a "
-                "part can match by chance. Check the result by eye, or add landmarks.",
-                "little overlap",
-            )
-        )
-    return tuple(found)
+        finding = "The images share no structure, so the deformation means nothing."
+        advice = "Check that they show the same specimen, and that neither is blank."
+        return (Doubt.from_parts("unrelated", finding, advice),)
+    is_no_better = after > _NO_BETTER * before and 1 - measured.found > _NO_BETTER * (1 - measured.still)
+    return (
+        *_brightfield(comparison, options),
+        *_wrong_motion(comparison, measured, options, is_no_better),
+        *_little_overlap(comparison),
+        *_folds(comparison, options),
+    )
 
 
-def _share(mask: np.ndarray | None) -> float:
-    return 1.0 if mask is None else float(mask.mean())
+def _remedied(kind: str, finding: str, remedy: dict[str, Any], action: str, effect: str) -> Doubt:
+    """A doubt whose advice is to run again with the options ``remedy``, which have that ``effect``."""
+    settings = ", ".join(f"{name}={value!r}" for name, value in remedy.items())
+    return Doubt.from_parts(kind, finding, f"Register again with {settings}, which {effect}.", remedy, action)
+
+
+def _brightfield(comparison: Comparison, options: Options) -> Iterator[Doubt]:
+    if is_brightfield_taken_as_mass(comparison, only_if_shaded=not _tracking_remedy(options)):
+        yield _remedied(
+            "bright ground",
+            "The specimen is dark on a bright background, as in brightfield. The background was taken for "
+            "mass, which smudges the warped image.",
+            {"contrast": "dark"},
+            "Take dark as mass",
+            "takes the stain for mass",
+        )
+
+
+def _wrong_motion(
+    comparison: Comparison, measured: Signs, options: Options, is_no_better: bool
+) -> Iterator[Doubt]:
+    if not _departs(measured):
+        if is_no_better:
+            finding = (
+                "The fit is no better than no motion: either nothing moved, or the motion was not found."
+            )
+            yield Doubt.from_parts("no better", finding, "If you can see a motion, add landmarks.")
+    elif remedy := _tracking_remedy(options):
+        kind, finding, effect = _likeliest_cause(comparison, measured)
+        action = "Track motion instead" if "preset" in remedy else "Let tissue leave and brightness change"
+        yield _remedied(kind, finding, remedy, action, effect)
+    else:
+        finding = f"The images leave the motion open. {_not_followed(measured)}"
+        yield Doubt.from_parts("undetermined", finding, "Add landmarks, or mask out what has no counterpart.")
+
+
+def _little_overlap(comparison: Comparison) -> Iterator[Doubt]:
+    covered = comparison.covered.mean()
+    smaller_mask = min(1.0 if mask is None else mask.mean() for mask in comparison.pair.masks)
+    if covered < _LITTLE_OVERLAP * smaller_mask:
+        finding = (
+            f"The template covers only {covered:.0%} of the reference, and so little can match by chance."
+        )
+        yield Doubt.from_parts("little overlap", finding, "Check the result by eye, or add landmarks.")
+
+
+def _folds(comparison: Comparison, options: Options) -> Iterator[Doubt]:
+    if not (count := np.count_nonzero(comparison.deformation.folded)):
+        return
+    pixels = "1 pixel" if count == 1 else f"{count:,} pixels"
+    finding = f"The map folds over itself in {pixels}, which tissue cannot do."
+    if options.prevent_folds:
+        yield Doubt.from_parts("folds", finding, "Do not rely on the result near the folds.")
+    else:
+        yield _remedied(
+            "folds", finding, {"prevent_folds": True}, "Prevent folds", "keeps the map one to one"
+        )
+
+
+def _tracking_remedy(options: Options) -> dict[str, Any]:
+    """The options to change so that tissue may leave the view and mass may change. Empty if both may."""
+    if options.boundary == "open" and options.sources != "none":
+        return {}
+    remedy: dict[str, Any] = {} if options.preset == "track" else {"preset": "track"}
+    given = given_values(options)  # these win over any preset
+    for name, hindrances, value in (
+        ("boundary", ("fixed", "sliding"), "open"),
+        ("sources", ("none",), "auto"),
+        ("alpha", (0,), None),
+        ("polish", (True,), False),
+    ):
+        if given.get(name) in hindrances:
+            remedy[name] = value
+    return remedy
 
 
 def _is_unrelated(measured: Signs) -> bool:
@@ -97,39 +154,36 @@ def _is_turned(measured: Signs) -> bool:
     return score < _BEYOND_CHANCE and measured.turn.score > _CLEARLY_BETTER * score
 
 
-def _distance(measured: Signs) -> str:
-    return f"{measured.departure:.2g} px from where their structure moves, which is {measured.motion:.2g} px"
+def _pixels(length: float) -> str:
+    return f"{length:.0f} px" if length >= 10 else f"{length:.2g} px"
 
 
-def _unexplained(measured: Signs) -> Doubt:
-    return Doubt(
-        f"The images do not settle the motion: the map lies {_distance(measured)}. Add landmarks, or mask "
-        "out what has no counterpart.",
-        "undetermined",
+def _not_followed(measured: Signs) -> str:
+    return (
+        f"The structure moved by about {_pixels(measured.motion)}, "
+        f"and this map misses that by {_pixels(measured.departure)}."
     )
 
 
-def _broken_assumption(comparison: Comparison, measured: Signs) -> Doubt:
-    """The likeliest cause of a map that departs from the structure."""
-    track = {"preset": "track"}
+def _likeliest_cause(comparison: Comparison, measured: Signs) -> tuple[str, str, str]:
+    """Why a map does not follow the structure: the doubt's kind, its finding, and what tracking would do."""
     if _is_turned(measured):
-        sentence = f"The object is turned by about {abs(measured.turn.degrees):.0f}°, and the map is not."
-        return Doubt(f"{sentence} The preset 'track' finds the turn.", "turned", track, _TRACK)
+        finding = f"The specimen is turned by about {abs(measured.turn.degrees):.0f}°, and this map is not."
+        return "turned", finding, "finds the turn"
     if comparison.closed and measured.crossing > _CROSSING:
-        sentence = (
-            f"Tissue crosses the closed border by {measured.crossing:.2g} px, and was squeezed instead."
+        finding = (
+            f"Tissue moves about {_pixels(measured.crossing)} across the image's border. This map keeps it "
+            "inside, and squeezes it instead."
         )
-        return Doubt(f"{sentence} The preset 'track' lets it leave the view.", "border", track, _TRACK)
+        return "border", finding, "lets tissue leave the view"
     if (ground := _common_ground(comparison)) is not None:
-        sentence = f"Nothing is darker than about {ground:.3g}. If that is an offset, it holds the map back."
-        return Doubt(f"{sentence} Give it as offset, or use the preset 'track'.", "offset", track, _TRACK)
-    sentence = f"The images were matched by squeezing: the map lies {_distance(measured)}."
-    return Doubt(
-        f"{sentence} If brightness changed or the images are noisy, use the preset 'track'.",
-        "squeezed",
-        track,
-        _TRACK,
-    )
+        finding = (
+            f"Nothing in the images is darker than about {ground:.4g}. If the camera adds that value, it was "
+            "taken for mass, and holds the map back."
+        )
+        return "offset", finding, "ignores an offset"
+    finding = f"The images were matched by squeezing, not by moving. {_not_followed(measured)}"
+    return "squeezed", finding, "allows for noise and for changes of brightness"
 
 
 def _common_ground(comparison: Comparison) -> float | None:
@@ -140,20 +194,3 @@ def _common_ground(comparison: Comparison) -> float | None:
         float(ndimage.uniform_filter(image, 5).min()) for image in (pair.reference, pair.template)
     )
     return low + pair.scale.offset if low > max(_OFFSET * pair.reference.mean(), 0.9 * high) else None
-
-
-def _bright_ground(comparison: Comparison) -> list[Doubt]:
-    pair = comparison.pair
-    if pair.scale.contrast == "dark" or any(
-        bright_ground(image) is None for image in (pair.reference, pair.template)
-    ):
-        return []
-    return [
-        Doubt(
-            "The ground is bright and the object is dark, so the ground was taken for mass. For brightfield, "
-            "set contrast to 'dark'.",
-            "bright ground",
-            {"contrast": "dark"},
-            "Take dark as mass",
-        )
-    ]

@@ -86,13 +86,16 @@ def _white(image: np.ndarray) -> float:
 
 
 def bright_ground(image: np.ndarray) -> float | None:
-    """White, if the image shows a dark object on a flat, bright ground that fills most of its border."""
+    """White, if the image shows a dark object on a flat, bright ground that reaches its border."""
     image = _without_nan(np.asarray(image, np.float64))
     if np.percentile(image, 99, method="lower") <= 0 or image.min() < 0:
         return None
     white = _white(image)
     border = np.concatenate([image.take([0, -1], axis).ravel() for axis in range(image.ndim)])
-    is_ground = np.mean(abs(border - white) <= 2 * _WHITE_WIDTH * white) > 0.5
+    share = np.mean(abs(border - white) <= 2 * _WHITE_WIDTH * white)
+    # Where tissue fills most of the border, white must be a peak of the histogram, not a texture's tail.
+    below, at = np.histogram(image, white * (1 + _WHITE_WIDTH * np.array([-3, -1, 1])))[0]
+    is_ground = share > 0.5 or (share > 0.25 and at > below)
     darker, brighter = white - np.percentile(image, 0.5), np.percentile(image, 99.5) - white
     return white if is_ground and darker > max(3 * brighter, 2 * _WHITE_WIDTH * white) else None
 

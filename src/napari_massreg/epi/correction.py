@@ -178,20 +178,20 @@ def _mismatch(up: np.ndarray, down: np.ndarray) -> float:
 def _doubts(up: np.ndarray, down: np.ndarray, found: Fit, noise: float) -> Iterator[Doubt]:
     contrast = ((up + down) / 2).var() - noise**2 / 2
     if contrast < noise**2 / 4 or np.square(up - down).mean() - 2 * noise**2 > _UNEXPLAINED**2 * contrast:
-        yield Doubt(
-            "The corrected images do not show the same thing. Check the phase-encoding axis, and that both "
-            "scans have one subject and one contrast.",
+        yield Doubt.from_parts(
             "unrelated",
+            "The corrected images do not show the same thing.",
+            "Check the phase-encoding axis, and that both scans have one subject and one contrast.",
         )
     elif np.average(at_centres(found.shift) ** 2, weights=np.square(found.pair.up)) < _NO_SHIFT**2:
-        yield Doubt(
-            "The two images are not distorted against each other. Check that their phase encoding really "
-            "runs in opposite directions.",
+        yield Doubt.from_parts(
             "no shift",
+            "The two images are not distorted against each other.",
+            "Check that their phase encoding really runs in opposite directions.",
         )
     if (reach := found.movement.reach(found.pair)) > _FAR:
-        yield Doubt(
-            f"The head moved by up to {reach:.0f} voxels between the scans, which changes the field itself. "
-            "Use two scans that were taken closer together.",
+        yield Doubt.from_parts(
             "moved",
+            f"The head moved by up to {reach:.0f} voxels between the scans, which changes the field itself.",
+            "Use two scans that were taken closer together.",
         )

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core.offset import bright_ground
 from ..errors import InputError
 from ..io.formats import format_of
 from ..options import Options
@@ -164,11 +163,7 @@ def write_pair_run(
     result = solve(pair)
 
     warnings += [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
-    warnings += [
-        *_choices(moving, "template", template_frame),
-        *result.warnings,
-        *_shaded_ground(pair, result),
-    ]
+    warnings += [*_choices(moving, "template", template_frame), *result.warnings]
     warped_frame = lru_cache(maxsize=1)(lambda frame: pair.warped(result, pair.template_frame + frame))
     earlier = [name for name in report.listed_files(folder) if not is_input(folder / name, inputs)]
     with staged(folder, overwrite, last=report.NAME, obsolete=earlier) as staging:
@@ -223,13 +218,6 @@ def _image_outputs(
     suffixes = dict.fromkeys([suffix, exact] if can_hold(suffix, header) else [exact])
     maps = map_outputs(header.single_frame(), exact, options, has_masks)
     return [real_valued("warped", each, header) for each in suffixes], maps
-
-
-def _shaded_ground(pair: ImagePair, result: Result) -> Iterator[str]:
-    """Tracking follows a brightfield picture as it is, and has no doubt, but its warp shades the white."""
-    is_told = pair.options.contrast == "dark" or any("contrast" in doubt.remedy for doubt in result.doubts)
-    if pair.template.header.colour and not is_told and bright_ground(pair.images[1]) is not None:
-        yield "The bright ground was warped as mass, which shades it. --contrast dark keeps it white."
 
 
 def _choices(source: InputImage, role: str, frame: int | None) -> Iterator[str]:

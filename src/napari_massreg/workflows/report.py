@@ -3,9 +3,10 @@
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -127,8 +128,20 @@ def mask_entries(mask: Any, template_mask: Any) -> dict[str, str | bool]:
 
 
 def doubt_entries(doubts: Sequence[Doubt]) -> dict[str, Any]:
-    remedies = [{"kind": doubt.kind, "options": dict(doubt.remedy)} for doubt in doubts]
+    remedies = [
+        {"kind": doubt.kind, "options": dict(doubt.remedy), "action": doubt.action, "finding": doubt.finding}
+        for doubt in doubts
+    ]
     return {"doubts": list(doubts), "remedies": remedies}
+
+
+def doubts_in(entries: Mapping[str, Any]) -> tuple[Doubt, ...]:
+    """The doubts that `doubt_entries` wrote into a report. Older reports lack some of their parts."""
+    remedies: chain[dict[str, Any]] = chain(entries.get("remedies", ()), repeat({}))
+    return tuple(
+        Doubt(text, each.get("kind", ""), each.get("options"), each.get("action", ""), each.get("finding"))
+        for text, each in zip(entries.get("doubts", ()), remedies, strict=False)
+    )
 
 
 def statistics(deformation: Deformation) -> dict[str, Any]:

@@ -194,7 +194,7 @@ def _doubts(reports: list[FrameReport]) -> tuple[str, ...]:
     doubts = []
     for (index, doubt), *others in found.values():
         more = f" and {len(others)} more" * bool(others)
-        doubts.append(Doubt(f"Frame {index}{more}: {doubt}", doubt.kind, doubt.remedy, doubt.action))
+        doubts.append(doubt.prefixed(f"Frame {index}{more}: "))
     return tuple(doubts)
 
 
