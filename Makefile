@@ -12,7 +12,7 @@ ifeq ($(DISPLAY)$(WAYLAND_DISPLAY),)
 SCREEN := $(XVFB)
 endif
 
-.PHONY: help demo test test-quick lint bench accuracy doubts epi howtos examples tour libraries xvfb
+.PHONY: help demo test test-quick lint bench accuracy doubts epi howtos examples tour libraries xvfb browser
 .NOTPARALLEL:
 
 help:
@@ -21,7 +21,7 @@ help:
 demo: libraries .venv/.has-all ## Open napari with a sample pair and the widget
 	$(BIN)/python -m napari_massreg.viewer.demo
 
-test: $(if $(SCREEN),xvfb,libraries) .venv/.has-dev ## Run every test; ARGS="-k warp" goes to pytest
+test: $(if $(SCREEN),xvfb,libraries) browser .venv/.has-dev ## Run every test; ARGS="-k warp" goes to pytest
 	$(SCREEN) $(BIN)/python -m pytest $(ARGS)
 
 test-quick: $(if $(SCREEN),xvfb,libraries) .venv/.has-dev ## Run all but the slow tests
@@ -59,6 +59,9 @@ libraries:
 
 xvfb:
 	@sh scripts/system_libraries.sh --xvfb
+
+browser:
+	@sh scripts/system_libraries.sh --browser
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Check the system libraries that napari's window needs on Linux; with --xvfb, a virtual display too.
+# Check the system libraries that napari's window needs on Linux; with --xvfb, a virtual display too,
+# and with --browser, the Chromium in which pages are tested.
 # Install what is missing if that needs no password, and otherwise print the line that does.
 set -eu
 [ "$(uname)" = Linux ] || exit 0
@@ -27,10 +28,15 @@ libxcb-render-util.so.0 libxcb-render-util0
 libxcb-shape.so.0 libxcb-shape0
 libxcb-xinerama.so.0 libxcb-xinerama0
 LIBRARIES
-if [ "${1:-}" = --xvfb ]; then
-    command -v xvfb-run >/dev/null || missing="$missing xvfb"
-    command -v xauth >/dev/null || missing="$missing xauth"
-fi
+for flag in "$@"; do
+    if [ "$flag" = --xvfb ]; then
+        command -v xvfb-run >/dev/null || missing="$missing xvfb"
+        command -v xauth >/dev/null || missing="$missing xauth"
+    elif [ "$flag" = --browser ]; then
+        command -v chromium >/dev/null || command -v chromium-browser >/dev/null ||
+            command -v google-chrome >/dev/null || missing="$missing chromium"
+    fi
+done
 [ -n "$missing" ] || exit 0
 
 if ! command -v apt-get >/dev/null; then

@@ -39,9 +39,9 @@ def test_a_complete_system_is_left_alone(check):
 
 
 def test_root_installs_just_what_is_missing(check):
-    done = check("--xvfb", without="libEGL.so.1")
+    done = check("--xvfb", "--browser", without="libEGL.so.1")
     assert done.returncode == 0
-    assert done.stdout.endswith("--no-install-recommends libegl1 xvfb xauth\n")
+    assert done.stdout.endswith("--no-install-recommends libegl1 xvfb xauth chromium\n")
 
 
 def test_other_users_get_the_line_to_run(check):

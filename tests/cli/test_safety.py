@@ -77,7 +77,7 @@ def test_a_full_disk_costs_apply_no_file(folder, capsys, suffix):
 def test_a_full_disk_costs_register_no_file_whichever_output_meets_it(folder, capsys):
     np.save("r.npy", blob(SHAPE))
     np.save("t.npy", blob(SHAPE, 1))
-    words = "register r.npy t.npy -o out --field-accuracy 1"
+    words = "register r.npy t.npy -o out --field-accuracy 1 --no-page"
     assert main(words.split()) == 0
     for size in sorted({path.stat().st_size for path in Path("out").iterdir()}):
         assert_fails_cleanly(words, size - 1, capsys)
@@ -97,7 +97,7 @@ def test_a_failure_as_outputs_move_in_restores_the_old_ones(massreg, monkeypatch
             raise OSError(errno.EIO, "Input/output error")
         return real(*arguments)
 
-    massreg("register r.npy t.npy -o out --field-accuracy 1")
+    massreg("register r.npy t.npy -o out --field-accuracy 1 --no-page")
     monkeypatch.setattr(os, name, unreliable)
     massreg("register r.npy t.npy -o out --field-accuracy 1 --overwrite")
     before, count = contents(), len(calls)
@@ -109,7 +109,7 @@ def test_a_failure_as_outputs_move_in_restores_the_old_ones(massreg, monkeypatch
 
 def test_a_series_that_meets_a_full_disk_keeps_what_it_has_and_resumes(folder, capsys):
     np.save("s.npy", drifting(4, SHAPE, 1))
-    words = "series s.npy -o out"
+    words = "series s.npy -o out --no-page"
     assert main(words.split()) == 0
     whole = contents()
     assert_fails_cleanly(words, 0, capsys)

@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..workflows.epi import SeriesToCorrect, apply_field_files, correct_epi_files
 from ..workflows.wording import mismatch_words
 from .console import Exit, complain, progress_bar, say, warn
-from .flags import add_image_flags, add_output_flags, positive, read_options
+from .flags import add_image_flags, add_output_flags, add_page_flag, positive, read_options
 
 SUMMARY = "Correct the distortion of echo-planar MRI from two scans with opposite phase encoding."
 
@@ -15,6 +15,7 @@ SUMMARY = "Correct the distortion of echo-planar MRI from two scans with opposit
 def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("scans", type=Path, nargs="*", metavar="scan", help="The two scans, in any order.")
     add_output_flags(parser, "Folder for the results.")
+    add_page_flag(parser)
     pair = parser.add_argument_group("the pair, in place of its BIDS sidecars")
     pair.add_argument(
         "--direction",
@@ -76,6 +77,7 @@ def _fit(flags: Namespace, series: SeriesToCorrect) -> int:
             readout_times=flags.readout_time,
             frames=flags.frame,
             overwrite=flags.overwrite,
+            page=flags.page is None,
             progress=lambda done: bar.update(int(100 * done) - bar.n),
         )
     result = correction.result

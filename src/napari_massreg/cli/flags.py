@@ -33,6 +33,12 @@ def add_output_flags(parser: argparse.ArgumentParser, what: str, *, required: bo
     parser.add_argument("-q", "--quiet", action="store_true", help="Print only warnings and errors.")
 
 
+def add_page_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--no-page", dest="page", action="store_false", default=None, help="Do not write report.html."
+    )
+
+
 def add_image_flags(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("reading images")
     group.add_argument(
@@ -75,9 +81,7 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
         metavar="RUN",
         help="Take the options that an earlier run was given, from its folder or report. A flag wins.",
     )
-    parser.add_argument(
-        "--no-page", dest="page", action="store_false", default=None, help="Do not write report.html."
-    )
+    add_page_flag(parser)
     parser.add_argument(
         "--field-accuracy",
         type=positive,

@@ -73,9 +73,13 @@ class ImageSeries:
         source, frame = self.source(index)
         return self._aligned(source), frame
 
+    def reference_pixels(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """What is registered of the reference, and the pixels that count unless all do."""
+        return reference_pixels(self.reference, self._reference_frame, self.options, self._mask)
+
     def iterate(self, **arguments: Any) -> Iterator[SeriesStep]:
         """``arguments`` are those of `iterate_series` that say where and how it runs."""
-        image, mask = reference_pixels(self.reference, self._reference_frame, self.options, self._mask)
+        image, mask = self.reference_pixels()
         shape = (self.count, *self.geometry.grid)
 
         def seen(index: int) -> np.ndarray:

@@ -19,6 +19,7 @@ from .export import check_accuracy, export_field, placement_in_itk
 from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input, split_settings
 from .masks import open_mask
 from .outputs import ImageOutput, can_hold, exact_suffix, map_outputs, real_valued
+from .page import PAGE, pair_page, remove_page, write_page
 from .pair import ImagePair
 from .points import landmark_files, open_landmarks
 from .saved import reference_entry, resampling_entry, template_entry
@@ -188,6 +189,9 @@ def write_pair_run(
             "history": [asdict(record) for record in result.history],
         }
         report.write_report(staging, "register", content)
+    remove_page(folder / PAGE)
+    if page:
+        warnings += write_page(folder / PAGE, lambda: pair_page(content, pair, result, warped_frame(0)))
     return replace(result, warnings=tuple(warnings))
 
 

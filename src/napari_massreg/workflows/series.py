@@ -29,6 +29,7 @@ from .frames import ImageSeries
 from .inputs import InputImage, PathLike, files_of, split_settings
 from .masks import open_mask
 from .outputs import ImageOutput, exact_suffix, map_outputs, real_valued
+from .page import PAGE, is_page, remove_page, series_page, write_page
 from .points import landmark_files, open_landmarks
 from .saved import reference_entry, resampling_entry, template_entry
 from .staging import check_free, is_input, remove_staging, staged
@@ -46,6 +47,7 @@ def register_series_files(
     landmarks: Any = None,
     fields: bool = False,
     field_accuracy: float | None = None,
+    page: bool = True,
     cluster: Any = None,
     chain_length: int = CHAIN_LENGTH,
     progress: Callable[[Iterator[SeriesStep]], Iterable[SeriesStep]] = iter,
@@ -69,7 +71,7 @@ def register_series_files(
         A file of points for the reference and one for each frame; or arrays, as in `register_series`.
     fields : bool
         Also write each frame's ITK displacement field.
-    field_accuracy, progress, **settings
+    field_accuracy, page, progress, **settings
         As in `register_files`.
 
     Returns
@@ -132,6 +134,7 @@ def register_series_files(
         warnings += [f"Frame {entry['index']}: {note}" for note in entry.get("field", {}).get("warnings", ())]
     content = {
         "converged": result.converged,
+        "given": report.given_entry(options, how) | report.mask_entries(mask, template_mask),
         "options": asdict(options),
         "reference": reference_entry(series.reference),
         "reference_frame": series.index,
@@ -142,20 +145,39 @@ def register_series_files(
         "frames": entries,
     }
     losses = (earlier or {}).get("format_warnings")
-    is_current = json.loads(report.as_json("series", content | {"format_warnings": losses})) == earlier
-    if not is_current or not all((folder / name).exists() for name in names):
+    if not _is_current(earlier, content | {"format_warnings": losses}) or not all(
+        (folder / name).exists() for name in names
+    ):
         remove_staging(folder)
         with staged(folder, overwrite or resumes, last=report.NAME, obsolete=obsolete) as staging:
             losses = _write_images(staging, outputs, series, result)
             report.write_report(staging, "series", content | {"format_warnings": losses})
-    result.warnings = (*warnings, *map(str, losses if isinstance(losses, list) else ()))
+        remove_page(folder / PAGE)
+    warnings = [*warnings, *map(str, losses if isinstance(losses, list) else ())]
+    if page and not is_page(folder / PAGE):
+        warnings += write_page(
+            folder / PAGE, partial(series_page, content | {"warnings": warnings}, series, result)
+        )
+    result.warnings = tuple(warnings)
     return result
+
+
+def _is_current(earlier: dict[str, Any] | None, content: dict[str, Any]) -> bool:
+    """Whether the earlier report says all this, but for the keys and options that its release lacked."""
+    if earlier is None or not isinstance(earlier.get("options"), dict):
+        return False
+    now = json.loads(report.as_json("series", content))
+    now["options"] = {name: now["options"].get(name) for name in earlier["options"]}
+    if "given" not in earlier:
+        del now["given"]
+    return bool(now == earlier)
 
 
 def _without_report(steps: Iterator[SeriesStep], folder: Path) -> Iterator[SeriesStep]:
     """Once the earlier frames are gone, so is the report that speaks of them."""
     first = next(steps)
     (folder / report.NAME).unlink(missing_ok=True)
+    remove_page(folder / PAGE)
     yield first
     yield from steps
 

@@ -13,6 +13,7 @@ from .. import report
 from ..export import export_field
 from ..inputs import InputImage, PathLike, ReadOptions, files_of, open_input
 from ..outputs import ImageOutput, exact_suffix, real_valued
+from ..page import PAGE, epi_page, remove_page, write_page
 from ..staging import check_free, is_input, staged
 from .encoding import PhaseEncoding, read_encoding, stated_in_sidecars, stem_of
 from .field import FieldMap, ScanCorrection
@@ -62,6 +63,7 @@ def correct_epi_files(
     readout_times: Sequence[float] = (),
     frames: Sequence[int] = (),
     overwrite: bool = False,
+    page: bool = True,
     progress: Callable[[float], object] | None = None,
 ) -> EpiCorrection:
     """Write what ``massreg epi`` writes. One direction is the first file's; one time or frame serves both."""
@@ -122,6 +124,9 @@ def correct_epi_files(
             "grid": pair.grid.to_json(),
         }
         report.write_report(staging, "epi", content)
+    remove_page(output / PAGE)
+    if page:
+        warnings += write_page(output / PAGE, lambda: epi_page(content, result, correction.scans, pair.grid))
     return replace(correction, warnings=tuple(warnings))
 
 

@@ -24,6 +24,7 @@ class EpiCorrection:
     field: FieldMap
     frames: tuple[list[int], list[int]]  # of ``up`` and of ``down``, whose means were fitted
     warnings: tuple[str, ...]
+    scans: tuple[np.ndarray, np.ndarray]  # those means, on the field's grid
 
 
 class EpiPair:
@@ -84,7 +85,7 @@ class EpiPair:
         ratio = self._voxel_ratio * (down_time / up_time if up_time and down_time else 1)
         result = correct_epi(up, down, self.axis, self.grid.spacing, readout_ratio=ratio, progress=progress)
         field = FieldMap(self.encodings[0].sign * result.shift, up_time or down_time, self.grid)
-        return EpiCorrection(result, field, (up_frames, down_frames), tuple(warnings))
+        return EpiCorrection(result, field, (up_frames, down_frames), tuple(warnings), (up, down))
 
 
 def _mean(scan: InputImage, frame: int | None) -> tuple[np.ndarray, list[int]]:

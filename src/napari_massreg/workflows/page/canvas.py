@@ -1,0 +1,106 @@
+"""Lay slices side by side in a Matplotlib figure, and turn a figure into a picture that a page embeds."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .legend import FONT_SIZE, scale_bar
+from .slices import Slice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+GROUND = "#16181c"
+
+_DPI = 140
+# In inches, of which a page shows about 96 pixels.
+_WIDTHS = {1: 4.0, 3: 6.2}  # by the number of slices
+_TALLEST, _GAP, _LINE, _LEGEND = 4.4, 0.06, 0.22, 0.42
+_BAR = (3.7, 0.11)
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    url: str  # the picture itself, as a data URL
+
+
+def new_figure(width: float, height: float, ground: str) -> "Figure":
+    """A figure of this size in inches. It needs no display, and pyplot does not know of it."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    return FigureCanvasAgg(Figure((width, height), _DPI, facecolor=ground)).figure
+
+
+def data_url(figure: "Figure", *, lossless: bool = False) -> str:
+    """The figure as JPEG, in which noisy images stay small, or as PNG."""
+    from PIL import Image
+
+    canvas: Any = figure.canvas
+    canvas.draw()
+    picture, file = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"), io.BytesIO()
+    if lossless:
+        picture.save(file, "png")
+    else:
+        picture.save(file, "jpeg", quality=88, subsampling=0)
+    return f"data:image/{'png' if lossless else 'jpeg'};base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+class SliceFigure:
+    """A figure with axes for each slice, all at one scale and in pixel coordinates, and room for a legend."""
+
+    def __init__(self, slices: Sequence[Slice]) -> None:
+        self._slices, self._width = slices, _WIDTHS[len(slices)]
+        sizes, top = np.array([each.size for each in slices]), _LINE * (len(slices) > 1)
+        gaps = _GAP * (len(slices) - 1)
+        sizes *= min((self._width - gaps) / sizes[:, 1].sum(), _TALLEST / sizes[:, 0].max())
+        tallest = sizes[:, 0].max()
+        self._height = _LEGEND + tallest + top
+        self.figure = new_figure(self._width, self._height, GROUND)
+        self.axes: list[Axes] = []
+        left = (self._width - gaps - sizes[:, 1].sum()) / 2
+        for each, (height, width) in zip(slices, sizes, strict=True):
+            axes = self._add_axes(left, _LEGEND + (tallest - height) / 2, width, height)
+            axes.set(xlim=(-0.5, each.shape[1] - 0.5), ylim=(each.shape[0] - 0.5, -0.5), autoscale_on=False)
+            axes.yaxis.set_inverted(not each.is_upside_down)
+            if each.name:
+                self._write(left + width / 2, self._height - _LINE / 2, each.name, "white")
+            self.axes.append(axes)
+            left += width + _GAP
+        widest = int(sizes[:, 1].argmax())
+        geometry = slices[widest].geometry
+        in_pixels = set(geometry.spacing) == {1} and not geometry.unit
+        scale_bar(self.axes[widest], "px" if in_pixels else geometry.unit, slices[widest].spacing[1])
+
+    def show(self, planes: Sequence[np.ndarray]) -> None:
+        """Fill each slice with its binned plane of red, green and blue, from 0 to 1."""
+        for each, axes, plane in zip(self._slices, self.axes, planes, strict=True):
+            height, width = np.multiply(plane.shape[:2], each.bins) - 0.5
+            pixels = (255 * np.nan_to_num(plane).clip(0, 1)).round().astype(np.uint8)
+            axes.imshow(pixels, extent=(-0.5, width, height, -0.5), aspect="auto", interpolation="auto")
+
+    def legend_axes(self) -> "Axes":
+        """Axes for a colour bar, below the slices."""
+        return self._add_axes((self._width - _BAR[0]) / 2, _LEGEND - _BAR[1] - 0.07, *_BAR)
+
+    def name_colours(self, colours: dict[str, Any]) -> None:
+        """Write each word in its colour, below the slices."""
+        for number, (word, colour) in enumerate(colours.items()):
+            self._write(self._width * (number + 1) / (len(colours) + 1), _LEGEND / 2, "■ " + word, colour)
+
+    def _write(self, x: float, y: float, text: str, colour: Any) -> None:
+        place = x / self._width, y / self._height
+        self.figure.text(*place, text, color=colour, size=FONT_SIZE, ha="center", va="center")
+
+    def _add_axes(self, left: float, bottom: float, width: float, height: float) -> "Axes":
+        box = left / self._width, bottom / self._height, width / self._width, height / self._height
+        axes = self.figure.add_axes(box)
+        axes.set_axis_off()
+        return axes
