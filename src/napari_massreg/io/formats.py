@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..core.atomic import replacing_all
+from ..core.lazy import computed
 from ..errors import InputError
 from . import dicom, metaimage, nifti, npy, nrrd, ome_zarr, pictures, tiff
 from .bare_arrays import header_like
@@ -95,13 +97,24 @@ def open_image(path: str | os.PathLike[str], axes: str | None = None) -> Image:
         suffix = _detected_suffix(file)
         header, load, companions = Contents(*format_of(suffix).module.open_file(file))
         header = header if axes is None else header.with_axes(axes)
-
-    def checked_load(index: Index) -> np.ndarray:
-        with reading(file):
-            return np.asarray(load((*index, *[slice(None)] * (len(header.axes) - len(index)))), header.dtype)
-
     files = tuple(dict.fromkeys([file, *companions]))
-    return Image(file, _WRITTEN_AS.get(suffix, suffix), header, checked_load, files)
+    return Image(file, _WRITTEN_AS.get(suffix, suffix), header, _Pixels(file, header, load), files)
+
+
+class _Pixels:
+    """Reads part of a file's stored array. A pickled copy opens the file anew: locks and handles stay."""
+
+    def __init__(self, file: Path, header: Header, load: Callable[[Index], Any] | None = None) -> None:
+        self._file, self._absolute, self._header, self._load = file, file.absolute(), header, load
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Pixels, (self._absolute, self._header)
+
+    def __call__(self, index: Index) -> np.ndarray:
+        self._load = self._load or open_image(self._file).load
+        with reading(self._file):
+            rest = [slice(None)] * (len(self._header.axes) - len(index))
+            return np.asarray(self._load((*index, *rest)), self._header.dtype)
 
 
 def is_plain(path: Path) -> bool:
@@ -174,7 +187,7 @@ def save_image(
 
     def planes(*position: int) -> np.ndarray:
         chosen = dict(zip("tcz", position, strict=True))
-        plane = np.asarray(values[tuple(chosen.get(axis, slice(None)) for axis in header.axes)])
+        plane = computed(values[tuple(chosen.get(axis, slice(None)) for axis in header.axes)])
         return plane.T if header.axes.index("x") < header.axes.index("y") else plane
 
     if format_of(_written_suffix(path)).module is pictures and not pictures.holds_values(path, header.dtype):

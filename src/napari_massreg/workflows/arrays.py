@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.lazy import computed
 from ..errors import InputError
 from ..io.geometry import Geometry
 from ..io.image import Header, Image
@@ -91,7 +92,7 @@ def array_input(
         chosen = {"t": index[0]} | box
         part = data[tuple(chosen.get(axis, slice(None)) if isinstance(axis, str) else axis for axis in axes)]
         shape = [cells.stop - cells.start for cells in box.values()]
-        return np.asarray(part).transpose(order).reshape(sizes["c"], *shape)
+        return computed(part).transpose(order).reshape(sizes["c"], *shape)
 
     letters = "".join(letter for letter in "tczyx" if letter in list(axes))
     colour = colour and sizes["c"] in (3, 4)
