@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..io import dicom, pictures
+from ..io import dicom, pictures, tiff
 from ..io.formats import check_replaceable, files_written, format_of, suffix_of, write_image
 from ..io.image import Header
 from ..options import Options
@@ -21,6 +21,7 @@ Frames = Callable[[int], np.ndarray]  # a frame as (channels, *grid)
 class ImageOutput:
     name: str
     header: Header
+    is_narrowed: bool = False  # its input has double precision, and it has single
 
     @property
     def names(self) -> list[str]:
@@ -38,7 +39,11 @@ class ImageOutput:
         def plane(t: int, c: int, z: int) -> np.ndarray:
             return frames(z)[c] if planes_are_frames else frames(t)[c].reshape(shape)[z]
 
-        warnings = write_image(folder / self.name, self.header, plane)
+        header, warnings = self.header, []
+        if self.is_narrowed and not tiff.fits_single_precision(frames(0)):
+            header = replace(header, dtype=np.dtype(np.float64))
+            warnings.append(f"The values of {self.name} need 64 bits, which plain ImageJ cannot read.")
+        warnings += write_image(folder / self.name, header, plane)
         if self._module is pictures:
             top = np.iinfo(self.header.dtype).max
             if clipped := np.count_nonzero(frames(0) > top + 0.5):
@@ -66,11 +71,11 @@ def can_hold(suffix: str, header: Header) -> bool:
 
 
 def real_valued(stem: str, suffix: str, header: Header) -> ImageOutput:
-    """An output in floating point, where the format has it. Many programs read no 64-bit TIFF."""
+    """An output in floating point, where the format has it. ImageJ reads no 64-bit TIFF."""
     format = format_of(suffix)
-    single = format.name == "TIFF" and header.dtype != np.float64
+    single = format.name == "TIFF"
     dtype = header.dtype if format.exact_suffix else np.dtype(np.float32 if single else np.float64)
-    return ImageOutput(stem + suffix, replace(header, dtype=dtype))
+    return ImageOutput(stem + suffix, replace(header, dtype=dtype), single and header.dtype == np.float64)
 
 
 def named_output(path: Path, header: Header, like: str, *, keep_dtype: bool = False) -> ImageOutput:
@@ -81,12 +86,16 @@ def named_output(path: Path, header: Header, like: str, *, keep_dtype: bool = Fa
         raise InputError(
             f"Cannot write {path}: that format cannot hold this image. Try {exact_suffix(suffix)}."
         )
-    return ImageOutput(path.name, header if keep_dtype else real_valued("", suffix, header).header)
+    return (
+        ImageOutput(path.name, header)
+        if keep_dtype
+        else replace(real_valued("", suffix, header), name=path.name)
+    )
 
 
 def map_outputs(header: Header, suffix: str, options: Options, has_masks: bool) -> dict[str, ImageOutput]:
     """The Jacobian, and those other maps of a result that can tell something with these options."""
-    header = header.single_channel()
+    header = replace(header.single_channel(), dtype=np.dtype(np.float32))  # ratios fit any precision
     maps = {"jacobian": real_valued("jacobian", suffix, header)}
     if has_masks or options.boundary == "open":
         maps["covered"] = ImageOutput("covered" + suffix, replace(header, dtype=np.dtype(np.uint8)))

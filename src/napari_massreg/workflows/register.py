@@ -221,7 +221,21 @@ def _image_outputs(
         exact = exact_suffix(reference.image.suffix)  # the template's format would drop origin and direction
     suffixes = dict.fromkeys([suffix, exact] if can_hold(suffix, header) else [exact])
     maps = map_outputs(header.single_frame(), exact, options, has_masks)
-    return [real_valued("warped", each, header) for each in suffixes], maps
+    warped = [real_valued("warped", each, header) for each in suffixes]
+    if header.colour and format_of(suffix).name == format_of(exact).name == "TIFF":
+        # ImageJ reads colours in floating point only as channels.
+        warped.append(
+            real_valued(
+                "warped.channels",
+                exact,
+                replace(header, colour=False, alpha=False, axes=_planar(header.axes)),
+            )
+        )
+    return warped, maps
+
+
+def _planar(axes: str) -> str:
+    return "".join(axis for axis in "tzcyx" if axis in axes)
 
 
 def _choices(source: InputImage, role: str, frame: int | None) -> Iterator[str]:

@@ -52,11 +52,16 @@ class Metadata:
     ignored: list[str] = field(default_factory=list)
 
 
+def is_imagejs(file: Any) -> bool:
+    """Whether ImageJ's description counts. Behind tifffile's own, it is only a copy for ImageJ."""
+    return bool(file.imagej_metadata) and not file.pages.first.description.startswith("{")
+
+
 def metadata_of(file: Any, page: Any) -> Metadata:
     """OME's fields come before ImageJ's, and those before the tags."""
     metadata = Metadata()
     pixels = ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels") if file.is_ome else None
-    imagej = file.imagej_metadata or {}
+    imagej = file.imagej_metadata if is_imagejs(file) else {}
     _read_imagej(imagej, metadata)
     if pixels is not None:
         _read_ome(pixels, metadata)

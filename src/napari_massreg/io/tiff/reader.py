@@ -15,7 +15,7 @@ import numpy as np
 from ..failures import EXTRA, Refusal, reading
 from ..geometry import affine_from
 from ..image import DEPTH_GUESSED, Contents, Header, Index, header_of, named_axes
-from .metadata import Metadata, metadata_of
+from .metadata import Metadata, is_imagejs, metadata_of
 
 _LETTERS = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x"}
 _MIN_IS_WHITE, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6
@@ -172,7 +172,7 @@ def _header(file: Any, metadata: Metadata, shape: list[int], letters: str) -> He
         alpha=page.samplesperpixel == header.channels > 1 and any(page.extrasamples[-1:]),
         seconds_per_frame=metadata.seconds,
         details={
-            "tiff": "ome" if file.is_ome else "imagej" if file.is_imagej else "plain",
+            "tiff": "ome" if file.is_ome else "imagej" if is_imagejs(file) else "plain",
             "inverted": inverted,
         },
         notes=tuple(notes),

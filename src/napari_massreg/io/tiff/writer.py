@@ -1,15 +1,24 @@
-"""Write plain TIFF, ImageJ's or OME's: the input's kind, or OME if that cannot hold the header."""
+"""Write plain TIFF, ImageJ's or OME's: the input's kind, or OME if that cannot hold the header.
+
+Plain ImageJ reads no other kind's description, so those get ImageJ's as a second one, as Micro-Manager's do.
+"""
 
 import math
+import struct
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..geometry import Geometry
 from ..image import Header, Planes
 
 _CLASSIC_BYTES = 2**32 - 2**25
 _IMAGEJ_UNITS = {"µm": "um", "Å": r"\u00C5", "in": "inch", None: "pixel"}  # its description is ASCII
+_IMAGEJ_COUNTS = {"t": "frames", "z": "slices", "c": "channels"}
+_DESCRIPTION, _PLACEHOLDER = 270, 271  # tags' numbers
+_SINGLE_RANGE = (1e-30, 1e30)
+_LEAST_CONTRAST = 1e-3  # of the peak; single precision then still has about 10,000 levels
 _RATIONALS = (1e-3, 1e6)  # resolutions that a ratio of two 32-bit integers holds to 6 digits or more
 
 
@@ -30,6 +39,8 @@ def write(path: Path, header: Header, planes: Planes) -> None:
         return np.stack([planes(t, c, z) for c in channels], -1).astype(header.dtype).tobytes()
 
     tags, metadata = _calibration(header, flavour)
+    if description := "" if flavour == "imagej" else _for_imagej(header, axes, flavour):
+        tags["extratags"] = [(_PLACEHOLDER, "s", 0, description, True)]
     grey = "miniswhite" if header.details.get("inverted") and header.channels == 1 else "minisblack"
     with path.open("wb") as file:
         tifffile.imwrite(
@@ -44,6 +55,50 @@ def write(path: Path, header: Header, planes: Planes) -> None:
             metadata={"axes": axes.upper().replace("C", "S" if header.colour else "C")} | metadata,
             **tags,
         )
+    if description:
+        _rename_placeholder(path)
+
+
+def fits_single_precision(values: np.ndarray) -> bool:
+    """Whether 32 bits keep the values' range and contrast. Tiny, huge and nearly equal values lose them."""
+    finite = values[np.isfinite(values)]
+    if not finite.any():
+        return True
+    peak = abs(finite).max()
+    return bool(
+        _SINGLE_RANGE[0] < peak < _SINGLE_RANGE[1] and not 0 < np.ptp(finite) < _LEAST_CONTRAST * peak
+    )
+
+
+def _rename_placeholder(path: Path) -> None:
+    """tifffile takes no second description, so it was written under the next tag's number."""
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        offset, order = tiff.pages.first.tags[_PLACEHOLDER].offset, tiff.byteorder
+    with path.open("rb+") as file:
+        file.seek(offset)
+        file.write(struct.pack(order + "H", _DESCRIPTION))
+
+
+def _for_imagej(header: Header, axes: str, flavour: str) -> str:
+    """ImageJ's description of a file of another kind; empty if the tags tell ImageJ all."""
+    geometry, outer = header.geometry, axes[: axes.index("y")]
+    if flavour == "plain" and not geometry.scaled:
+        return ""
+    counts = {axis: header.sizes[axis] for axis in outer if header.sizes[axis] > 1}
+    entries: dict[str, Any] = {}
+    if counts and list(counts) == [axis for axis in "tzc" if axis in counts]:  # ImageJ knows no other order
+        entries = {"images": math.prod(counts.values())}
+        entries |= {_IMAGEJ_COUNTS[axis]: count for axis, count in counts.items()} | {"hyperstack": "true"}
+    if geometry.scaled and (counts or flavour == "ome"):
+        tagged = _in_handy_unit(geometry) if flavour == "ome" else geometry.in_unit("cm")
+        if _has_resolution(tagged.steps):
+            entries |= {"unit": _IMAGEJ_UNITS.get(tagged.unit, tagged.unit)}
+            entries |= {"spacing": tagged.steps[0]} if geometry.has_z else {}
+    if header.seconds_per_frame and "t" in counts:
+        entries["finterval"] = header.seconds_per_frame
+    return "ImageJ=1.11a\n" * bool(entries) + "".join(f"{key}={value}\n" for key, value in entries.items())
 
 
 def holds_origin(path: Path, header: Header) -> bool:
@@ -67,6 +122,12 @@ def _has_resolution(steps: np.ndarray) -> bool:
     return all(_RATIONALS[0] <= 1 / step <= _RATIONALS[1] for step in steps[1:])
 
 
+def _in_handy_unit(geometry: Geometry) -> Geometry:
+    """In its own unit, or in one in which the tags can hold its resolution."""
+    candidates = (geometry.in_unit(unit) for unit in (geometry.unit, "µm", "mm", "nm"))
+    return next((each for each in candidates if _has_resolution(each.steps)), geometry)
+
+
 def _calibration(header: Header, flavour: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The TIFF tags and the description's entries that hold pixel size, frame interval and names."""
     geometry, tags, metadata = header.geometry, dict[str, Any](), dict[str, Any]()
@@ -85,6 +146,8 @@ def _calibration(header: Header, flavour: str) -> tuple[dict[str, Any], dict[str
         for axis in "zyx"[not geometry.has_z :]:
             metadata[f"PhysicalSize{axis.upper()}"] = steps[axis]
             metadata[f"PhysicalSize{axis.upper()}Unit"] = geometry.unit or "pixel"
+        if _has_resolution(handy := _in_handy_unit(geometry).steps):
+            tags = {"resolution": (1 / handy[2], 1 / handy[1]), "resolutionunit": "none"}
     elif flavour == "imagej":
         tags = {"resolution": (1 / steps["x"], 1 / steps["y"])}
         metadata |= {"unit": _IMAGEJ_UNITS.get(geometry.unit, geometry.unit), "spacing": steps["z"]}
