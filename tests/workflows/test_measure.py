@@ -29,6 +29,17 @@ def test_principal_strains_are_those_of_the_stretch_in_any_direction(ndim):
     np.testing.assert_allclose(measure.displacement_length(deformation), lengths)
 
 
+@pytest.mark.parametrize(("ndim", "size"), [(2, "Area in reference (mm²)"), (3, "Volume in reference (mm³)")])
+def test_headings_say_whose_amount_it_is_and_call_an_area_an_area(ndim, size):
+    ones = np.ones((4,) * ndim)
+    arguments = {"frame": 0, "unit": "mm", "channel_names": ["volume (x^2)"], "label_names": {1: "a"}}
+    (row,) = measure.label_rows(ones, stretched(ones.shape, [1] * ndim, 1), ones, ones, **arguments)
+    titles, meanings = zip(*(measure.heading(column, ndim) for column in row), strict=True)
+    assert {size, "Template's amount, warped (volume (x^2))", "Displacement along x (mm)"} < set(titles)
+    assert all(meanings)
+    assert ("volume" in " ".join(meanings)) == (ndim == 3)
+
+
 def test_a_label_follows_its_tissue():
     deformation = stretched((4, 8), (1, 2), (3, 0.5))
     labels, template = np.zeros((4, 8), np.uint64), np.zeros((2, 4, 8))

@@ -20,6 +20,38 @@ from .aligned import AlignedImage, channel_scales
 
 Row = dict[str, str | int | float]
 
+_HEADINGS = {
+    "frame": ("Frame", "The time point, from 0."),
+    "label": ("Label", "The label's number."),
+    "name": ("Name", "The label's name."),
+    "amount_before": (
+        "Template's amount, unwarped",
+        "The sum of the template under the label, as the template lies there without registration.",
+    ),
+    "amount_after": (
+        "Template's amount, warped",
+        "The template's amount in the tissue that the label marks, wherever that tissue went.",
+    ),
+    "volume": ("Volume in reference", "The label's volume in the reference."),
+    "volume_ratio": ("Volume ratio", "The tissue's volume in the template over its volume in the reference."),
+    "displacement": (
+        "Displacement",
+        "The mean distance from the tissue in the reference to it in the template.",
+    ),
+    "strain_largest": ("Largest strain", "The mean of the largest principal strain. Above 0 is a stretch."),
+    "strain_smallest": (
+        "Smallest strain",
+        "The mean of the smallest principal strain. Below 0 is a squeeze.",
+    ),
+    "shear": ("Shear", "The mean of half the gap between the largest and the smallest strain."),
+    "fraction_in_view": (
+        "Share in view",
+        "The share of the label that lands within the template. Below 1, the warped amount is incomplete.",
+    ),
+    "folded_pixels": ("Folded pixels", "The label's pixels in which the map folds."),
+    "remark": ("Remark", "Why not to trust this row."),
+}
+
 
 def displacement_length(deformation: Deformation) -> np.ndarray:
     """How far each reference pixel moves."""
@@ -150,6 +182,24 @@ def _suffixes(count: int, names: Sequence[str] | None) -> list[str]:
         return [""] if count == 1 else [f" (channel {index})" for index in range(count)]
     repeats = len(set(names)) < len(names)
     return [f" ({name}, channel {index})" if repeats else f" ({name})" for index, name in enumerate(names)]
+
+
+def heading(column: str, ndim: int) -> tuple[str, str]:
+    """A column's heading for people, and a sentence on what it holds. Rows and files keep the column's name.
+
+    ``ndim`` is the deformation's: in 2D, a volume is an area. A unit or a channel stays, in its brackets.
+    """
+    name, bracket, rest = column.partition(" (")
+    axis = name.removeprefix("displacement_")
+    along = (f"Displacement along {axis}", f"The mean displacement along {axis}.")
+    title, meaning = _HEADINGS.get(name, (name, "") if axis == name else along)
+    if ndim == 2:
+        title, meaning = (
+            text.replace("Volume", "Area").replace("volume", "area") for text in (title, meaning)
+        )
+    if name == "volume":
+        rest = rest.replace("^2", "²").replace("^3", "³")
+    return title + bracket + rest, meaning
 
 
 def write_csv(path: str | os.PathLike[str], rows: Iterable[Row]) -> None:
