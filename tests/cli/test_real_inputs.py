@@ -51,7 +51,7 @@ def test_the_mismatch_leads_the_last_line_and_the_report(massreg):
     save_pair()
     line, result = massreg("register r.npy t.npy -o out").out, register(REFERENCE, TEMPLATE)
     assert line.startswith(f"Mismatch {result.mismatch_before:.0%} → {result.mismatch_after:.1%}; 0 folded")
-    assert "smoothed densities" in line
+    assert "residual" not in line
     assert list(report().items())[4:7] == [
         ("mismatch_before", result.mismatch_before),
         ("mismatch_after", result.mismatch_after),

@@ -120,9 +120,9 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
 
 
 def with_flags(doubt: Doubt) -> str:
-    """The sentence, and its remedy as it is typed."""
+    """What is wrong, and its remedy as it is typed."""
     words = as_flags(doubt.remedy)
-    return f"{doubt} (Run it with {' '.join(words)}.)" if words else doubt
+    return f"{doubt.finding} (Run it with {' '.join(words)}.)" if words else doubt
 
 
 def keywords(flags: argparse.Namespace) -> dict[str, Any]:

@@ -163,14 +163,21 @@ def register_series_files(
 
 
 def _is_current(earlier: dict[str, Any] | None, content: dict[str, Any]) -> bool:
-    """Whether the earlier report says all this, but for the keys and options that its release lacked."""
-    if earlier is None or not isinstance(earlier.get("options"), dict):
-        return False
+    """Whether the earlier report still holds. It may lack the keys and options of later releases."""
     now = json.loads(report.as_json("series", content))
-    now["options"] = {name: now["options"].get(name) for name in earlier["options"]}
-    if "given" not in earlier:
-        del now["given"]
-    return bool(now == earlier)
+    if earlier is None or "frames" not in earlier or not _is_part(earlier, now):
+        return False
+    frames = zip(earlier["frames"], now["frames"], strict=True)
+    return all(key in then for then, frame in frames for key in ("digest", "field") if key in frame)
+
+
+def _is_part(part: Any, whole: Any) -> bool:
+    """Whether two JSON values are equal, but for keys that only ``whole`` has."""
+    if isinstance(part, dict) and isinstance(whole, dict):
+        return all(key in whole and _is_part(value, whole[key]) for key, value in part.items())
+    if isinstance(part, list) and isinstance(whole, list):
+        return len(part) == len(whole) and all(map(_is_part, part, whole))
+    return bool(part == whole)
 
 
 def _without_report(steps: Iterator[SeriesStep], folder: Path) -> Iterator[SeriesStep]:

@@ -65,7 +65,7 @@ def epi_page(
         software=text.software(),
         verdict=verdict_of("converged" if result.converged else "not converged", result.doubts),
         message="" if result.converged else "Check that the scans are a pair.",
-        doubts=text.doubts_of(content),
+        doubts=text.doubts_of(result.doubts),
         figures=[
             ("Mismatch", mismatch, "The norm of the scans' difference over that of their mean."),
             ("Head movement", movement, "Between the scans, across the phase encoding."),

@@ -42,7 +42,7 @@ def pair_page(content: text.Content, pair: ImagePair, result: Result, channels: 
         software=text.software(),
         verdict=verdict_of(result.status, result.doubts),
         message="" if result.converged else result.status.message,
-        doubts=text.doubts_of(content),
+        doubts=text.doubts_of(result.doubts),
         figures=[("Mismatch", mismatch, text.MISMATCH), *text.map_figures(content, reference.ndim)],
         galleries=[("Pictures", text.slice_note(slices, deformation), pictures, len(slices) > 1)],
         warnings=text.warnings_of(content),

@@ -84,7 +84,7 @@ def _evenly(indices: list[int], most: int) -> list[int]:
 
 def _remarks(frame: FrameReport) -> list[tuple[str, str]]:
     """Why a frame needs a look, with the flags that may help."""
-    doubts = text.doubts_of(report.doubt_entries(frame.doubts))
+    doubts = text.doubts_of(frame.doubts)
     is_told = frame.converged or any(doubt in frame.message for doubt in frame.doubts)
     rows = [(frame.message, "")] * (not is_told) + doubts
     flag = verdict_of(frame.status, frame.doubts).flag

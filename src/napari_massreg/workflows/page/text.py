@@ -1,11 +1,12 @@
 """The words and tables that pages share. They are made from the content of ``report.json``."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ...assess.doubt import Doubt
 from ...deformation import Deformation
 from ...options import SPECS
 from ..given import as_flags
@@ -48,10 +49,11 @@ def number(value: Any) -> str:
     return "yes" if value is True else "no" if value is False else str(value)
 
 
-def doubts_of(content: Content) -> list[tuple[str, str]]:
+def doubts_of(doubts: Iterable[Doubt]) -> list[tuple[str, str]]:
     """Each doubt, with the flags that may remedy it."""
-    pairs = zip(content["doubts"], content["remedies"], strict=True)
-    return [(str(doubt), shlex.join(as_flags(remedy["options"]))) for doubt, remedy in pairs]
+    return [
+        (each.finding if each.remedy else str(each), shlex.join(as_flags(each.remedy))) for each in doubts
+    ]
 
 
 def warnings_of(content: Content) -> list[str]:
