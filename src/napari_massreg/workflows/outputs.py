@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..core.lazy import computed
 from ..errors import InputError
 from ..io import dicom, pictures, tiff
 from ..io.formats import check_replaceable, files_written, format_of, suffix_of, write_image
@@ -76,6 +78,18 @@ def real_valued(stem: str, suffix: str, header: Header) -> ImageOutput:
     single = format.name == "TIFF"
     dtype = header.dtype if format.exact_suffix else np.dtype(np.float32 if single else np.float64)
     return ImageOutput(stem + suffix, replace(header, dtype=dtype), single and header.dtype == np.float64)
+
+
+def for_imagej(path: Path, values: Any) -> Any:
+    """A lazy array in single precision if it goes to a TIFF that ImageJ could not open otherwise."""
+    if (
+        values.dtype != np.float64
+        or (suffix := suffix_of(path)) is None
+        or format_of(suffix).module is not tiff
+    ):
+        return values
+    middle = values[tuple(size // 2 for size in values.shape[:-2])]
+    return values.astype(np.float32) if tiff.fits_single_precision(computed(middle)) else values
 
 
 def named_output(path: Path, header: Header, like: str, *, keep_dtype: bool = False) -> ImageOutput:
