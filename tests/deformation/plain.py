@@ -6,9 +6,9 @@ from itertools import permutations, product
 import numpy as np
 from hypothesis import settings
 from hypothesis import strategies as st
-from scipy.interpolate import RegularGridInterpolator
+from scipy.interpolate import BSpline, RegularGridInterpolator
 
-from napari_massreg.deformation import from_faces
+from napari_massreg.deformation import from_faces, from_spline
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
@@ -49,6 +49,35 @@ def smooth_maps(draw, affine=False):
         sliding=draw(st.booleans()),
         affine=random_affine(shape, rng) if affine and draw(st.booleans()) else None,
     )
+
+
+def random_spline(shape, rng, size=0.1, boundary="open", affine=None, knots=5):
+    """Coefficients of up to ``size`` times the knots' spacing."""
+    intervals = np.maximum(np.array(shape) // knots, 2)
+    coefficients = rng.uniform(-size, size, (len(shape), *intervals + 3)) * min(shape / intervals)
+    for k, axis in np.ndindex(len(shape), len(shape)):
+        if boundary == "fixed" or (boundary == "sliding" and axis == k):  # odd about the wall
+            layers = np.moveaxis(coefficients[k], axis, 0)
+            layers[[1, -2]], layers[[0, -1]] = 0, -layers[[2, -3]]
+    return from_spline(coefficients, shape, rng.uniform(0.2, 5, len(shape)), boundary=boundary, affine=affine)
+
+
+@st.composite
+def spline_maps(draw, size=0.1):
+    shape, rng = draw(shapes), np.random.default_rng(draw(seeds))
+    boundary = draw(st.sampled_from(["open", "fixed", "sliding"]))
+    return random_spline(
+        shape, rng, size, boundary, random_affine(shape, rng) if draw(st.booleans()) else None
+    )
+
+
+def spline_nodes(coefficients, shape):
+    """u on the half grid, by SciPy's B-splines."""
+    for axis, n in enumerate(shape, 1):
+        intervals = coefficients.shape[axis] - 3
+        knots = np.arange(-3, intervals + 4) * n / intervals - 0.5
+        coefficients = BSpline(knots, coefficients, 3, axis=axis)(np.arange(-1, 2 * n) / 2)
+    return coefficients
 
 
 def half_grid(shape):

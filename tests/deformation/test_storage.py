@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from deformation.plain import half_grid, mapped_nodes, quick, smooth_maps
+from deformation.plain import half_grid, mapped_nodes, quick, smooth_maps, spline_maps, spline_nodes
 from napari_massreg import InputError
 from napari_massreg.deformation import Deformation, affine_of, from_nodes, node_displacement
 
 FILES = Path(__file__).parent / "files"
 SAMPLE = FILES / "version1_faces_2d.massreg"
+SPLINE = FILES / "version2_spline_2d.massreg"
 
 
 def ramp(*shape):
@@ -20,9 +21,9 @@ def ramp(*shape):
     return np.arange(np.prod(shape)).reshape(shape) / 128
 
 
-def rewritten(folder, *, header=(), members=()):
+def rewritten(folder, *, header=(), members=(), sample=SAMPLE):
     """The sample file with some of its header's entries or its members replaced."""
-    with zipfile.ZipFile(SAMPLE) as archive:
+    with zipfile.ZipFile(sample) as archive:
         content = {name: archive.read(name) for name in archive.namelist()}
     content["header.json"] = json.dumps(json.loads(content["header.json"]) | dict(header))
     with zipfile.ZipFile(folder / "changed.massreg", "w") as archive:
@@ -64,6 +65,51 @@ def test_version_1_centres_and_nodes():
     np.testing.assert_array_equal(node_displacement(nodes), ramp(2, 5, 7))
 
 
+def test_version_2_splines(tmp_path):
+    loaded = Deformation.load(SPLINE)
+    assert loaded.spacing == (0.5, 2.0)
+    np.testing.assert_allclose(
+        node_displacement(loaded), spline_nodes(ramp(2, 4, 5) ** 2, (7, 9)), atol=1e-15
+    )
+    loaded.save(tmp_path / "again.massreg")
+    with np.load(tmp_path / "again.massreg") as archive:
+        np.testing.assert_array_equal([archive["u0"], archive["u1"]], ramp(2, 4, 5) ** 2)
+        header = json.loads(archive["header.json"])
+    assert [header[key] for key in ("version", "layout", "intervals", "closed")] == [
+        2,
+        "spline",
+        [1, 2],
+        False,
+    ]
+
+
+@quick
+@given(spline_maps())
+def test_a_saved_spline_loads_bit_for_bit(tmp_path_factory, original):
+    original.save(path := tmp_path_factory.mktemp("saved") / "spline.massreg")
+    loaded, beyond = Deformation.load(path), [[-3.0] * len(original.shape)]
+    assert node_displacement(loaded).tobytes() == node_displacement(original).tobytes()
+    np.testing.assert_array_equal(loaded.to_template(beyond), original.to_template(beyond))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        {"version": 1},
+        {"intervals": [1]},
+        {"intervals": [2, 1]},
+        {"intervals": [10**9, 10**9]},
+        {"shape": [10**9, 10**9]},
+        {"closed": True},
+        {"closed": "no"},
+    ],
+    ids=str,
+)
+def test_a_wrong_header_of_a_spline_is_refused(tmp_path, header):
+    with pytest.raises(InputError, match="damaged"):
+        Deformation.load(rewritten(tmp_path, header=header, sample=SPLINE))
+
+
 def test_numpy_alone_reads_the_documented_layout(tmp_path):
     Deformation.from_displacement(ramp(2, 3, 4), (1, 3)).save(tmp_path / "d.massreg")
     with np.load(tmp_path / "d.massreg") as archive:
@@ -93,8 +139,8 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
-        Deformation.load(rewritten(tmp_path, header={"version": 2}))
+    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
+        Deformation.load(rewritten(tmp_path, header={"version": 3}))
 
 
 def test_a_truncated_file_is_refused(tmp_path):

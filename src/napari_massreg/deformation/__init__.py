@@ -1,28 +1,37 @@
 """The map φ from the reference to the template: points, conservative warp, folds and storage."""
 
-from .mapping import (
-    Deformation,
+from .constructors import from_faces, from_nodes, from_spline, scaled
+from .mapping import Deformation
+from .parts import (
     affine_of,
+    coefficients_of,
     elastic_displacement,
-    from_faces,
-    from_nodes,
+    has_folds,
     mass_outside,
     node_displacement,
-    scaled,
 )
 from .resampling import fraction_outside, resample
 from .storage import SUFFIX
+from .windows import cells_in, displacement_in, source_window, strain_in, warp_in
 
 __all__ = [
     "SUFFIX",
     "Deformation",
     "affine_of",
+    "cells_in",
+    "coefficients_of",
+    "displacement_in",
     "elastic_displacement",
     "fraction_outside",
     "from_faces",
     "from_nodes",
+    "from_spline",
+    "has_folds",
     "mass_outside",
     "node_displacement",
     "resample",
     "scaled",
+    "source_window",
+    "strain_in",
+    "warp_in",
 ]

@@ -22,13 +22,21 @@ def facets(ndim: int) -> np.ndarray:
     return np.array(found, dtype=np.int64)
 
 
-def measure(field: Field) -> tuple[np.ndarray, np.ndarray]:
+def measure(field: Field, affine: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Each deformed cell's volume, and whether one of its simplices has a volume ≤ 0."""
     volumes, folded = np.empty(field.shape), np.empty(field.shape, dtype=bool)
     for block in field.blocks():
         volume, smallest = _measure_block(field.on_grid(nodes_of(block)))
         volumes[block], folded[block] = volume, smallest <= 0
+    if affine is not None:
+        volumes *= np.linalg.det(affine[:-1, :-1])
     return volumes, folded
+
+
+def any_fold(field: Field) -> bool:
+    """Whether `measure` would find a fold, from as few blocks as possible."""
+    blocks = field.blocks_that_may_fold()
+    return any(_measure_block(field.on_grid(nodes_of(block)))[1].min() <= 0 for block in blocks)
 
 
 def _measure_block(nodes: np.ndarray) -> np.ndarray:

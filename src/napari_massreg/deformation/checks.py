@@ -1,5 +1,6 @@
 """Turn what callers pass into clean arrays, or refuse it."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -84,3 +85,10 @@ def checked_kind(kind: Any) -> str:
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"The kind is {kind!r}; it must be one of {', '.join(map(repr, KINDS))}.")
     return kind
+
+
+def checked_shape(shape: Any) -> tuple[int, ...]:
+    sizes = tuple(shape) if np.iterable(shape) else ()
+    if len(sizes) not in (2, 3) or not all(isinstance(n, Integral) and int(n) > 0 for n in sizes):
+        raise InputError(f"The output's shape is {shape!r}; it must be two or three positive whole numbers.")
+    return tuple(map(int, sizes))

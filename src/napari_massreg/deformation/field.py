@@ -7,7 +7,7 @@ Along an axis of n cells, node j of 0 … 2n lies at (j − 1)/2, so odd nodes a
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ Block = tuple[slice, ...]
 
 
 class Stencil(NamedTuple):
-    """Each node along one axis as a weighted sum of two stored samples. Both arrays are (2, 2n + 1)."""
+    """Each node along one axis as a weighted sum of k = 2 or 4 samples. Both arrays are (k, 2n + 1)."""
 
     samples: np.ndarray
     weights: np.ndarray
@@ -44,8 +44,14 @@ class Field:
     components: tuple[np.ndarray, ...]
     sliding: bool = False
 
+    @property
+    def is_closed(self) -> bool:
+        """Whether nothing crosses the walls, so that the deformed cells tile the image."""
+        return self.layout == "faces"
+
     @cached_property
-    def _stencils(self) -> list[list[Stencil]]:
+    def stencils(self) -> list[list[Stencil]]:
+        """By component and axis."""
         axes = range(len(self.shape))
         return [[self._stencil(component, axis) for axis in axes] for component in axes]
 
@@ -69,7 +75,7 @@ class Field:
     def on_grid(self, nodes: Sequence[np.ndarray]) -> np.ndarray:
         """u on the grid that one array of node numbers for each axis spans, as (d, ...)."""
         result = np.empty((len(nodes), *map(len, nodes)))
-        for out, values, stencils in zip(result, self.components, self._stencils, strict=True):
+        for out, values, stencils in zip(result, self.components, self.stencils, strict=True):
             samples = [stencil.samples.take(node, 1) for stencil, node in zip(stencils, nodes, strict=True)]
             values = values[tuple(slice(used.min(), used.max() + 1) for used in samples)]
             # The last axis is the slowest to gather along, so it goes first, while the array is small.
@@ -79,7 +85,8 @@ class Field:
                 rows = rows.reshape(math.prod(values.shape[:axis]), values.shape[axis], -1)
                 values = np.empty((*values.shape[:axis], *out.shape[axis:])) if axis else out
                 target = values.reshape(len(rows), out.shape[axis], -1)
-                _interpolate(rows, samples[axis] - samples[axis].min(), weights, target)
+                interpolate = _interpolate if len(weights) == 2 else _interpolate_cubic
+                interpolate(rows, samples[axis] - samples[axis].min(), weights, target)
         return result
 
     def at_nodes(self, nodes: np.ndarray) -> np.ndarray:
@@ -92,19 +99,62 @@ class Field:
             if axis == len(nodes):
                 return values[chosen]
             samples, weights = (table[:, nodes[axis]] for table in stencils[axis])
-            lower, upper = (interpolated(values, stencils, (*chosen, used)) for used in samples)
-            return lower * weights[0] + upper * weights[1]
+            parts = (interpolated(values, stencils, (*chosen, used)) for used in samples)
+            return reduce(np.add, map(np.multiply, parts, weights))
 
         return np.stack(
-            [interpolated(*pair, ()) for pair in zip(self.components, self._stencils, strict=True)]
+            [interpolated(*pair, ()) for pair in zip(self.components, self.stencils, strict=True)]
         )
+
+    def samples_of(self, block: Block, component: int) -> Block:
+        """The part of a component's array on which the nodes of a block depend."""
+        used = [
+            stencil.samples[:, 2 * cells.start : 2 * cells.stop + 1]
+            for stencil, cells in zip(self.stencils[component], block, strict=True)
+        ]
+        return tuple(slice(int(samples.min()), int(samples.max()) + 1) for samples in used)
+
+    def cropped(self, window: Block) -> "Field":
+        """The field of a window's cells, with the same nodes. It shares this one's memory."""
+        nodes = [slice(2 * cells.start, 2 * cells.stop + 1) for cells in window]
+        components, stencils = [], []
+        for component, values in enumerate(self.components):
+            used = self.samples_of(window, component)
+            components.append(values[used])
+            parts = zip(self.stencils[component], nodes, used, strict=True)
+            stencils.append([Stencil(s.samples[:, n] - u.start, s.weights[:, n]) for s, n, u in parts])
+        shape = tuple(cells.stop - cells.start for cells in window)
+        return _CroppedField("cropped", shape, tuple(components), given=stencils)
 
     def blocks(self) -> list[Block]:
         return list(_blocks(self.shape))
 
+    def blocks_that_may_fold(self) -> Iterator[Block]:
+        """Blocks that hold every folded cell."""
+        return _blocks(self.shape)
+
+    def blocks_that_may_reach(self, targets: np.ndarray, affine: np.ndarray) -> Iterator[Block]:
+        """Blocks that hold every origin of the (d, count) ``targets`` under x + u(x) and then ``affine``.
+
+        A block at a wall also stands for all that lies beyond the wall, along the axis.
+        """
+        return _blocks(self.shape)
+
+    def cells_that_may_reach(self, low: np.ndarray, high: np.ndarray) -> Block:
+        """A window that holds every cell that x + u(x) takes into the box from ``low`` to ``high``."""
+        return self.whole
+
     @property
     def whole(self) -> Block:
         return tuple(slice(0, n) for n in self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _CroppedField(Field):
+    given: Sequence[Sequence[Stencil]] = ()
+
+    def _stencil(self, component: int, axis: int) -> Stencil:
+        return self.given[component][axis]
 
 
 @kernel
@@ -123,6 +173,32 @@ def _interpolate(values: np.ndarray, samples: np.ndarray, weights: np.ndarray, o
             else:
                 for k in range(out.shape[2]):
                     out[i, j, k] = p * values[i, lower, k] + q * values[i, upper, k]
+
+
+@kernel
+def _interpolate_cubic(values: np.ndarray, samples: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """`_interpolate` with four adjacent samples. Every block rounds a node alike, so that the cells tile."""
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            a, b = np.uint64(samples[0, j]), np.uint64(samples[1, j])
+            c, d = np.uint64(samples[2, j]), np.uint64(samples[3, j])
+            p, q, r, s = weights[0, j], weights[1, j], weights[2, j], weights[3, j]
+            for k in range(out.shape[2]):
+                out[i, j, k] = (
+                    p * values[i, a, k] + q * values[i, b, k] + r * values[i, c, k] + s * values[i, d, k]
+                )
+
+
+def fits_one_block(block: Block) -> bool:
+    return math.prod(2 * (cells.stop - cells.start) + 1 for cells in block) <= _BLOCK_NODES
+
+
+def halves(block: Block) -> list[Block]:
+    """A block, cut across its longest axis."""
+    axis = int(np.argmax([cells.stop - cells.start for cells in block]))
+    start, stop = block[axis].start, block[axis].stop
+    parts = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
+    return [(*block[:axis], part, *block[axis + 1 :]) for part in parts]
 
 
 def _blocks(shape: tuple[int, ...]) -> Iterator[Block]:
@@ -180,3 +256,11 @@ def displaced_grid(field: Field, affine: np.ndarray | None, nodes: Sequence[np.n
     for axis, node in enumerate(nodes):
         positions[axis] -= along((node - 1) / 2, axis, len(nodes))
     return positions
+
+
+def centre_displacement(field: Field, affine: np.ndarray | None) -> np.ndarray:
+    """φ(x) − x at the pixel centres, of shape (d, *shape)."""
+    u = np.empty((len(field.shape), *field.shape))
+    for block in field.blocks():
+        u[:, *block] = displaced_grid(field, affine, centres_of(block))
+    return u

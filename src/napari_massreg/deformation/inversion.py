@@ -13,11 +13,11 @@ _POINTS_AT_ONCE = 2_000_000  # bounds the search's memory; each batch passes ove
 def inverted(field: Field, affine: np.ndarray | None) -> Field:
     """φ⁻¹(y) − y, with the affine merged in: exact at the samples, and linear between them.
 
-    A field given at the centres is sampled there. Any other has detail on the half grid, which its inverse
-    needs too, and whose outermost nodes keep a closed border closed.
+    A field given at the centres is sampled there, and so is a spline with an open border. Any other is
+    sampled on the half grid, which holds its detail, and whose outer nodes keep a closed border closed.
     """
     ndim = len(field.shape)
-    layout = "centres" if field.layout == "centres" else "nodes"
+    layout = "nodes" if field.is_closed or field.layout == "nodes" else "centres"
     shape = stored_shape(layout, field.shape, 0)
     axes = [np.arange(n, dtype=float) if layout == "centres" else (np.arange(n) - 1) / 2 for n in shape]
     undo = None if affine is None else np.linalg.inv(affine)

@@ -1,4 +1,4 @@
-"""`Deformation`, and the private ways to build one and look inside it."""
+"""`Deformation`, the map from the reference to the template."""
 
 import os
 from collections.abc import Sequence
@@ -10,13 +10,14 @@ import numpy as np
 
 from ..errors import InputError
 from . import checks, storage
-from .cells import measure
-from .field import Field, centres_of, displaced_grid, nodes_of, stored_shape, transformed
+from .cells import any_fold, measure
+from .field import Field, centre_displacement, transformed
 from .inversion import inverted
 from .points import backward, forward
-from .resampling import fraction_outside
+from .recent import DenseMaps
+from .spline import SplineField
 from .strain import green_lagrange
-from .warping import lost_fraction, pull_density, pull_intensity, pull_labels
+from .warping import pull_density, pull_intensity, pull_labels
 
 
 class Deformation:
@@ -24,7 +25,8 @@ class Deformation:
 
     Points and displacements are in array index units and axis order; pixel centres are integers.
     Get one from `register`, `Deformation.load` or `Deformation.from_displacement`. It is immutable, can be
-    pickled, and can be shared between threads.
+    pickled, and can be shared between threads. One that tracked motion holds only a spline's coefficients,
+    and computes its maps when they are asked for.
 
     Examples
     --------
@@ -42,6 +44,7 @@ class Deformation:
         if not isinstance(field, Field):
             raise InputError("To wrap a displacement array, call Deformation.from_displacement(u).")
         self._field, self._spacing, self._affine = field, spacing, affine
+        self._maps = DenseMaps(transient=isinstance(field, SplineField))
 
     @classmethod
     def from_displacement(cls, u: Any, spacing: Sequence[float] | None = None) -> "Deformation":
@@ -144,7 +147,9 @@ class Deformation:
         >>> wider.displacement[:, 1, 4]
         array([0., 1.])
         """
-        return self._displacement
+        return self._maps.get(
+            "displacement", lambda: read_only(centre_displacement(self._field, self._affine))
+        )
 
     @property
     def jacobian(self) -> np.ndarray:
@@ -170,7 +175,7 @@ class Deformation:
         >>> Deformation.from_displacement(u).folded
         array([[False, False,  True,  True, False, False]])
         """
-        return self._cells[1]
+        return self._cells[1] if self._has_folds else read_only(np.zeros(self.shape, bool))
 
     @property
     def strain(self) -> np.ndarray:
@@ -186,7 +191,8 @@ class Deformation:
         >>> wider.strain[:, :, 1, 4].tolist()
         [[0.0, 0.0], [0.0, 0.28125]]
         """
-        return self._strain
+        parts = self._field, self._affine, self._spacing
+        return self._maps.get("strain", lambda: read_only(green_lagrange(*parts)))
 
     def inverse(self) -> "Deformation":
         """The map from the template to the reference, whose `warp` takes images the other way.
@@ -239,7 +245,7 @@ class Deformation:
         """
         kind, array = checks.checked_kind(kind), self._checked_image(array)
         if kind == "density":
-            return pull_density(self._field, self._affine, array, folded=bool(self.folded.any()))
+            return pull_density(self._field, self._affine, array, folded=self._has_folds)
         if kind == "labels":  # 0 is the background only if the array has one
             return pull_labels(self._field, self._affine, array, extend=bool(array.all()))
         return pull_intensity(self._field, self._affine, array)
@@ -297,20 +303,16 @@ class Deformation:
         # Without the caches, which are large and would come back writable.
         return type(self), (replace(self._field), self._spacing, self._affine)
 
-    @cached_property
-    def _displacement(self) -> np.ndarray:
-        return _read_only(_at_centres(self._field, self._affine))
+    @property
+    def _cells(self) -> tuple[np.ndarray, ...]:
+        """`jacobian` and `folded`."""
+        return self._maps.get("cells", lambda: tuple(map(read_only, measure(self._field, self._affine))))
 
     @cached_property
-    def _strain(self) -> np.ndarray:
-        return _read_only(green_lagrange(self._field, self._affine, self._spacing))
-
-    @cached_property
-    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
-        volumes, folded = measure(self._field)
-        if self._affine is not None:
-            volumes *= np.linalg.det(self._affine[:-1, :-1])
-        return _read_only(volumes), _read_only(folded)
+    def _has_folds(self) -> bool:
+        if isinstance(self._field, SplineField):
+            return any_fold(self._field)
+        return bool(self._cells[1].any())
 
     def _checked_image(self, array: Any) -> np.ndarray:
         array, ndim = checks.real_array(array, "array"), len(self.shape)
@@ -326,82 +328,6 @@ class Deformation:
         return array
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
+def read_only(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array
-
-
-def _at_centres(field: Field, affine: np.ndarray | None) -> np.ndarray:
-    u = np.empty((len(field.shape), *field.shape))
-    for block in field.blocks():
-        u[:, *block] = displaced_grid(field, affine, centres_of(block))
-    return u
-
-
-def from_faces(
-    faces: Sequence[np.ndarray], spacing: Sequence[float] | None, *, sliding: bool = False, affine: Any = None
-) -> Deformation:
-    """The solver's map: ``faces[k]`` is u_k on the faces normal to axis k, and ``affine`` follows it."""
-    components = tuple(checks.coordinates(face, "displacement") for face in faces)
-    ndim, shapes = len(components), [component.shape for component in components]
-    shape = (shapes[0][0] - 1, *shapes[0][1:]) if ndim in (2, 3) and len(shapes[0]) == ndim else (0,)
-    if min(shape) < 1 or shapes != [stored_shape("faces", shape, axis) for axis in range(ndim)]:
-        raise InputError(
-            f"The faces have shapes {shapes}; each must exceed the image by one along its own axis."
-        )
-    return Deformation(
-        Field("faces", shape, components, bool(sliding)),
-        checks.checked_spacing(spacing, ndim),
-        None if affine is None else checks.checked_affine(affine, ndim, may_flip=False),
-    )
-
-
-def from_nodes(nodes: Any, spacing: Sequence[float] | None) -> Deformation:
-    """The map with the given displacement on the half grid, of shape (d, *(2n + 1))."""
-    nodes = checks.checked_vectors(nodes)
-    if any(size < 3 or size % 2 == 0 for size in nodes.shape[1:]):
-        raise InputError(f"The nodes have shape {nodes.shape}; an axis of n pixels must have 2n + 1 of them.")
-    shape = tuple(size // 2 for size in nodes.shape[1:])
-    return Deformation(Field("nodes", shape, tuple(nodes)), checks.checked_spacing(spacing, len(nodes)))
-
-
-def node_displacement(deformation: Deformation) -> np.ndarray:
-    """φ(x) − x on the half grid, whose node j lies at (j − 1)/2."""
-    field = deformation._field
-    u = np.empty((len(field.shape), *stored_shape("nodes", field.shape, 0)))
-    for block in field.blocks():
-        nodes = nodes_of(block)
-        u[:, *(slice(node[0], node[-1] + 1) for node in nodes)] = displaced_grid(
-            field, deformation._affine, nodes
-        )
-    return u
-
-
-def scaled(deformation: Deformation, t: float) -> Deformation:
-    """The map with ``t`` times the displacement. An affine is merged into the field."""
-    if deformation._affine is not None:
-        return from_nodes(t * node_displacement(deformation), deformation.spacing)
-    components = tuple(checks.coordinates(t * u, "displacement") for u in deformation._field.components)
-    return Deformation(replace(deformation._field, components=components), deformation.spacing)
-
-
-def elastic_displacement(deformation: Deformation) -> np.ndarray:
-    """u at the pixel centres, without the affine."""
-    if deformation._affine is None:
-        return deformation.displacement
-    return _read_only(_at_centres(deformation._field, None))
-
-
-def affine_of(deformation: Deformation) -> np.ndarray | None:
-    """The homogeneous matrix that is applied after the elastic part, if there is one."""
-    return None if deformation._affine is None else deformation._affine.copy()
-
-
-def mass_outside(deformation: Deformation, array: Any) -> float:
-    """The fraction of the array's absolute mass that no cell of the reference draws."""
-    mass = np.abs(checks.finite_floats(deformation._checked_image(array), "array"))
-    if deformation._field.layout != "faces":
-        return lost_fraction(mass, deformation.warp(mass))
-    # A solver's cells tile the domain, so only the affine can lose anything.
-    affine = deformation._affine
-    return 0.0 if affine is None else fraction_outside(mass, affine, deformation.shape)

@@ -1,7 +1,7 @@
 """Move points through x + u(x), and back.
 
 Beyond the domain the map goes on from the nearest point c of the domain, as c + u(c) + S·(x − c), where the
-slope S is the identity for a solver's map and the mean gradient for any other.
+slope S is the identity for a closed border and the mean gradient for any other.
 """
 
 import math
@@ -48,7 +48,7 @@ def _displacement(field: Field, points: np.ndarray) -> np.ndarray:
 def _slope(field: Field) -> np.ndarray:
     ndim = len(field.shape)
     slope = np.eye(ndim)
-    if field.layout == "faces":
+    if field.is_closed:
         return slope
     centres = centres_of(field.whole)
     for axis, size in enumerate(field.shape):
@@ -72,9 +72,9 @@ def backward(field: Field, points: np.ndarray) -> np.ndarray:
     upright[:-1, :-1] = np.linalg.inv(_slope(field))
     targets = transformed(upright, points)
     found = np.full(points.shape, np.nan)
-    buckets = None
+    buckets, blocks = None, list(field.blocks_that_may_reach(targets, upright))
     for reach in _REACHES:
-        for block in field.blocks():
+        for block in blocks:
             if reach and all(
                 cells.start > 0 and cells.stop < n for cells, n in zip(block, field.shape, strict=True)
             ):
@@ -100,7 +100,7 @@ def _mesh(
             node = np.arange(node[0] - (node[0] == 0), node[-1] + 1 + (node[-1] == 2 * size))
         numbers[axis] = node.clip(0, 2 * size)
         beyond.append(reach * (node - numbers[axis]))
-    after = mapped_grid(field, upright if field.layout != "faces" else None, numbers)
+    after = mapped_grid(field, None if field.is_closed else upright, numbers)
     before = np.zeros((ndim, max(after.shape[1:])))
     for axis, (node, extra) in enumerate(zip(numbers, beyond, strict=True)):
         before[axis, : len(node)] = (node - 1) / 2 + extra

@@ -1,14 +1,13 @@
 """Bring an image onto another grid that an affine map relates to its own."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ..core.checks import real_array
 from ..errors import InputError
-from .checks import checked_affine, checked_kind, finite_floats
+from .checks import checked_affine, checked_kind, checked_shape, finite_floats
 from .field import Field
 from .warping import lost_fraction, pull_density, pull_intensity, pull_labels, within_range
 
@@ -21,7 +20,7 @@ def resample(array: Any, matrix: Any, shape: Sequence[int], kind: str = "density
     The kinds, the dtypes and leading channel axes are as in `Deformation.warp`, except that an intensity is
     averaged over each output pixel when the grid is much coarser, and labels are always 0 beyond ``array``.
     """
-    kind, array, shape = checked_kind(kind), real_array(array, "array"), _checked_shape(shape)
+    kind, array, shape = checked_kind(kind), real_array(array, "array"), checked_shape(shape)
     ndim = len(shape)
     matrix = checked_affine(matrix, ndim, may_flip=True)
     if array.ndim < ndim or 0 in array.shape[-ndim:]:
@@ -44,13 +43,6 @@ def fraction_outside(array: Any, matrix: Any, shape: Sequence[int]) -> float:
     """The fraction of the array's absolute mass that `resample` leaves out."""
     mass = np.abs(finite_floats(array, "array"))
     return lost_fraction(mass, resample(mass, matrix, shape))
-
-
-def _checked_shape(shape: Any) -> tuple[int, ...]:
-    sizes = tuple(shape) if np.iterable(shape) else ()
-    if len(sizes) not in (2, 3) or not all(isinstance(n, Integral) and int(n) > 0 for n in sizes):
-        raise InputError(f"The output's shape is {shape!r}; it must be two or three positive whole numbers.")
-    return tuple(map(int, sizes))
 
 
 def _still(shape: tuple[int, ...]) -> Field:

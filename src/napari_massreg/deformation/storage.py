@@ -11,11 +11,12 @@ import numpy as np
 
 from ..core.atomic import replacing
 from ..errors import InputError
+from . import spline
 from .checks import checked_affine, checked_spacing, coordinates
 from .field import LAYOUTS, Field, stored_shape
 
 SUFFIX = ".massreg"
-VERSION = 1
+VERSION = 2  # it added splines; a dense map is still written as version 1, which every release opens
 
 _FORMAT = "napari-massreg deformation"
 _HEADER = "header.json"
@@ -30,13 +31,15 @@ def write(
 ) -> None:
     header = {
         "format": _FORMAT,
-        "version": VERSION,
+        "version": 1,
         "layout": field.layout,
         "shape": field.shape,
         "spacing": spacing,
         "sliding": field.sliding,
         "affine": None if affine is None else affine.tolist(),
     }
+    if isinstance(field, spline.SplineField):
+        header |= {"version": 2, "intervals": field.intervals, "closed": field.closed}
     # A bare ZipInfo carries no date, so equal deformations give equal files.
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
@@ -85,20 +88,38 @@ def _read_archive(file: BinaryIO, name: str) -> Parts:
 
 def _read_parts(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) -> Parts:
     layout, shape, sliding = header["layout"], tuple(header["shape"]), header["sliding"]
-    if header["version"] != VERSION or layout not in LAYOUTS or not isinstance(sliding, bool):
+    known = {1: LAYOUTS, 2: (*LAYOUTS, spline.LAYOUT)}.get(header["version"], ())
+    closed = header["closed"] if layout == spline.LAYOUT else False
+    if layout not in known or not isinstance(sliding, bool) or not isinstance(closed, bool):
         raise ValueError("its header has an unknown version, layout or boundary")
-    if len(shape) not in (2, 3) or not all(type(n) is int and n > 0 for n in shape):
+    if len(shape) not in (2, 3) or not _are_counts(shape):
         raise ValueError(f"its shape is {shape}")
-    components = tuple(
-        _read_array(_member(archive, f"u{axis}.npy", file_size), stored_shape(layout, shape, axis))
-        for axis in range(len(shape))
-    )
+
+    def arrays(shapes: list[tuple[int, ...]]) -> tuple[np.ndarray, ...]:
+        return tuple(
+            _read_array(_member(archive, f"u{k}.npy", file_size), each) for k, each in enumerate(shapes)
+        )
+
+    field: Field
+    if layout == spline.LAYOUT:
+        intervals = tuple(header["intervals"])
+        if len(intervals) != len(shape) or not _are_counts(intervals):
+            raise ValueError(f"its spline has {intervals} intervals")
+        coefficients = arrays([tuple(n + 3 for n in intervals)] * len(shape))
+        field = spline.SplineField(layout, shape, coefficients, sliding, closed)
+    else:
+        components = arrays([stored_shape(layout, shape, axis) for axis in range(len(shape))])
+        field = Field(layout, shape, components, sliding)
     affine = header["affine"]
     return (
-        Field(layout, shape, components, sliding),
+        field,
         checked_spacing(header["spacing"], len(shape)),
         None if affine is None else checked_affine(affine, len(shape), may_flip=False),
     )
+
+
+def _are_counts(values: tuple[Any, ...]) -> bool:
+    return all(type(n) is int and n > 0 for n in values)
 
 
 def _member(archive: zipfile.ZipFile, name: str, largest: int) -> bytes:

@@ -75,7 +75,12 @@ def _refuse_endless_work(field: Field, affine: np.ndarray | None, source: tuple[
 
 
 def pull_intensity(field: Field, affine: np.ndarray | None, array: np.ndarray) -> np.ndarray:
-    """``array`` interpolated linearly at φ of the pixel centres."""
+    """`interpolate_linearly`, within the range of ``array`` even beyond the image."""
+    return within_range(interpolate_linearly(field, affine, array), array, len(field.shape))
+
+
+def interpolate_linearly(field: Field, affine: np.ndarray | None, array: np.ndarray) -> np.ndarray:
+    """``array`` at φ of the pixel centres, and 0 beyond the image."""
     from scipy.ndimage import map_coordinates
 
     ndim = len(field.shape)
@@ -91,7 +96,7 @@ def pull_intensity(field: Field, affine: np.ndarray | None, array: np.ndarray) -
                 result[block] = in_view * map_coordinates(channel, positions, order=1, mode="nearest")
 
     parallel_for(sample_blocks, 0, len(blocks), _BLOCK_NANOSECONDS)
-    return within_range(out.reshape(*array.shape[:-ndim], *field.shape), array, ndim)
+    return out.reshape(*array.shape[:-ndim], *field.shape)
 
 
 def within_range(values: np.ndarray, array: np.ndarray, ndim: int) -> np.ndarray:

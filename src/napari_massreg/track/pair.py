@@ -11,7 +11,7 @@ from ..core.grid import Grid
 from ..core.noise import smoothing_for_gradients
 from ..core.pair import Landmarks, Masses
 from ..core.search import Search
-from ..deformation import Deformation, from_faces
+from ..deformation import Deformation, from_spline
 from ..delivery import may_hide_offset
 from ..errors import InputError
 from ..options import Options
@@ -146,20 +146,14 @@ class SplineRun:
 
     def _as_deformation(self, guess: Guess) -> Deformation:
         grid, border = self._grid, self._model.border
-        if border.is_open:
-            return Deformation.from_displacement(guess.displacement(grid.shape), self._spacing)
-        faces = [
-            guess.lattice.sampled([n + (axis == k) for axis, n in enumerate(grid.shape)], [k])(
-                u / grid.spacing[k]
-            )
-            for k, u in enumerate(guess.coefficients)
-        ]
-        affine = (
-            to_indices(grid) @ guess.motion @ np.linalg.inv(to_indices(grid))
-            if self._options.prealign
-            else None
-        )
-        return from_faces(faces, self._spacing, sliding=border.name == "sliding", affine=affine)
+        u, affine = guess.coefficients, None
+        if border.is_open:  # a spline holds an affine motion exactly
+            knots = guess.lattice.knots()
+            u = guess.moved(knots + u) - knots
+        elif self._options.prealign:
+            affine = to_indices(grid) @ guess.motion @ np.linalg.inv(to_indices(grid))
+        in_pixels = u / np.reshape(grid.spacing, (-1, *[1] * grid.ndim))
+        return from_spline(in_pixels, grid.shape, self._spacing, boundary=border.name, affine=affine)
 
     def _solution(self, stage: multilevel.SplineLevelIteration, record: Record) -> Solution:
         last, options = stage.iteration, self._options
