@@ -131,10 +131,10 @@ def test_the_page_of_an_epi_run(massreg):
 @pytest.mark.slow
 @pytest.mark.usefixtures("pair")
 @pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
-@pytest.mark.parametrize("page", ["one/report.html"])
+@pytest.mark.parametrize("page", ["out/x/report.html", "out/summary.html"])
 def test_a_browser_keeps_names_as_text_and_draws_every_picture(massreg, tmp_path, page):
-    Path("pairs.csv").write_text(f"reference,template,<i>note\nr.npy,{NAME},<b>z\nr.npy,<b>lost.npy,\n")
-    massreg("register", "r.npy", NAME, "-o", "one", page=True)
+    Path("p.csv").write_text(f"name,reference,template,<i>note\nx,r.npy,{NAME},<b>z\n,r.npy,<b>lost.npy,\n")
+    massreg("batch p.csv -o out", code=3, page=True)
     # The page itself may run no script, so a frame around it asks what the browser made of it.
     Path("probe.html").write_text(
         f"""<iframe src="{page}" onload="const page = this.contentDocument;
@@ -158,5 +158,8 @@ def test_a_browser_keeps_names_as_text_and_draws_every_picture(massreg, tmp_path
     found = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
     assert NAME in found["text"]
     assert found["markup"] == 0
-    assert len(found["widths"]) == 6
-    assert min(found["widths"]) > 500
+    if "summary" in page:
+        assert found["links"] == [(tmp_path / "out/x/report.html").as_uri()]
+        assert "<i>note: <b>z" in found["text"]
+    else:
+        assert [width > 500 for width in found["widths"]] == [True] * 6

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ..errors import InputError
 from .console import Exit, complain
 
-_COMMANDS = ("register", "series", "epi", "apply", "measure", "inspect")
+_COMMANDS = ("register", "series", "batch", "epi", "apply", "measure", "inspect")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return complain("There is not enough memory. Crop the images, or bin them.", Exit.FAILED)
     except KeyboardInterrupt:
-        return complain("Interrupted. A series resumes when it is run again.", Exit.INTERRUPTED)
+        return complain("Interrupted. A series or a batch resumes when it is run again.", Exit.INTERRUPTED)
 
 
 def _run(arguments: Sequence[str] | None) -> int:

@@ -1,5 +1,6 @@
 """What the command says, and how it ends. Results go to standard output, and the rest to standard error."""
 
+import logging
 import sys
 from collections.abc import Iterable
 from enum import IntEnum
@@ -26,6 +27,17 @@ def say(message: str) -> None:
 def warn(messages: Iterable[str], kind: str = "warning") -> None:
     for message in messages:
         _print(f"massreg: {kind}: {message}", sys.stderr)
+
+
+def show_log(name: str) -> None:
+    """Print the warnings that a part of the package logs while it waits for a cluster."""
+    logging.getLogger("distributed.client").disabled = True  # it logs a traceback for each lost connection
+    logging.getLogger(name).handlers = [_Warnings(logging.WARNING)]
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warn([record.getMessage()])
 
 
 def _print(message: str, stream: TextIO | None) -> None:

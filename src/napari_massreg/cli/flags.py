@@ -39,6 +39,10 @@ def add_page_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_cluster_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--cluster", metavar="ADDRESS", help="A dask scheduler, such as tcp://host:8786.")
+
+
 def add_image_flags(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("reading images")
     group.add_argument(
@@ -72,8 +76,8 @@ def add_image_flags(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int | str) -> Any:
-    """The flags of `register` and `series`. Returns the group of those that concern reading."""
+def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int | str | None) -> Any:
+    """The flags of `register`, `series` and `batch`. Returns the group of those that concern reading."""
     add_output_flags(parser, "Folder for the results.")
     parser.add_argument(
         "--like",
@@ -99,14 +103,15 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
     for flag, whose in (("--mask", "reference's"), ("--template-mask", "template's (a frame's)")):
         text = f"An image that is not 0 where the {whose} pixels count. The others have no influence."
         group.add_argument(flag, type=Path, metavar="FILE", help=text)
-    group.add_argument(
-        "--landmarks",
-        type=Path,
-        nargs=landmark_files,
-        metavar="POINTS",
-        help="Files of points that guide the map, row for row: the reference's, then the template's "
-        "(each frame's).",
-    )
+    if landmark_files:
+        group.add_argument(
+            "--landmarks",
+            type=Path,
+            nargs=landmark_files,
+            metavar="POINTS",
+            help="Files of points that guide the map, row for row: the reference's, then the template's "
+            "(each frame's).",
+        )
     for option in fields(Options):
         spec, flag = SPECS[option.name], "--" + option.name.replace("_", "-")
         text = spec.help.replace("%", "%%") + (

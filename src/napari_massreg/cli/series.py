@@ -1,6 +1,5 @@
 """``massreg series``."""
 
-import logging
 from argparse import ArgumentParser, Namespace
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,8 +12,8 @@ from ..series.plan import CHAIN_LENGTH
 from ..workflows import report
 from ..workflows.series import register_series_files
 from ..workflows.wording import series_mismatch_words
-from .console import Exit, complain, progress_bar, say, warn
-from .flags import add_registration_flags, keywords, with_flags
+from .console import Exit, complain, progress_bar, say, show_log, warn
+from .flags import add_cluster_flag, add_registration_flags, keywords, with_flags
 
 SUMMARY = "Register every frame of a series to one reference. Run it again to resume."
 
@@ -34,7 +33,7 @@ def add_flags(parser: ArgumentParser) -> None:
         default=0,
         help="A frame's number, from 0, or an image file. Default: 0.",
     )
-    parser.add_argument("--cluster", metavar="ADDRESS", help="A dask scheduler, such as tcp://host:8786.")
+    add_cluster_flag(parser)
     parser.add_argument(
         "--fields", action="store_true", help="Also write each frame's ITK displacement field."
     )
@@ -50,8 +49,7 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(flags: Namespace) -> int:
-    logging.getLogger("distributed.client").disabled = True  # it logs a traceback for each lost connection
-    logging.getLogger("napari_massreg.series").handlers = [_Warnings(logging.WARNING)]
+    show_log("napari_massreg.series")
     resumed = []
 
     def shown(steps: Iterator[SeriesStep]) -> Iterator[SeriesStep]:
@@ -101,8 +99,3 @@ def _doubts_by_kind(frames: list[FrameReport]) -> Iterator[str]:
             kinds[doubt.kind].append((frame.index, doubt))
     for (index, doubt), *others in kinds.values():
         yield f"Frame {index}{f' and {len(others)} more' * bool(others)}: {with_flags(doubt)}"
-
-
-class _Warnings(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        warn([record.getMessage()])

@@ -1,7 +1,7 @@
 """Register two files, and write the results."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -127,8 +127,12 @@ def write_pair_run(
     overwrite: bool = False,
     field_accuracy: float | None = None,
     page: bool = True,
+    entries: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Read the files, and write the folder of the result that ``solve`` finds for them, or has already."""
+    """Read the files, and write the folder of the result that ``solve`` finds for them, or has already.
+
+    ``entries`` are further keys of the report.
+    """
     reference_frame, template_frame = files.reference_frame, files.template_frame
     given = report.given_entry(options, how)
     check_accuracy(field_accuracy)
@@ -188,7 +192,7 @@ def write_pair_run(
             "grid": aligned.alignment.reference.to_json(),
             "history": [asdict(record) for record in result.history],
         }
-        report.write_report(staging, "register", content)
+        report.write_report(staging, "register", content | dict(entries or {}))
     remove_page(folder / PAGE)
     if page:
         warnings += write_page(folder / PAGE, lambda: pair_page(content, pair, result, warped_frame(0)))

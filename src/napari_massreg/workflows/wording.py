@@ -1,10 +1,12 @@
 """How the viewer and the command word a result's figures."""
 
+from collections import Counter
 from collections.abc import Iterable
 from statistics import median
 
 from ..options import Options
 from ..series import FrameReport
+from .verdict import Verdict
 
 
 def mismatch_words(before: float, after: float) -> str:
@@ -20,6 +22,12 @@ def series_mismatch_words(frames: Iterable[FrameReport]) -> str | None:
         return None
     before, after = ([figure or 0.0 for figure in figures] for figures in zip(*pairs, strict=True))
     return f"{mismatch_words(median(before), median(after))} in the median, at worst {_percent(max(after))}"
+
+
+def tally_words(verdicts: Iterable[Verdict]) -> str:
+    """Such as "1 failed, 2 doubtful, 17 fine"."""
+    counts = Counter(verdicts)
+    return ", ".join(f"{counts[verdict]:,} {verdict}" for verdict in reversed(Verdict) if counts[verdict])
 
 
 def residual_words(residual: float, options: Options) -> str:

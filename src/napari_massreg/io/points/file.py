@@ -1,6 +1,5 @@
 """Read the points of a file, and write it back with only the coordinates changed."""
 
-import codecs
 import csv
 import re
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ import numpy as np
 
 from ...core.atomic import replacing
 from ..failures import Refusal, reading
-from ..spreadsheet import as_text
+from ..spreadsheet import as_text, decoded
 from .cells import cells_at, decimal_mark, is_number, is_remark, parsed_number
 from .columns import Table, find_table
 from .elastix import elastix_table
@@ -19,13 +18,6 @@ from .elastix import elastix_table
 SUFFIXES = (".csv", ".tsv", ".txt", ".fcsv", ".pts")
 LARGEST_FILE = 200_000_000
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
 _SLICER_SYSTEM = re.compile(r"#\s*CoordinateSystem\s*=\s*(\w+)")
 _SLICER_SYSTEMS = {"0": "ras", "RAS": "ras", "1": "physical", "LPS": "physical"}
 _MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-")
@@ -62,7 +54,7 @@ def read_points(
     with reading(path):
         if path.stat().st_size > LARGEST_FILE:
             raise Refusal(f"it is larger than {LARGEST_FILE:,} bytes. Split it")
-        text, encoding = _decoded(path.read_bytes())
+        text, encoding = decoded(path.read_bytes())
         table = (None if columns else elastix_table(text, ndim)) or find_table(text, ndim, columns)
         if system := _SLICER_SYSTEM.search(text):
             table = replace(table, coordinates=_SLICER_SYSTEMS.get(system[1]), unit="mm")
@@ -73,18 +65,6 @@ def read_points(
             [[parsed_number(cell, decimal, row) for cell in point] for row, point in cells.items()]
         )
     return PointFile(table, list(cells), points, decimal, encoding, "\r\n" if "\r\n" in text else "\n", notes)
-
-
-def _decoded(data: bytes) -> tuple[str, str]:
-    """A legacy code page needs no guess: its bytes pass through, and digits are the same in all."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise Refusal("it is a workbook. Save it as CSV")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    return data.decode(encoding, "surrogateescape" if "8" in encoding else "strict").rstrip(
-        "\x1a\0"
-    ), encoding
 
 
 def _coordinate_cells(table: Table) -> dict[int, list[str]]:

@@ -1,0 +1,6 @@
+"""Register the pairs of a table, each into a folder of its own. docs/batch.md describes it."""
+
+from .run import register_batch
+from .summary import SUMMARY, Outcome
+
+__all__ = ["SUMMARY", "Outcome", "register_batch"]
