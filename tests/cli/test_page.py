@@ -15,7 +15,7 @@ import pytest
 from PIL import Image
 
 from epi.distorted import scan
-from napari_massreg.workflows.page import pictures, series
+from napari_massreg.workflows.page import canvas, series
 
 SAVED = Path(__file__).parent / "saved"
 NAME = "<b>x & 'y'.npy"
@@ -70,7 +70,7 @@ def test_the_page_of_a_pair_shows_the_run_and_goes_with_its_report(massreg):
 
 @pytest.mark.usefixtures("pair")
 def test_a_page_that_cannot_be_written_costs_nothing_else(massreg, monkeypatch):
-    monkeypatch.setattr(pictures, "data_url", lambda figure: 1 / 0)
+    monkeypatch.setattr(canvas, "data_url", lambda *figure: 1 / 0)
     assert "could not be written (ZeroDivisionError" in massreg("register r.npy t.npy -o out", page=True).err
     files = json.loads(Path("out/report.json").read_text())["files"]
     assert sorted(os.listdir("out")) == sorted([*files, "report.json"])

@@ -62,6 +62,17 @@ def test_the_slices_of_a_volume_meet_in_its_fold_and_the_grid_follows_the_map():
     assert all(plane.any(folded.folded).any() for plane in slices_of(geometry, folded))
 
 
+def test_a_scan_is_shown_head_up_and_its_rings_lie_on_its_folds():
+    shape = (20, 20, 20)
+    u = np.zeros((3, *shape))
+    u[2, 17, 5, 5] = 1.5
+    folded = Deformation.from_displacement(u)
+    slices = slices_of(Geometry.from_spacing(shape, (1, 1, 1), "mm", (0, 0, 0)), folded)
+    picture = pixels(Painter(slices).volume_ratio(np.zeros(shape), folded))[:-60, 290:570]  # the middle slice
+    rows = np.nonzero(picture[..., [0, 2]].min(axis=-1) - picture[..., 1] > 100)[0]
+    assert 40 < rows.min() < rows.max() < 100
+
+
 def test_another_exposure_does_not_tint_an_overlay():
     image = np.add.outer(np.arange(20.0), np.arange(30.0))
     painter = Painter(slices_of(Geometry.from_spacing(image.shape, (1, 1))))

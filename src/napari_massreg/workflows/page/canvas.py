@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 GROUND = "#16181c"
 
 _DPI = 140
+_SHARP_FROM = 3  # the enlargement from which pixels are drawn as squares
 # In inches, of which a page shows about 96 pixels.
 _WIDTHS = {1: 4.0, 3: 6.2}  # by the number of slices
 _TALLEST, _GAP, _LINE, _LEGEND = 4.4, 0.06, 0.22, 0.42
@@ -39,18 +40,23 @@ def new_figure(width: float, height: float, ground: str) -> "Figure":
     return FigureCanvasAgg(Figure((width, height), _DPI, facecolor=ground)).figure
 
 
-def data_url(figure: "Figure", *, lossless: bool = False) -> str:
-    """The figure as JPEG, in which noisy images stay small, or as PNG."""
+def data_url(figure: "Figure", photographs: Sequence[tuple[Any, tuple[int, int]]] = ()) -> str:
+    """The figure as PNG; or as JPEG, in which noise stays small, if it lies over ``photographs``.
+
+    Each of those is a Pillow image with its place. Pillow scales them several times faster than ``imshow``.
+    """
     from PIL import Image
 
     canvas: Any = figure.canvas
     canvas.draw()
-    picture, file = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"), io.BytesIO()
-    if lossless:
-        picture.save(file, "png")
-    else:
-        picture.save(file, "jpeg", quality=88, subsampling=0)
-    return f"data:image/{'png' if lossless else 'jpeg'};base64,{base64.b64encode(file.getvalue()).decode()}"
+    drawn, file = Image.fromarray(np.asarray(canvas.buffer_rgba())), io.BytesIO()
+    picture = Image.new("RGB", drawn.size, GROUND)
+    for photograph, corner in photographs:
+        picture.paste(photograph, corner)
+    picture.paste(drawn, mask=drawn)
+    kind, settings = ("jpeg", {"quality": 88, "subsampling": 0}) if photographs else ("png", {})
+    picture.save(file, kind, **settings)
+    return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
 class SliceFigure:
@@ -63,7 +69,8 @@ class SliceFigure:
         sizes *= min((self._width - gaps) / sizes[:, 1].sum(), _TALLEST / sizes[:, 0].max())
         tallest = sizes[:, 0].max()
         self._height = _LEGEND + tallest + top
-        self.figure = new_figure(self._width, self._height, GROUND)
+        self.figure = new_figure(self._width, self._height, "none")
+        self._photographs: list[tuple[Any, tuple[int, int]]] = []
         self.axes: list[Axes] = []
         left = (self._width - gaps - sizes[:, 1].sum()) / 2
         for each, (height, width) in zip(slices, sizes, strict=True):
@@ -81,10 +88,29 @@ class SliceFigure:
 
     def show(self, planes: Sequence[np.ndarray]) -> None:
         """Fill each slice with its binned plane of red, green and blue, from 0 to 1."""
+        from PIL import Image
+
         for each, axes, plane in zip(self._slices, self.axes, planes, strict=True):
-            height, width = np.multiply(plane.shape[:2], each.bins) - 0.5
-            pixels = (255 * np.nan_to_num(plane).clip(0, 1)).round().astype(np.uint8)
-            axes.imshow(pixels, extent=(-0.5, width, height, -0.5), aspect="auto", interpolation="auto")
+            left, _, right, top = box = [round(edge) for edge in axes.bbox.extents]
+            size = max(right - left, 1), max(top - box[1], 1)
+            source = (
+                0,
+                0,
+                each.shape[1] / each.bins[1],
+                each.shape[0] / each.bins[0],
+            )  # the last bin may be short
+            is_coarse = size[0] > _SHARP_FROM * source[2]
+            pixels = Image.fromarray((255 * np.nan_to_num(plane).clip(0, 1)).round().astype(np.uint8))
+            pixels = pixels.resize(
+                size, Image.Resampling.NEAREST if is_coarse else Image.Resampling.BILINEAR, source
+            )
+            if each.is_upside_down:
+                pixels = pixels.transpose(Image.Transpose.FLIP_TOP_BOTTOM)
+            self._photographs.append((pixels, (left, int(self.figure.bbox.height) - top)))
+
+    def url(self) -> str:
+        """The finished picture, as a data URL."""
+        return data_url(self.figure, self._photographs)
 
     def legend_axes(self) -> "Axes":
         """Axes for a colour bar, below the slices."""

@@ -19,7 +19,7 @@ from ..colours import (
     display_range,
     reach,
 )
-from .canvas import Picture, SliceFigure, data_url
+from .canvas import Picture, SliceFigure
 from .legend import colour_bar, colour_map
 from .slices import Slice
 
@@ -42,14 +42,14 @@ class Painter:
         return cls(slices, contrast == "dark" or bright_ground(slices[0].sample(reference)) is not None)
 
     def image(self, values: np.ndarray) -> str:
-        return data_url(self._grey(values, 1.0).figure)
+        return self._grey(values, 1.0).url()
 
     def colours(self, channels: np.ndarray, white: float | None) -> str:
         """Red, green and blue, along the first axis. Without ``white``, the brightest values are white."""
         planes = [np.moveaxis(each.mean(channels), 0, -1) for each in self.slices]
         white = white or display_range(_joined(planes))[1] or 1.0
         (figure := SliceFigure(self.slices)).show([plane / white for plane in planes])
-        return data_url(figure.figure)
+        return figure.url()
 
     def overlay(self, first: np.ndarray, second: np.ndarray, names: tuple[str, str]) -> str:
         """The first image in blue and the second in orange, so that they are grey where they agree."""
@@ -61,18 +61,18 @@ class Painter:
             planes.append(np.where(np.isnan(mixed), _UNSEEN * one[..., None], mixed))
         (figure := SliceFigure(self.slices)).show(planes)
         figure.name_colours({names[0]: _FIRST + 0.3 * _SECOND, names[1]: _SECOND, "both": "#d0d0d0"})
-        return data_url(figure.figure)
+        return figure.url()
 
     def difference(self, reference: np.ndarray, difference: np.ndarray) -> str:
         seen = np.where(difference != 0, difference, np.nan)
         limit = difference_limit(_without_padding(reference), seen)
         planes = [each.sample(difference) for each in self.slices]
-        return data_url(self._coloured(reference, planes, DIFFERENCE, limit).figure)
+        return self._coloured(reference, planes, DIFFERENCE, limit).url()
 
     def map(self, ground: np.ndarray, values: np.ndarray, scale: MapScale, least: float) -> str:
         """A signed map over a grey image. Its scale reaches at least as far as ``least``."""
         planes = [each.mean(values) for each in self.slices]
-        return data_url(self._coloured(ground, planes, scale, reach(values, least)).figure)
+        return self._coloured(ground, planes, scale, reach(values, least)).url()
 
     def grid(self, template: np.ndarray, deformation: Deformation) -> str:
         from matplotlib.collections import LineCollection
@@ -80,7 +80,7 @@ class Painter:
         figure = self._grey(template, _UNDER_MAPS)
         for each, axes in zip(self.slices, figure.axes, strict=True):
             axes.add_collection(LineCollection(each.grid_lines(deformation), colors=GRID, linewidths=0.6))
-        return data_url(figure.figure)
+        return figure.url()
 
     def volume_ratio(self, reference: np.ndarray, deformation: Deformation) -> str:
         """log₂ of the Jacobian. The largest groups of folds get a ring, since one cell is easily missed."""
@@ -95,7 +95,7 @@ class Painter:
                 axes.plot(
                     columns, rows, "o", color=FOLD, fillstyle="none", markersize=11, markeredgewidth=0.8
                 )
-        return data_url(figure.figure)
+        return figure.url()
 
     def _planes(self, values: np.ndarray) -> list[np.ndarray]:
         return [_without_padding(each.mean(values)) for each in self.slices]

@@ -40,4 +40,4 @@ def frame_plot(
     axes.tick_params(labelsize=FONT_SIZE)
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="upper center", ncols=3, frameon=False, fontsize=FONT_SIZE, borderaxespad=0.1)
-    return data_url(figure, lossless=True)
+    return data_url(figure)
