@@ -1,6 +1,6 @@
 """How often wrong and right results are doubted: `make doubts`.
 
-The signs were chosen on the cases of ``--tuning``; the reported ones use other images and seeds.
+The thresholds were chosen on the cases of ``--tuning``; docs/doubts.md names the other cases that had a say.
 """
 
 import argparse

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_massreg import iterate, register, samples
+from napari_massreg import iterate, open_series, register, register_series, samples
 from napari_massreg.assess.doubt import Doubt
+from napari_massreg.assess.optical_flow import lucas_kanade
 from napari_massreg.core.offset import bright_ground
+from napari_massreg.core.structure import structure
 from napari_massreg.workflows.report import doubt_entries, doubts_in
 from pairs import assert_trustworthy, blobs, moving_blobs
 from views import bleaching, views
@@ -127,6 +129,13 @@ def test_a_remedy_changes_what_stands_in_the_way_and_nothing_that_is_set(options
     assert scene.error(register(*scene.pair, **options | remedy)) < 0.1
 
 
+def test_a_series_folder_keeps_the_finding(tmp_path):
+    (doubt,) = register_series(np.array(views(shift=(5, -4)).pair), output=tmp_path, max_iterations=10).frames[1].doubts
+    (saved,) = open_series(tmp_path).frames[1].doubts
+    assert saved.finding != saved
+    assert (saved, vars(saved)) == (doubt, vars(doubt))
+
+
 def test_the_finding_survives_pickles_and_reports_and_older_reports_lack_it():
     doubt = Doubt.from_parts("folds", "It folds.", "Prevent that.", {"prevent_folds": True}, "Prevent folds")
     assert (doubt, doubt.advice) == ("It folds. Prevent that.", "Prevent that.")
@@ -137,6 +146,14 @@ def test_the_finding_survives_pickles_and_reports_and_older_reports_lack_it():
         assert (copy, vars(copy)) == (doubt, vars(doubt))
     (old,) = doubts_in({"doubts": [str(doubt)], "remedies": [{"kind": "folds", "options": {}}]})
     assert (old.finding, old.advice) == (doubt, "")
+
+
+@pytest.mark.parametrize(("shape", "shift"), [((64, 72), (3, -2)), ((20, 24, 22), (1, 0, -1))])
+def test_the_optical_flow_finds_a_known_motion(shape, shift):
+    scene = views(shape, shift)
+    images = [structure(1.0 * image, np.ones(shape)).astype(np.float32) for image in scene.pair]
+    error = np.linalg.norm(lucas_kanade(*images, np.zeros_like(scene.truth)) - scene.truth, axis=0)
+    assert np.median(error[scene.seen]) < 0.2 * np.linalg.norm(shift)
 
 
 def test_a_fit_that_gains_nothing_is_doubted():

@@ -1,4 +1,4 @@
-"""The reference beside the mass that a deformation carries to it, where both images see."""
+"""Compare the warped template with the reference, where both images see."""
 
 from dataclasses import dataclass
 
@@ -7,11 +7,15 @@ import numpy as np
 from ..core.pair import Pair
 from ..deformation import Deformation, affine_of
 
-_WHOLLY = 0.99  # of a pixel; one that the template saw in part lacks mass, and would look like a mismatch
+_WHOLLY_SEEN = (
+    0.99  # of a pixel; one that the template saw in part lacks mass, and would look like a mismatch
+)
 
 
 @dataclass(frozen=True)
 class Comparison:
+    """A pair under a deformation. All arrays have the reference's shape."""
+
     pair: Pair
     deformation: Deformation
     carried: np.ndarray  # the conservative warp of the template's mass
@@ -20,13 +24,15 @@ class Comparison:
     may_hide_offset: bool = False  # mass may change, and nobody has said what value means none
 
     def difference(self) -> np.ndarray:
+        """The warped template, scaled to the reference's total, minus the reference; 0 where not covered."""
         return self._difference(self.carried, self.covered)
 
     def mismatch(self, difference: np.ndarray) -> float:
-        """‖difference‖₂ / ‖reference − offset‖₂."""
+        """The relative mismatch ‖difference‖₂ / ‖reference − offset‖₂, over the covered pixels."""
         return self._relative(difference, self.covered)
 
     def mismatch_before(self) -> float:
+        """The relative mismatch without any deformation, inside both masks."""
         seen = np.ones_like(self.covered)
         for mask in self.pair.masks:
             seen = seen if mask is None else seen & mask
@@ -45,13 +51,14 @@ class Comparison:
 
 
 def compare(pair: Pair, deformation: Deformation, closed: bool, may_hide_offset: bool = False) -> Comparison:
+    """Warp the pair's template, and find the pixels of the reference that it covers."""
     mask, template_mask = pair.masks
     if closed and template_mask is None and affine_of(deformation) is None:
         carried, covered = deformation.warp(pair.template), np.ones(deformation.shape, bool)
     else:
         view = np.ones(deformation.shape) if template_mask is None else template_mask
         carried, seen = deformation.warp(np.stack([pair.template, view]))
-        covered = (seen >= _WHOLLY * deformation.jacobian) & (seen > 0)
+        covered = (seen >= _WHOLLY_SEEN * deformation.jacobian) & (seen > 0)
     return Comparison(
         pair, deformation, carried, covered if mask is None else covered & mask, closed, may_hide_offset
     )

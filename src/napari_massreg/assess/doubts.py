@@ -10,37 +10,38 @@ from ..options import Options, given_values
 from .brightfield import is_brightfield_taken_as_mass
 from .comparison import Comparison
 from .doubt import Doubt
-from .signs import Signs, signs
+from .flow_check import FlowCheck, check_against_flow
 
 _IDENTICAL = 1e-6  # a mismatch that leaves nothing to doubt
 # By chance, the correlation of n cells reaches about 12/√n over all shifts, and 16/√n under a smooth map.
-_CHANCE, _CHANCE_IF_FITTED, _BEYOND_CHANCE = 17.0, 25.0, 0.6
-# How far the map may lie from the flow, over the flow's length, if it leaves so many times as much unmatched.
-_DEPARTURES = ((0.5, 2.0), (0.35, 4.0))
-_FAR_DEPARTURE = 0.55  # however well it fits
-_NEGLIGIBLE = 0.1  # pixels
-_LOST = 0.7  # of the flow's correlation
-_SAME_TEXTURE = 0.9
-_CROSSING = 0.5  # pixels
-_CLEARLY_BETTER = 1.3
-_OFFSET = 0.25  # of the mean
-_LITTLE_OVERLAP = 0.25
-_NO_BETTER = 0.999
+_CHANCE_BY_SHIFT, _CHANCE_BY_MAP = 17.0, 25.0
+_SURE_CORRELATION = 0.6  # beyond chance, however few the cells
+_SAME_TEXTURE = 0.9  # a correlation at which the flow can be trusted
+_LOST_STRUCTURE = 0.7  # of the correlation that the flow or a shift reaches
+_NEGLIGIBLE_DISTANCE = 0.1  # pixels
+_DISTANCE_IF_UNMATCHED = ((0.5, 2.0), (0.35, 4.0))  # limits of (r, m) in `_departs_from_flow`
+_DISTANCE_IF_TRUSTED = 0.55  # the limit of r alone
+_BORDER_CROSSING = 0.5  # pixels
+_TURN_GAIN = 1.3  # the best turn's score over the best shift's
+_NOTABLE_OFFSET = 0.25  # of the reference's mean
+_LITTLE_OVERLAP = 0.25  # of the smaller mask
+_NO_BETTER = 0.999  # of the mismatch without motion
 
 
 def doubts(comparison: Comparison, before: float, after: float, options: Options) -> tuple[Doubt, ...]:
     """All doubts about a finished run, whose mismatch went from ``before`` to ``after``."""
     if max(before, after) < _IDENTICAL:
         return ()
-    measured = signs(comparison)
-    if _is_unrelated(measured):
+    check = check_against_flow(comparison)
+    if _is_unrelated(check):
         finding = "The images share no structure, so the deformation means nothing."
         advice = "Check that they show the same specimen, and that neither is blank."
         return (Doubt.from_parts("unrelated", finding, advice),)
-    is_no_better = after > _NO_BETTER * before and 1 - measured.found > _NO_BETTER * (1 - measured.still)
+    unmatched_before, unmatched_after = 1 - check.correlation_unmoved, 1 - check.correlation_by_map
+    is_no_better = after > _NO_BETTER * before and unmatched_after > _NO_BETTER * unmatched_before
     return (
         *_brightfield(comparison, options),
-        *_wrong_motion(comparison, measured, options, is_no_better),
+        *_wrong_motion(comparison, check, options, is_no_better),
         *_little_overlap(comparison),
         *_folds(comparison, options),
     )
@@ -65,20 +66,21 @@ def _brightfield(comparison: Comparison, options: Options) -> Iterator[Doubt]:
 
 
 def _wrong_motion(
-    comparison: Comparison, measured: Signs, options: Options, is_no_better: bool
+    comparison: Comparison, check: FlowCheck, options: Options, is_no_better: bool
 ) -> Iterator[Doubt]:
-    if not _departs(measured):
+    """At most one doubt about the motion itself."""
+    if not _departs_from_flow(check):
         if is_no_better:
             finding = (
                 "The fit is no better than no motion: either nothing moved, or the motion was not found."
             )
             yield Doubt.from_parts("no better", finding, "If you can see a motion, add landmarks.")
     elif remedy := _tracking_remedy(options):
-        kind, finding, effect = _likeliest_cause(comparison, measured)
+        kind, finding, effect = _likeliest_cause(comparison, check)
         action = "Track motion instead" if "preset" in remedy else "Let tissue leave and brightness change"
         yield _remedied(kind, finding, remedy, action, effect)
     else:
-        finding = f"The images leave the motion open. {_not_followed(measured)}"
+        finding = f"The images do not show the motion clearly. {_not_followed(check)}"
         yield Doubt.from_parts("undetermined", finding, "Add landmarks, or mask out what has no counterpart.")
 
 
@@ -122,75 +124,82 @@ def _tracking_remedy(options: Options) -> dict[str, Any]:
     return remedy
 
 
-def _is_unrelated(measured: Signs) -> bool:
-    def beyond(chance: float, cells: float) -> float:
-        return min(chance / np.sqrt(cells), _BEYOND_CHANCE)
+def _is_unrelated(check: FlowCheck) -> bool:
+    """Whether neither the map, nor any shift or turn, aligns the structure better than chance does."""
 
-    if measured.found > beyond(_CHANCE_IF_FITTED, measured.overlap * measured.grid.cell_count + 1):
+    def beyond_chance(factor: float, cells: float) -> float:
+        return min(factor / np.sqrt(cells), _SURE_CORRELATION)
+
+    if check.correlation_by_map > beyond_chance(_CHANCE_BY_MAP, check.overlap * check.grid.cell_count + 1):
         return False
-    least = beyond(_CHANCE, measured.search.grid.cell_count)
-    return measured.start.score < least and measured.turn.score < least
+    least = beyond_chance(_CHANCE_BY_SHIFT, check.search.grid.cell_count)
+    return check.best_shift.score < least and check.best_turn.score < least
 
 
-def _departs(measured: Signs) -> bool:
-    """Whether the structure moves otherwise than the map.
+def _departs_from_flow(check: FlowCheck) -> bool:
+    """Whether the map fails to follow the structure.
 
-    Where the images differ in more than motion, the flow is no truth either, and must fit far better.
+    Let r be the map's distance from the flow, over the flow's length. Let m = (1 − c_map)/(1 − c_flow), with
+    the correlations c, say how many times as much the map leaves unmatched. Where the images differ in more
+    than motion, the flow is wrong too, so a large r counts only with a large m.
     """
-    if measured.departure < _NEGLIGIBLE:
+    if check.distance < _NEGLIGIBLE_DISTANCE:
         return False
-    share = measured.departure / (measured.motion + 1e-30)
-    unmatched = (1 - measured.found) / (1 - measured.flow + 1e-6)
+    by_map, by_flow = check.correlation_by_map, check.correlation_by_flow
+    r, m = check.distance / (check.flow_length + 1e-30), (1 - by_map) / (1 - by_flow + 1e-6)
     return (
-        measured.found < _LOST * max(measured.flow, measured.start.score)
-        or any(share > distance and unmatched > times for distance, times in _DEPARTURES)
-        or (share > _FAR_DEPARTURE and (measured.flow > _SAME_TEXTURE or measured.is_noisy))
-        or (measured.found < _BEYOND_CHANCE and _is_turned(measured) and measured.found < measured.turn.score)
+        by_map < _LOST_STRUCTURE * max(by_flow, check.best_shift.score)
+        or any(r > most_r and m > most_m for most_r, most_m in _DISTANCE_IF_UNMATCHED)
+        # Noise holds both correlations down, so that m says nothing.
+        or (r > _DISTANCE_IF_TRUSTED and (by_flow > _SAME_TEXTURE or check.is_noisy))
+        or (by_map < _SURE_CORRELATION and _is_turned(check) and by_map < check.best_turn.score)
     )
 
 
-def _is_turned(measured: Signs) -> bool:
-    score = measured.start.score
-    return score < _BEYOND_CHANCE and measured.turn.score > _CLEARLY_BETTER * score
+def _is_turned(check: FlowCheck) -> bool:
+    """Whether a turn aligns the structure clearly better than any shift."""
+    by_shift = check.best_shift.score
+    return by_shift < _SURE_CORRELATION and check.best_turn.score > _TURN_GAIN * by_shift
 
 
 def _pixels(length: float) -> str:
     return f"{length:.0f} px" if length >= 10 else f"{length:.2g} px"
 
 
-def _not_followed(measured: Signs) -> str:
+def _not_followed(check: FlowCheck) -> str:
     return (
-        f"The structure moved by about {_pixels(measured.motion)}, "
-        f"and this map misses that by {_pixels(measured.departure)}."
+        f"The structure moved by about {_pixels(check.flow_length)}, "
+        f"and this map misses that by {_pixels(check.distance)}."
     )
 
 
-def _likeliest_cause(comparison: Comparison, measured: Signs) -> tuple[str, str, str]:
+def _likeliest_cause(comparison: Comparison, check: FlowCheck) -> tuple[str, str, str]:
     """Why a map does not follow the structure: the doubt's kind, its finding, and what tracking would do."""
-    if _is_turned(measured):
-        finding = f"The specimen is turned by about {abs(measured.turn.degrees):.0f}°, and this map is not."
+    if _is_turned(check):
+        finding = f"The specimen is turned by about {abs(check.best_turn.degrees):.0f}°, and this map is not."
         return "turned", finding, "finds the turn"
-    if comparison.closed and measured.crossing > _CROSSING:
+    if comparison.closed and check.border_crossing > _BORDER_CROSSING:
         finding = (
-            f"Tissue moves about {_pixels(measured.crossing)} across the image's border. This map keeps it "
+            f"Tissue moves about {_pixels(check.border_crossing)} across the image's border. This map keeps it "
             "inside, and squeezes it instead."
         )
         return "border", finding, "lets tissue leave the view"
-    if (ground := _common_ground(comparison)) is not None:
+    if (offset := _likely_offset(comparison)) is not None:
         finding = (
-            f"Nothing in the images is darker than about {ground:.4g}. If the camera adds that value, it was "
-            "taken for mass, and holds the map back."
+            f"Nothing in the images is darker than about {offset:.4g}. If the camera adds that value, "
+            "it was taken for mass, and holds the map back."
         )
         return "offset", finding, "ignores an offset"
-    finding = f"The images were matched by squeezing, not by moving. {_not_followed(measured)}"
+    finding = f"The images were matched by squeezing, not by moving. {_not_followed(check)}"
     return "squeezed", finding, "allows for noise and for changes of brightness"
 
 
-def _common_ground(comparison: Comparison) -> float | None:
+def _likely_offset(comparison: Comparison) -> float | None:
+    """The darkest level of both images, if they share it and it is far above 0."""
     pair = comparison.pair
     if pair.scale.contrast == "dark" or any(mask is not None for mask in pair.masks):
         return None
     low, high = sorted(
         float(ndimage.uniform_filter(image, 5).min()) for image in (pair.reference, pair.template)
     )
-    return low + pair.scale.offset if low > max(_OFFSET * pair.reference.mean(), 0.9 * high) else None
+    return low + pair.scale.offset if low > max(_NOTABLE_OFFSET * pair.reference.mean(), 0.9 * high) else None
