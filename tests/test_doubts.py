@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_massreg import iterate, open_series, register, register_series, samples
+from napari_massreg import iterate, register, register_series, samples
 from napari_massreg.assess.doubt import Doubt
 from napari_massreg.assess.optical_flow import lucas_kanade
 from napari_massreg.core.offset import bright_ground
 from napari_massreg.core.structure import structure
+from napari_massreg.series import open_series
 from napari_massreg.workflows.report import doubt_entries, doubts_in
 from pairs import assert_trustworthy, blobs, moving_blobs
 from views import bleaching, views
@@ -130,7 +131,11 @@ def test_a_remedy_changes_what_stands_in_the_way_and_nothing_that_is_set(options
 
 
 def test_a_series_folder_keeps_the_finding(tmp_path):
-    (doubt,) = register_series(np.array(views(shift=(5, -4)).pair), output=tmp_path, max_iterations=10).frames[1].doubts
+    (doubt,) = (
+        register_series(np.array(views(shift=(5, -4)).pair), output=tmp_path, max_iterations=10)
+        .frames[1]
+        .doubts
+    )
     (saved,) = open_series(tmp_path).frames[1].doubts
     assert saved.finding != saved
     assert (saved, vars(saved)) == (doubt, vars(doubt))

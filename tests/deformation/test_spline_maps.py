@@ -84,6 +84,16 @@ def test_the_coefficients_never_hide_a_fold(shape):
     assert has_folds(from_spline(mirror, (10, 10)))
 
 
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize(("shear", "folds"), [(0.5, False), (3, True)])
+def test_a_local_fold_by_shear_alone_is_found(shear, folds):
+    coefficients, steps = np.zeros((2, 23, 23)), 5 * shear * np.array([-1.0, 1.0])
+    coefficients[0, :, 10:12], coefficients[1, 10:12] = steps, steps[:, None]
+    assert has_folds(from_spline(coefficients, (100, 100))) == folds
+    coefficients[:], coefficients[0, 5, 5] = 0, 12 * shear
+    assert has_folds(from_spline(coefficients, (100, 100))) == folds
+
+
 @quick
 @given(spline_maps(size=1.2) | smooth_maps(affine=True), seeds)
 def test_windows_agree_with_the_whole_even_in_folds(deformation, seed):

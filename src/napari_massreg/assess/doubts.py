@@ -174,14 +174,14 @@ def _not_followed(check: FlowCheck) -> str:
 
 
 def _likeliest_cause(comparison: Comparison, check: FlowCheck) -> tuple[str, str, str]:
-    """Why a map does not follow the structure: the doubt's kind, its finding, and what tracking would do."""
+    """Why a map does not follow the structure: the doubt's kind, its finding, and the remedy's effect."""
     if _is_turned(check):
         finding = f"The specimen is turned by about {abs(check.best_turn.degrees):.0f}°, and this map is not."
         return "turned", finding, "finds the turn"
     if comparison.closed and check.border_crossing > _BORDER_CROSSING:
         finding = (
-            f"Tissue moves about {_pixels(check.border_crossing)} across the image's border. This map keeps it "
-            "inside, and squeezes it instead."
+            f"Tissue moves about {_pixels(check.border_crossing)} across the image's border. This map keeps "
+            "it inside, and squeezes it instead."
         )
         return "border", finding, "lets tissue leave the view"
     if (offset := _likely_offset(comparison)) is not None:

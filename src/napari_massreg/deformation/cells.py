@@ -1,12 +1,13 @@
 """A deformation's cells: their boundaries, their volumes, and whether they are folded."""
 
+from collections.abc import Iterable
 from functools import cache
 from itertools import permutations, product
 
 import numpy as np
 
 from ..core.simplices import Simplices, node_steps
-from .field import Field, nodes_of
+from .field import Block, Field, nodes_of
 
 
 @cache
@@ -33,9 +34,8 @@ def measure(field: Field, affine: np.ndarray | None = None) -> tuple[np.ndarray,
     return volumes, folded
 
 
-def any_fold(field: Field) -> bool:
-    """Whether `measure` would find a fold, from as few blocks as possible."""
-    blocks = field.blocks_that_may_fold()
+def any_fold(field: Field, blocks: Iterable[Block]) -> bool:
+    """Whether `measure` would find a fold in one of the ``blocks``."""
     return any(_measure_block(field.on_grid(nodes_of(block)))[1].min() <= 0 for block in blocks)
 
 

@@ -1,5 +1,6 @@
 """`Deformation`, the map from the reference to the template."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,6 +19,8 @@ from .recent import DenseMaps
 from .spline import SplineField
 from .strain import green_lagrange
 from .warping import pull_density, pull_intensity, pull_labels
+
+_MOST_MEASURED_WHOLE = 2**26  # pixels; a larger map is searched for folds block by block
 
 
 class Deformation:
@@ -310,9 +313,11 @@ class Deformation:
 
     @cached_property
     def _has_folds(self) -> bool:
-        if isinstance(self._field, SplineField):
-            return any_fold(self._field)
-        return bool(self._cells[1].any())
+        blocks, pixels = list(self._field.blocks_that_may_fold()), math.prod(self.shape)
+        uncertain = sum(math.prod(cells.stop - cells.start for cells in block) for block in blocks)
+        if pixels / 4 < uncertain and pixels <= _MOST_MEASURED_WHOLE:  # `jacobian` then comes for free
+            return bool(self._cells[1].any())
+        return any_fold(self._field, blocks)
 
     def _checked_image(self, array: Any) -> np.ndarray:
         array, ndim = checks.real_array(array, "array"), len(self.shape)
