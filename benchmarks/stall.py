@@ -69,15 +69,15 @@ class Window:
             print(f"  {name:22} stall {stall:.2f} s, processor {busy:.2f} s, in {seconds:.1f} s", flush=True)
 
     def inspect(self):
-        from napari_massreg.viewer.views.sides import Side
+        from napari_massreg.viewer.views.sides import Layout
 
         self.step("Inspect…", self.panel.inspect_button.native.click)
         inspection = list(self.viewer.window.dock_widgets.values())[-1]
         if not inspection.places.places:
             raise SystemExit(f"Inspect lists no place. {inspection.status.value}")
         self.step("another map", lambda: setattr(inspection.views.view, "value", "displacement"))
-        self.step("the template's frame", inspection.sides.buttons[Side.TEMPLATE].click)
-        self.step("both frames", inspection.sides.buttons[Side.BOTH].click)
+        self.step("the template's frame", inspection.sides.buttons[Layout.TEMPLATE].click)
+        self.step("both frames", inspection.sides.buttons[Layout.BOTH].click)
         self.step("Next", inspection.places.next_button.native.click)
         self.viewer.window.remove_dock_widget(inspection.native)  # or the next job would find it all done
 

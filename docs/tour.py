@@ -71,15 +71,15 @@ class Tour:
         self.settle()
 
     def pair(self, scratch):
-        from napari_massreg.viewer.views.sides import Side
+        from napari_massreg.viewer.views.sides import Layout
 
         self.register()
         self.shoot("window")
         inspection = self.inspect()
-        self.click(inspection.sides.buttons[Side.BOTH])
+        self.click(inspection.sides.buttons[Layout.BOTH])
         self.viewer.reset_view()
         self.shoot("tour-inspect")
-        self.click(inspection.sides.buttons[Side.REFERENCE])
+        self.click(inspection.sides.buttons[Layout.REFERENCE])
         inspection.views.view.value = "overlay"
         self.click(inspection.views.before_button)
         self.viewer.reset_view()

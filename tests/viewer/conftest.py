@@ -16,6 +16,7 @@ from napari.settings import NapariSettings
 from qtpy.QtCore import QEvent
 
 from napari_massreg.viewer.tasks import compiling, throttle
+from napari_massreg.viewer.views.lines import compile_shapes
 from napari_massreg.viewer.views.sides import sides_in
 from napari_massreg.viewer.widgets import INSPECT, PLUGIN, REGISTER
 from napari_massreg.viewer.widgets.inspection import InspectionWidget
@@ -48,6 +49,7 @@ def open_window(qapp):
         patch.setattr(throttle, "perf_counter", lambda: 0.0)  # or a slow machine would draw previews
         _initialize_plugins()  # as the first window does
         compiling.compile_kernels(2, "exact")
+        compile_shapes()
         gc.freeze()  # napari collects garbage whenever a layer is removed, and the compiler's heap is large
         yield open_one
         gc.unfreeze()

@@ -50,8 +50,17 @@ def visible(viewer):
 
 
 def outputs(viewer):
-    """The plugin's layers by role; of several sets, the last."""
-    return {tag.role: layer for layer, tag in tagged(viewer)}
+    """The plugin's layers by role; of several sets, the latest."""
+    return {
+        tag.role: layer for layer, tag in sorted(tagged(viewer), key=lambda one: one[1].registration.serial)
+    }
+
+
+def boxes(viewer):
+    """The names of the layers on screen, box by box and from the bottom up."""
+    inside = [indices for _, indices in viewer.canvas.grid.iter_viewboxes(viewer.layers)]
+    names = [[viewer.layers[i].name for i in indices if viewer.layers[i].visible] for indices in inside]
+    return [box for box in names if box]
 
 
 def result_in(viewer):

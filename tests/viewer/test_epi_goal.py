@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_massreg.epi import correct_epi
 from napari_massreg.viewer.widgets import PLUGIN
-from viewer.driving import NEAR, blob, centroid, click, converged, visible
+from viewer.driving import NEAR, blob, boxes, centroid, click, converged
 from viewer.test_files import write
 
 UP, DOWN = blob(shift=(2, 0)), blob(shift=(-2, 0))
@@ -24,7 +24,7 @@ def test_sidecars_give_the_field_in_either_order_and_a_series_is_corrected(
     widget.controls["preset"].native.setCurrentText("correct EPI distortion")
     assert converged(run())
     expected = correct_epi(UP, DOWN, axis=0)
-    assert visible(viewer) == ["corrected, from both scans"]
+    assert boxes(viewer) == [["corrected, from both scans"], ["PA", "grid on the template"]]
     np.testing.assert_allclose(
         viewer.layers["corrected, from both scans"].data, expected.corrected, atol=1e-6
     )

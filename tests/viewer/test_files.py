@@ -169,7 +169,7 @@ def test_the_commands_result_opens_on_its_reference_and_is_no_input(
     for path, shift in zip(paths, (0, 2), strict=True):
         write(path, blob(shift=shift), direction=FLIPPED[:2, :2])
     assert main(["register", *paths, "-o", str(tmp_path / "out"), "--quiet"]) == 0
-    (opened,) = viewer.open(tmp_path / "out", plugin=PLUGIN)
+    (opened,) = viewer.open(tmp_path / "out" / "deformation.massreg", plugin=PLUGIN)
     assert widget.reference.value is None
     fixed, moving = viewer.open(paths, plugin=PLUGIN)
     assert (widget.reference.value, widget.template.value) == (fixed, moving)

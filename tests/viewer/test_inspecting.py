@@ -8,13 +8,14 @@ from qtpy.QtWidgets import QOpenGLWidget
 from scipy import ndimage
 
 from napari_massreg import Deformation
-from napari_massreg.viewer.views.sides import Side
+from napari_massreg.viewer.views.sides import Layout
 from napari_massreg.viewer.widgets import PLUGIN
 from viewer.driving import (
     NEAR,
     PATIENCE,
     add_pair,
     blob,
+    boxes,
     centroid,
     click,
     in_window,
@@ -55,7 +56,7 @@ def test_next_visits_every_folded_region(viewer, widget, run, inspect, settle):
     inspection, overview = inspect(), viewer.scene.camera.zoom
     assert f"Folds: {deformation.folded.sum()} cells in {count} regions" in inspection.figures.value
     assert sum(place.folded_cells for place in inspection.places.places) == deformation.folded.sum()
-    inspection.sides.buttons[Side.TEMPLATE].click()
+    inspection.sides.buttons[Layout.TEMPLATE].click()
     cells = np.argwhere(deformation.folded)
     landings = deformation.to_template(cells) * (2, 3) + (5, -7)
     visited = []
@@ -98,7 +99,7 @@ def test_a_click_shows_the_most_compressed_cell_with_the_grid_at_full_resolution
 ):
     deformation, grid, rows = result_in(viewer).deformation, outputs(viewer)["grid"], registered.places.rows
     registered.views.step.value = 8
-    registered.sides.buttons[Side.TEMPLATE].click()
+    registered.sides.buttons[Layout.TEMPLATE].click()
     settle(registered)
     assert len(grid.data) == 5 + 6
     qtbot.mouseClick(
@@ -117,7 +118,7 @@ def test_a_click_shows_the_most_compressed_cell_with_the_grid_at_full_resolution
     click(registered.places.whole_button)
     settle(registered)
     assert len(grid.data) == 5 + 6
-    assert "template frame" in grid.name
+    assert grid.name == "grid on the template"
 
 
 @pytest.mark.slow
@@ -194,23 +195,23 @@ def show(inspection, view, settle):
     settle(inspection)
 
 
-def test_each_frame_shows_only_what_belongs_to_it(viewer, widget, run, inspect):
+def test_each_side_shows_only_what_belongs_to_it(viewer, widget, run, inspect):
     add_pair(viewer)
     run()
+    widget.sides.buttons[Layout.REFERENCE].click()
     assert visible(viewer) == ["fixed", "warped moving", "difference"]
     assert widget.legend.title.value.startswith("Difference")
     viewer.layers["fixed"].visible = False
-    widget.sides.buttons[Side.TEMPLATE].click()
-    assert visible(viewer) == ["moving", "grid (template frame)"]
+    widget.sides.buttons[Layout.TEMPLATE].click()
+    assert visible(viewer) == ["moving", "grid on the template"]
     assert not widget.legend.native.isVisible()
-    inspection, boxes = inspect(), viewer.canvas.grid
-    inspection.sides.buttons[Side.BOTH].click()
-    assert widget.sides.buttons[Side.BOTH].isChecked()
-    halves = [[viewer.layers[i].name for i in inside] for _, inside in boxes.iter_viewboxes(viewer.layers)]
-    assert halves == [["warped moving", "log₂ Jacobian"], ["moving", "grid (template frame)"]]
-    boxes.enabled = False  # napari's own button
+    inspection, grid = inspect(), viewer.canvas.grid
+    inspection.sides.buttons[Layout.BOTH].click()
+    assert widget.sides.buttons[Layout.BOTH].isChecked()
+    assert boxes(viewer) == [["warped moving", "log₂ Jacobian"], ["moving", "grid on the template"]]
+    grid.enabled = False  # napari's own button
     assert visible(viewer) == ["warped moving", "log₂ Jacobian"]
-    assert boxes.stride == 1
+    assert grid.stride == 1
     for layer in outputs(viewer).values():
         viewer.layers.remove(layer)
     assert visible(viewer) == ["moving"]
@@ -231,7 +232,7 @@ def test_every_map_has_its_values_and_a_colour_scale(viewer, registered, settle)
         show(registered, view, settle)
         layer = outputs(viewer)["map"]
         np.testing.assert_allclose(layer.data, values, atol=1e-9)
-        assert visible(viewer) == ["fixed", "warped moving", layer.name]
+        assert boxes(viewer) == [["fixed", "warped moving"], ["moving", "grid on the template"], [layer.name]]
         assert float(registered.legend.bar.labels[2].split()[-1]) == pytest.approx(
             layer.contrast_limits[1], rel=0.05
         )
@@ -239,7 +240,7 @@ def test_every_map_has_its_values_and_a_colour_scale(viewer, registered, settle)
     assert len(titles) == len(expected)
     assert "Length of the displacement, in µm" in titles
     show(registered, "difference", settle)
-    assert visible(viewer) == ["fixed", "warped moving", "difference"]
+    assert boxes(viewer)[2] == ["difference"]
 
 
 def test_arrows_and_strain_energy(viewer, registered, settle):
@@ -375,6 +376,6 @@ def test_choosing_a_kept_result_brings_its_layers_forward(viewer, widget, run, i
     second_map = viewer.layers[visible(viewer)[-1]]
     inspection.deformation.native.setCurrentText("warped moving")
     settle(inspection)
-    assert visible(viewer)[-2:] == [first["warped"].name, first["map"].name]
+    assert [box[-1] for box in boxes(viewer)] == [first[role].name for role in ("warped", "grid", "map")]
     assert not second_map.visible
     assert f"energy {first['warped'].metadata['result'].energy:.4g}" in inspection.figures.value

@@ -8,7 +8,7 @@ import pytest
 
 from napari_massreg import register
 from napari_massreg.viewer.layers.roles import Role
-from napari_massreg.viewer.views.sides import Side
+from napari_massreg.viewer.views.sides import Layout
 from napari_massreg.viewer.widgets import REGISTER
 from viewer.driving import (
     NEAR,
@@ -324,6 +324,6 @@ def test_pixel_on_pixel_ignores_where_the_template_lies(viewer, widget, run):
     run()
     made = outputs(viewer)
     np.testing.assert_allclose(made["warped"].data, register(fixed.data, moving.data).warped, atol=1e-6)
-    widget.sides.buttons[Side.TEMPLATE].click()
-    assert visible(viewer) == ["moving (aligned)", "grid (template frame)"]
+    widget.sides.buttons[Layout.TEMPLATE].click()
+    assert visible(viewer) == ["moving (aligned)", "grid on the template"]
     assert tuple(made["template"].translate) == (0, 0)

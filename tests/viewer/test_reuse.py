@@ -3,18 +3,20 @@
 import numpy as np
 import pytest
 from napari.layers import Labels
+from qtpy.QtCore import Qt
 
 from napari_massreg import Deformation
+from napari_massreg.viewer.views.sides import Side
 from napari_massreg.viewer.widgets import PLUGIN
 from viewer.driving import (
     add_pair,
     blob,
+    boxes,
     centroid,
     click,
     in_window,
     outputs,
     result_in,
-    visible,
     world_corners,
 )
 
@@ -30,6 +32,8 @@ def apply(viewer, run, inspect, settle):
     def apply_to(layer, way=None):
         settle(inspection)
         inspection.actions.target.value = layer
+        if isinstance(layer, Labels):
+            inspection.actions.drawn_on.value = Side.TEMPLATE
         if way is not None:
             inspection.actions.way.value = way
         click(inspection.actions.apply_button)
@@ -50,6 +54,26 @@ def test_a_density_keeps_its_total_and_an_intensity_its_values(viewer, apply):
     np.testing.assert_array_equal(intensity.data, other.data)
     np.testing.assert_allclose(world_corners(density, (32, 40)), world_corners(other, (32, 40)))
     assert apply(other, "density") is density
+
+
+def test_labels_drawn_on_the_reference_go_to_the_template_and_the_menu_stays(viewer, run, inspect, settle):
+    add_pair(viewer)
+    run()
+    inspection, drawn = inspect(), (blob() > 50).astype(np.uint8)
+    labels, actions = viewer.add_labels(drawn, name="cell"), inspection.actions
+    settle(inspection)
+    click(actions.apply_button)
+    settle(inspection)
+    carried = viewer.layers["cell on the template"].data
+    np.testing.assert_allclose(centroid(carried), centroid(blob(shift=2)), atol=0.4)
+    for target in (viewer.layers["moving"], labels):
+        actions.target.value = target
+    assert actions.drawn_on.value is Side.REFERENCE
+    click(actions.measure_button)
+    settle(inspection)
+    actions.table.close()
+    assert actions.table.rows[0]["volume"] == drawn.sum()
+    assert "Area in reference" in [actions.table.view.model().headerData(i, Qt.Horizontal) for i in range(5)]
 
 
 def test_labels_get_no_new_value(viewer, apply):
@@ -122,7 +146,7 @@ def test_a_layer_that_lost_its_scale_is_taken_pixel_on_pixel(viewer, apply, insp
     applied = apply(plain)
     np.testing.assert_allclose(applied.data, outputs(viewer)["warped"].data, atol=1e-9)
     assert (applied.colormap.name, applied.blending, applied.gamma) == ("magenta", "additive", 0.5)
-    assert visible(viewer)[-1] == applied.name
+    assert boxes(viewer)[0][-1] == applied.name
     plain.translate, inspection = (500, 500), inspect()
     inspection.actions.target.value = plain
     inspection.actions.pixel_on_pixel.value = False

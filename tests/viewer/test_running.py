@@ -18,7 +18,7 @@ from napari_massreg.result import Status
 from napari_massreg.viewer.tasks import throttle
 from napari_massreg.viewer.widgets import PLUGIN, REGISTER
 from napari_massreg.workflows import pair
-from viewer.driving import PATIENCE, add_pair, blob, click, converged, in_window, outputs, result_in
+from viewer.driving import PATIENCE, add_pair, blob, boxes, click, converged, in_window, outputs, result_in
 
 
 def start(widget, gate, qtbot):
@@ -34,7 +34,14 @@ def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget,
     assert (widget.reference.value, widget.template.value) == (fixed, moving)
     status = run()
     expected, made = register(fixed.data, moving.data), outputs(viewer)
-    assert [type(layer) for layer in viewer.layers[2:]] == [Image, Image, Shapes]
+    assert {role: type(layer) for role, layer in made.items()} == {
+        "warped": Image,
+        "difference": Image,
+        "grid": Shapes,
+    }
+    assert boxes(viewer) == [["fixed", "warped moving"], ["moving", "grid on the template"], ["difference"]]
+    room = np.divide(viewer.canvas.viewbox_size(viewer.layers), viewer.scene.camera.zoom)
+    assert 1 <= min(room / fixed.data.shape) < 1.1  # none is cropped, and none is needlessly small
     np.testing.assert_allclose(made["warped"].data, expected.warped, atol=1e-6)
     np.testing.assert_allclose(made["difference"].data, expected.difference, atol=1e-6)
     low, high = made["difference"].contrast_limits
@@ -43,10 +50,10 @@ def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget,
     walls = np.c_[np.full(41, 15.5), np.arange(41) - 0.5]
     np.testing.assert_allclose(line, expected.deformation.to_template(walls), atol=1e-4)
     assert status.startswith(
-        f"Mismatch {expected.mismatch_before:.0%} → {100 * expected.mismatch_after:.1f}%. Converged: "
-        f"residual {expected.residual:.2g} in the worst pixel of the solver's smoothed densities, "
-        "0 folded cells, "
+        f"Mismatch {expected.mismatch_before:.0%} → {100 * expected.mismatch_after:.1f}%. Converged: no folds"
     )
+    assert "residual" not in status
+    assert f"residual {expected.residual:.2g} in the worst pixel" in widget.outcome.figures.value
     assert widget.progress.value == 100
     assert [record.level for record in widget.plot.records] == [record.level for record in expected.history]
     assert widget.register_button.enabled
@@ -63,7 +70,8 @@ def test_the_window_stays_alive_and_shows_each_iterate(viewer, widget, gate, qtb
     assert gate.thread is not threading.main_thread()
     assert sys.getswitchinterval() < usual
     assert not widget.register_button.enabled
-    assert all(word in widget.status.value for word in ("Level", "iteration 1", "residual", "energy"))
+    assert all(word in widget.status.value for word in ("Level", "iteration 1"))
+    assert all(word in widget.outcome.figures.value for word in ("Residual", "energy"))
     warped, grid = outputs(viewer)["warped"], outputs(viewer)["grid"]
     first_image, first_line = warped.data.copy(), grid.data[8].copy()
     assert warped.name == "warped moving (unfinished)"
@@ -116,7 +124,7 @@ def test_the_widget_says_that_it_compiles_and_a_waiting_run_can_be_cancelled(
 ):
     done = threading.Event()
     monkeypatch.setattr(
-        "napari_massreg.viewer.widgets.registration.compile_kernels", lambda ndim, goal: done.wait()
+        "napari_massreg.viewer.widgets.registration.compile_kernels", lambda ndim, goal, stop: done.wait()
     )
     add_pair(viewer)
     widget = open_widget(REGISTER)
@@ -195,7 +203,7 @@ def test_deleting_and_renaming_layers_during_a_run_harms_nothing(viewer, widget,
     gate.let()
     settle(widget)
     assert converged(widget.status.value)
-    assert {layer.name for layer in viewer.layers} == {"other", "mine", "difference", "grid (template frame)"}
+    assert {layer.name for layer in viewer.layers} == {"other", "mine", "difference", "grid on the template"}
     assert tuple(viewer.layers["mine"].translate) == (5, 7)
 
 
@@ -240,28 +248,19 @@ def test_an_unconverged_result_does_not_look_converged(viewer, widget, run):
     add_pair(viewer)
     widget.controls["max_iterations"].value, widget.controls["tolerance"].value = "1", "1e-10"
     assert ". Not converged: " in run()
-    assert "max_iterations" in widget.notes.value
+    assert "Raise Max iterations" in widget.notes.value
     assert all(layer.name.endswith("(not converged)") for layer in outputs(viewer).values())
 
 
-def test_only_a_change_of_mu_or_lambda_restarts_warm(viewer, widget, run, monkeypatch):
-    starts = []
-
-    def watched(*args, iterate=pair.iterate, **keywords):
-        starts.append(keywords["initial"])
-        return iterate(*args, **keywords)
-
-    monkeypatch.setattr(pair, "iterate", watched)
-    _, moving = add_pair(viewer)
+def test_a_result_does_not_depend_on_the_runs_before_it(viewer, widget, run):
+    fixed, moving = add_pair(viewer)
     run()
-    first = result_in(viewer)
-    widget.controls["lam"].value = 2
+    widget.controls["lam"].value = 5
     run()
-    widget.controls["lam"].value, widget.controls["floor"].value = 3, "0.1"
-    run()
-    widget.controls["lam"].value, moving.data = 4, blob(shift=-2)
-    run()
-    assert starts == [None, first, None, None]
+    expected = register(fixed.data, moving.data, lam=5)
+    np.testing.assert_array_equal(
+        result_in(viewer).deformation.displacement, expected.deformation.displacement
+    )
 
 
 @pytest.mark.slow
@@ -280,7 +279,7 @@ def test_live_registers_again_and_ends_on_the_last_value(viewer, widget, gate, q
 def test_every_option_has_a_control_with_a_tooltip_and_reaches_the_solver(viewer, widget, run):
     assert set(widget.controls) == set(SPECS)
     assert all(control.tooltip for control in widget.controls.values())
-    assert widget._form.options() == Options()
+    assert widget.form.options.options() == Options()
     assert not widget.controls["smoothing"].visible
     goal = widget.controls["preset"]
     assert [goal.native.itemText(i) for i in range(3)] == [
@@ -293,16 +292,16 @@ def test_every_option_has_a_control_with_a_tooltip_and_reaches_the_solver(viewer
     run()
     options = result_in(viewer).options
     assert (options.preset, options.boundary) == ("motion", "sliding")
-    assert f"α = {options.alpha:.3g}" in widget.notes.value
+    assert f"α = {options.alpha:.3g}" in widget.outcome.figures.value
 
 
 def test_an_option_follows_the_goal_unless_it_is_set(viewer, widget):
     goal, boundary = widget.controls["preset"], widget.controls["boundary"]
     goal.value = "track"
-    assert widget._form.options() == Options(preset="track")
+    assert widget.form.options.options() == Options(preset="track")
     assert boundary.current_choice == "as the goal: open"
     boundary.value, widget.controls["offset"].value = "fixed", "-1000"
-    assert widget._form.options() == Options(preset="track", boundary="fixed", offset=-1000)
+    assert widget.form.options.options() == Options(preset="track", boundary="fixed", offset=-1000)
 
 
 @pytest.mark.slow
@@ -312,7 +311,8 @@ def test_a_doubt_stands_out_and_its_remedy_is_one_click(viewer, widget, run, set
     viewer.add_image(ground[:, :72])
     viewer.add_image(ground[:, 7:79], name="drifted")
     assert "Converged, but doubtful" in run()
-    assert all(doubt in widget.advice.text for doubt in result_in(viewer).doubts)
+    assert all(doubt.finding in widget.advice.text for doubt in result_in(viewer).doubts)
+    assert "preset" not in widget.advice.text
     assert outputs(viewer)["warped"].name == "warped drifted (doubtful)"
     click(widget.advice.buttons["Track motion instead"])
     settle(widget)
@@ -334,7 +334,7 @@ def test_polish_is_offered_after_an_exact_run_and_holds_for_one_run(viewer, widg
     assert result_in(viewer).options.polish
     assert result_in(viewer).mismatch_after < plain.mismatch_after / 2
     assert not widget.advice.buttons
-    assert not widget._form.options().polish
+    assert not widget.form.options.options().polish
 
 
 def test_warnings_and_mass_moved_out_of_view_are_shown(viewer, widget, run):
@@ -360,8 +360,8 @@ INFINITE = np.where(blob() > 90, np.inf, blob())
         ([blob(), INFINITE], {}, "“image 1” contains infinity"),
         ([np.zeros((32, 40)), blob()], {}, "reference is empty"),
         ([blob((2, 3)), blob((2, 3))], {}, "too small"),
-        ([blob(), blob()], {"mu": 0}, "mu"),
-        ([blob(), blob()], {"lam": -1}, "lam"),
+        ([blob(), blob()], {"mu": 0}, "option μ is 0"),
+        ([blob(), blob()], {"lam": -1}, "option λ is -1"),
         ([blob(), blob()], {"tolerance": "tiny"}, "Tolerance is “tiny”"),
     ],
 )

@@ -172,7 +172,7 @@ def test_a_series_goes_to_a_folder_and_resumes(viewer, widget, run, settle, qtbo
     np.testing.assert_allclose(1.5 * warped[:, 0], from_folder.warped, atol=1e-9)
 
     widget.controls["lam"].value = 1
-    assert "holds a run with another lam" in run()
+    assert "holds a run with another λ" in run()
     widget.inputs.overwrite.value = True
     assert converged(run())
     assert not widget.inputs.overwrite.value
@@ -239,7 +239,7 @@ def test_the_drosophila_series_runs_from_the_widget(viewer, widget, qtbot, share
     click(widget.register_button)
     qtbot.waitUntil(lambda: not widget.busy, timeout=10 * PATIENCE)
     assert "21 of 21 frames converged" in widget.status.value
-    assert " 0 folded cells" in widget.status.value
+    assert " no folds" in widget.status.value
     assert outputs(viewer)["sum"].data.sum() == pytest.approx(series.sum(dtype=float), rel=1e-12)
 
 
@@ -253,7 +253,8 @@ def test_a_volumes_deformation_is_applied_to_points_and_flat_shapes(viewer, run,
         settle(inspection)
         click(inspection.actions.apply_button)
         settle(inspection)
-        return viewer.layers[-1] if viewer.layers[-1] is not layer else inspection.status.value
+        name = f"{layer.name} on the reference"
+        return viewer.layers[name] if name in viewer.layers else inspection.status.value
 
     square = np.array([(5, 4, 4), (5, 4, 12), (5, 10, 12), (5, 10, 4)])
     np.testing.assert_allclose(

@@ -7,7 +7,7 @@ import pytest
 
 from napari_massreg import register
 from napari_massreg.viewer.views.sides import Side
-from viewer.driving import PATIENCE, add_pair, blob, click, converged, outputs, result_in, visible
+from viewer.driving import PATIENCE, add_pair, blob, boxes, click, converged, outputs, result_in, visible
 
 
 @pytest.mark.slow
@@ -16,10 +16,7 @@ def test_landmarks_are_clicked_in_turn_and_live_follows_a_drag(viewer, widget, r
     widget.controls["preset"].value = "track"
     click(widget.inputs.landmarks.add_button)
     first, second = widget.inputs.landmarks.layers
-    halves = [
-        [viewer.layers[i] for i in inside] for _, inside in viewer.canvas.grid.iter_viewboxes(viewer.layers)
-    ]
-    assert halves == [[fixed, first], [moving, second]]
+    assert boxes(viewer) == [[fixed.name, first.name], [moving.name, second.name]]
     assert (viewer.layers.selection.active, first.mode) == (first, "add")
     first.add((15, 20))
     assert "Landmarks come in pairs" in run()
@@ -43,6 +40,22 @@ def test_landmarks_are_clicked_in_turn_and_live_follows_a_drag(viewer, widget, r
         > before.deformation.displacement[1, 15, 20] + 0.01
     )
     assert second.name in visible(viewer)
+
+
+def test_landmarks_are_clicked_on_the_inputs_even_after_a_run(viewer, widget, run):
+    add_pair(viewer)
+    widget.controls["preset"].value = "track"
+    run()
+    click(widget.inputs.landmarks.add_button)
+    assert boxes(viewer) == [["fixed", "reference landmarks"], ["moving", "template landmarks"]]
+    for layer, point in zip(widget.inputs.landmarks.layers, [(15, 20), (17, 22)], strict=True):
+        layer.add(point)
+    run()
+    assert list(map(set, boxes(viewer))) == [
+        {"fixed", "warped moving", "reference landmarks"},
+        {"moving", "template landmarks", "grid on the template"},
+        {"difference"},
+    ]
 
 
 def test_landmarks_need_two_layers_and_a_goal_that_can_use_them(viewer, widget, run):

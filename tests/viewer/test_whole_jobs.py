@@ -11,9 +11,9 @@ from qtpy.QtGui import QDropEvent
 from qtpy.QtWidgets import QApplication, QFileDialog, QLineEdit
 from scipy import ndimage
 
-from napari_massreg.viewer.views.sides import Side
+from napari_massreg.viewer.views.sides import Layout
 from napari_massreg.viewer.widgets import PLUGIN
-from viewer.driving import PATIENCE, blob, converged, in_window, outputs, result_in, visible
+from viewer.driving import PATIENCE, blob, boxes, converged, in_window, outputs, result_in
 from viewer.test_files import OBLIQUE, sitk, write, write_movie
 
 pytestmark = [pytest.mark.slow, in_window]
@@ -100,7 +100,11 @@ def test_a_drifting_bleaching_movie_becomes_a_table(viewer, widget, drop, press,
     widget.controls["preset"].native.setCurrentText("track motion")
     press(widget.register_button)
     assert "Converged: 5 of 5" in widget.status.value
-    assert visible(viewer) == ["warped cells nuclei", "warped cells =actin", "difference"]
+    assert boxes(viewer) == [
+        ["warped cells nuclei", "warped cells =actin"],
+        ["cells nuclei", "cells =actin", "grid on the template"],
+        ["difference"],
+    ]
     press(widget.inspect_button)
     inspection = panel(viewer)
     viewer.layers.selection.active = outputs(viewer)["warped"]
@@ -142,7 +146,7 @@ def test_a_fold_is_found_saved_and_found_again_in_a_new_window(
     press(inspection.places.next_button)
     first, centre = inspection.places.rows.currentItem().text(), viewer.scene.camera.center
     assert first.startswith("Fold of")
-    assert inspection.sides.buttons[Side.BOTH].isChecked()
+    assert inspection.sides.buttons[Layout.BOTH].isChecked()
     assert inspection.places.sketch.isVisible()
     save_as(inspection.save_button, tmp_path / "folded")
 

@@ -1,14 +1,13 @@
-"""napari's reader: images with their geometry, and saved deformations."""
+"""napari's reader: images with their geometry, saved deformations, and the folders of runs."""
 
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
-from uuid import uuid4
+from typing import TypeVar
 
-import dask.array
 import napari
 import numpy as np
 from qtpy.QtCore import QCoreApplication, QEventLoop, QTimer
@@ -17,20 +16,17 @@ from ..deformation import SUFFIX
 from ..errors import InputError
 from ..io import dicom, ome_zarr
 from ..io.formats import is_plain, open_image, suffix_of
-from ..io.image import Image
 from ..series.store import MANIFEST
 from ..workflows import report
-from .layers import origin
+from .file_layers import LayerData, image_layers
+from .run_folder import RUN_KEY, holds_run, layers_of_run
 from .storage import open_registration
 from .views import maps, outputs
+from .views.canvas import open_viewers
 from .views.registered import Registration
 
-LayerData = tuple[Any, ...]
 T = TypeVar("T")
 
-_CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
-_LARGEST_CACHED_FRAME = 2**28  # bytes; a larger frame is read plane by plane
-_MOST_SAMPLES = 2**20
 _OWN_FIELD = "napari-massreg field"
 _NOTHING = [(None,)]  # napari's sign for a file that was read, and adds no layer
 
@@ -51,7 +47,7 @@ def _holds_deformation(path: Path) -> bool:
 
 def _is_ours(path: Path) -> bool:
     """A picture without metadata has nothing that napari's own reader would lose."""
-    if _holds_deformation(path):
+    if _holds_deformation(path) or holds_run(path):
         return True
     if path.is_dir():
         return ome_zarr.is_zarr(path) or dicom.is_dicom(path)
@@ -60,16 +56,25 @@ def _is_ours(path: Path) -> bool:
 
 def _read(path: str | list[str]) -> list[LayerData]:
     paths = _paths(path)
-    if len(paths) > 1 and not any(map(_holds_deformation, paths)):
+    if len(paths) > 1 and not any(_holds_deformation(one) or holds_run(one) for one in paths):
         return _while_painting(partial(_stacked_layers, paths))
-    layers, held = [], _files_held()
+    layers: list[LayerData] = []
+    panels: list[Callable[[], None]] = []
+    held = _files_held()
     for one in paths:
+        inputs = _while_painting(partial(_inputs_of_run, one))
+        layers += inputs
+        panels += [_open_registration_panel] * bool(inputs)
+        if inputs and not _holds_deformation(one):
+            continue
         found = _while_painting(partial(_opened, one, held))
         if isinstance(found, outputs.LayerSpec):
             held.add(found.registration.files)
-            QTimer.singleShot(0, partial(_inspect, found.registration))
+            panels += [partial(_inspect, found.registration)] * (not inputs)
             found = [outputs.layer_data(found)]
         layers += found
+    for open_one in panels:
+        QTimer.singleShot(0, open_one)  # by then napari has added the layers
     return layers or _NOTHING
 
 
@@ -103,13 +108,36 @@ def _opened(path: Path, held: set[frozenset[tuple[Path, float]]]) -> list[LayerD
     return maps.opening_spec(open_registration(path))
 
 
+def _inputs_of_run(path: Path) -> list[LayerData]:
+    """The images, masks and landmarks of a run's folder. Without them, its deformation still opens."""
+    if not holds_run(path):
+        return []
+    try:
+        return layers_of_run(path)
+    except InputError as error:
+        if not _holds_deformation(path):
+            raise
+        warnings.warn(f"{error} Only the run's deformation was opened.", stacklevel=1)  # a notification
+        return []
+
+
+def _open_registration_panel() -> None:
+    """The panel finds the run in the layers, and brings its controls and its results back."""
+    from .widgets.docks import open_panel
+    from .widgets.registration import RegistrationWidget
+
+    for viewer in open_viewers():
+        if any(RUN_KEY in layer.metadata for layer in viewer.layers):
+            open_panel(viewer, RegistrationWidget)
+
+
 def _inspect(registration: Registration) -> None:
     from .widgets.docks import open_panel
     from .widgets.inspection import InspectionWidget
 
-    viewer = napari.current_viewer()
-    if viewer is not None and registration.group in outputs.registrations(viewer):
-        open_panel(viewer, InspectionWidget)
+    for viewer in open_viewers():
+        if registration.group in outputs.registrations(viewer):
+            open_panel(viewer, InspectionWidget)
 
 
 def _stacked_layers(paths: list[Path]) -> list[LayerData]:
@@ -128,74 +156,3 @@ def _stacked_layers(paths: list[Path]) -> list[LayerData]:
                 f"{image.path} does not fit {paths[0].name} as a frame of a series. Open them one by one."
             )
     return image_layers(images)
-
-
-def image_layers(images: list[Image]) -> list[LayerData]:
-    """A lazy layer for each channel of an image, or of the series whose frames these images are."""
-    image, header = images[0], images[0].header
-    whole, sample = _lazy(images)
-    frames, geometry = len(whole), header.geometry
-    placement = origin.placement_of(geometry, frames > 1, header.seconds_per_frame)
-    index = (
-        slice(None) if frames > 1 else 0,
-        slice(None),
-        *(slice(None) if a in geometry.axes else 0 for a in range(3)),
-    )
-    data = np.moveaxis(whole[index], int(frames > 1), -1)
-    name = image.path.name[: -len(suffix)] if (suffix := suffix_of(image.path)) else image.path.name
-    is_rgb = header.colour and header.channels in (3, 4)
-    layers = []
-    for channel in [None] if is_rgb else range(header.channels):
-        own, values = (data, sample) if channel is None else (data[..., channel], sample[channel])
-        keywords: dict[str, Any] = placement.keywords() | {
-            "name": name,
-            "rgb": is_rgb,
-            "contrast_limits": (0, 255)
-            if is_rgb and header.dtype == np.uint8
-            else _limits(values, header.padding),
-            "blending": maps.OVER,
-            "metadata": {origin.KEY: origin.FileOrigin(image, own.name, placement, channel)},
-        }
-        if channel is not None and header.channels > 1:
-            keywords["name"] += (
-                f" {header.channel_names[channel] if header.channel_names else f'channel {channel}'}"
-            )
-            keywords["colormap"] = _CHANNEL_COLOURS[channel % len(_CHANNEL_COLOURS)]
-            keywords["blending"] = "additive" if channel else maps.OVER
-        layers.append((own, keywords, "image"))
-    return layers
-
-
-def _lazy(images: list[Image]) -> tuple[Any, np.ndarray]:
-    """A dask array of shape (t, c, z, y, x), and the part of it that napari shows first, as (c, pixels)."""
-    header, lock = images[0].header, threading.Lock()
-    shape = (len(images) * header.frames, header.channels, *header.geometry.shape)
-    is_small = np.prod(shape[1:]) * header.dtype.itemsize <= _LARGEST_CACHED_FRAME
-
-    @lru_cache(maxsize=2)  # a compressed file gives a whole frame as fast as one plane
-    def part(frame: int, plane: int | None) -> np.ndarray:
-        values = images[frame // header.frames].read(frame % header.frames, plane)
-        return values.astype(header.dtype, copy=False).reshape(shape[1], -1, *shape[3:])
-
-    def block(block_id: tuple[int, ...]) -> np.ndarray:
-        with lock:
-            return part(block_id[0], None if is_small else block_id[2])[None]
-
-    planes = (shape[2],) if is_small else (1,) * shape[2]
-    chunks = ((1,) * shape[0], shape[1:2], planes, shape[3:4], shape[4:])
-    array = dask.array.map_blocks(
-        block, chunks=chunks, meta=np.empty((0,) * 5, header.dtype), name=f"massreg-{uuid4().hex}"
-    )
-    # Through dask, whose first call imports for a second. napari looks at frame 0, then the middle.
-    for frame in (0, (shape[0] - 1) // 2):
-        shown = np.asarray(array.blocks[frame, 0, (len(planes) - 1) // 2])
-    return array, shown.reshape(shape[1], -1)
-
-
-def _limits(values: np.ndarray, padding: tuple[float, float] | None) -> tuple[float, float]:
-    values = values.ravel()[:: values.size // _MOST_SAMPLES + 1].astype(float)
-    values = values[np.isfinite(values)]
-    if padding is not None:
-        values = values[(values < padding[0]) | (values > padding[1])]
-    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
-    return low, high if high > low else low + 1

@@ -89,7 +89,8 @@ def _as_filed(path: Path, saved: SavedDeformation, frames: dict[int, FrameResult
         if any("not converge" in text for text in saved.warnings)
         else DOUBTFUL * bool(saved.warnings)
     )
-    return Registration(path.name, grid, frames, flag=flag, placed=geometry.scaled and not saved.is_field)
+    placed, folder = geometry.scaled and not saved.is_field, path.absolute() if path.is_dir() else None
+    return Registration(path.name, grid, frames, flag=flag, placed=placed, folder=folder)
 
 
 def _series_in_folder(folder: Path) -> Registration:

@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..io.formats import save_image
 from ..io.image import Header
+from ..workflows.outputs import for_imagej
 from .layers.inputs import axes_of, geometry_in_file
 from .layers.origin import origin_in
 from .layers.output_grid import OutputGrid
@@ -62,7 +63,7 @@ def write_images(path: str, layers: list[LayerData]) -> list[str]:
         }
         header = replace(header, axes="".join(axis for axis, is_kept in kept.items() if is_kept))
         values = values[tuple(slice(None) if is_kept else 0 for is_kept in kept.values())]
-        return [str(save_image(path, values, header, header.axes))]
+        return [str(save_image(path, for_imagej(Path(path), values), header, header.axes))]
     except InputError as error:
         raise OSError(str(error)) from error
 

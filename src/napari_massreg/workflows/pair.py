@@ -82,9 +82,12 @@ class ImagePair:
         is_as_solved = self.aligned.alignment.is_identity and self.template.header.channels == 1
         if is_as_solved and frame == self.template_frame:
             return result.warped[None]
-        return self.aligned.carried(
-            frame, result.deformation, result.offset, self.options, self._template_mask
-        )
+        return self.carried(result.deformation, result.offset, frame)
+
+    def carried(self, deformation: Deformation, offset: float | None, frame: int | None = None) -> np.ndarray:
+        """Like `warped`, from a run's deformation and the offset that it found."""
+        frame = self.template_frame if frame is None else frame
+        return self.aligned.carried(frame, deformation, offset, self.options, self._template_mask)
 
 
 def reference_pixels(

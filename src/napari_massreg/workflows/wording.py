@@ -11,7 +11,7 @@ from .verdict import Verdict
 
 def mismatch_words(before: float, after: float) -> str:
     """Such as "48% → 11%"."""
-    return f"{_percent(before)} → {_percent(after)}"
+    return f"{percent(before)} → {percent(after)}"
 
 
 def series_mismatch_words(frames: Iterable[FrameReport]) -> str | None:
@@ -21,7 +21,7 @@ def series_mismatch_words(frames: Iterable[FrameReport]) -> str | None:
     if not pairs:
         return None
     before, after = ([figure or 0.0 for figure in figures] for figures in zip(*pairs, strict=True))
-    return f"{mismatch_words(median(before), median(after))} in the median, at worst {_percent(max(after))}"
+    return f"{mismatch_words(median(before), median(after))} in the median, at worst {percent(max(after))}"
 
 
 def tally_words(verdicts: Iterable[Verdict]) -> str:
@@ -36,5 +36,5 @@ def residual_words(residual: float, options: Options) -> str:
     return f"residual {residual:.2g} in the worst pixel of the solver's {densities}"
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.0995 or share == 0 else f"{share:.1%}" if share >= 5e-4 else "<0.1%"

@@ -49,6 +49,7 @@ class InputChoice:
     template_mask: Region | None = None
     landmarks: tuple[PointSet, PointSet] | None = None
     pixel_on_pixel: bool = False
+    may_crop: bool = True  # a large image, to the box around its mask
 
     def owner(self, axis: int) -> LayerSnapshot:
         """The layer that says where the outputs lie along an axis."""
@@ -63,7 +64,7 @@ class ChosenInputs:
 
     def __init__(self, choice: InputChoice) -> None:
         self.choice, self.grid, self.box = choice, _grid_of(choice), None
-        if choice.mask is not None and math.prod(self.grid.shape) > _LARGEST_UNCUT:
+        if choice.may_crop and choice.mask is not None and math.prod(self.grid.shape) > _LARGEST_UNCUT:
             self.box = _widened(box_around(choice.mask, self.grid), self.grid.shape)
             self.grid = self.grid.cropped(self.grid.space, self.box)
         grid, as_filed = self.grid, lie_as_filed(choice.template, self.grid)
@@ -75,6 +76,13 @@ class ChosenInputs:
             self.reference = self.reference.cropped(self.box)
             if choice.pixel_on_pixel:
                 self.template = self.template.cropped(self.box)
+
+    @property
+    def reference_is_a_frame(self) -> bool:
+        """Whether a series is registered to one of its own frames."""
+        choice = self.choice
+        is_same = choice.reference.identity == choice.template.identity and self.box is None
+        return is_same and choice.reference_channel == choice.template_channel
 
     @cached_property
     def masks(self) -> dict[str, Any]:

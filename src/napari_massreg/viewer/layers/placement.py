@@ -114,6 +114,19 @@ class Placement:
             axis_labels=result.axis_labels[:-kept] + self.axis_labels[-kept:],
         )
 
+    def only(self, axes: Sequence[int]) -> "Placement":
+        """The placement of an array that has these axes alone, in this order."""
+        kept = [axis % self.ndim for axis in axes]
+        square, homogeneous = np.ix_(kept, kept), np.ix_([*kept, self.ndim], [*kept, self.ndim])
+        units, labels = (tuple(each[axis] for axis in kept) for each in (self.units, self.axis_labels))
+        parts = self.scale[kept], self.translate[kept], self.rotate[square], self.shear[square]
+        result = Placement(*parts, self.affine[homogeneous], units, labels)
+        if np.allclose(result.matrix(range(len(kept))), self.matrix(axes)):
+            return result
+        return replace(
+            Placement.plain([1.0] * len(kept)), affine=self.matrix(axes), units=units, axis_labels=labels
+        )
+
     def regridded(self, origin: Any, step: Any = 1.0) -> "Placement":
         """For an array whose index i lies at ``origin + step * i`` of this one."""
         shift = self.rotate @ self.shear @ (self.scale * origin)

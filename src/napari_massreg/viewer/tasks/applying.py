@@ -23,19 +23,30 @@ from ..views.registered import Registration
 from ..views.sides import Side
 
 _TO_REFERENCE, _TO_TEMPLATE = "reference", "template"
+_LABELS_BACK = "labels to the template"
 _DIRECTIONS = [
     ("from the template to the reference", _TO_REFERENCE),
     ("from the reference to the template", _TO_TEMPLATE),
 ]
 WAYS: dict[type[Layer], list[tuple[str, str]]] = {
     Image: [("density: keep the total", "density"), ("intensity: keep the values", "intensity")],
-    Labels: [("labels: invent no value", "labels")],
     Points: _DIRECTIONS,
     Shapes: _DIRECTIONS,
 }
 _MOST_VERTICES_PER_EDGE = 128
 _NOTICEABLE_LOSS = 1e-6
 _NOT_COPIED = ("name", "metadata", "properties", "property_choices", "visible", "shape_type")
+
+
+APPLIES_TO = (*WAYS, Labels)
+
+
+def ways_of(layer: Layer | None, drawn_on: Side) -> list[tuple[str, str]]:
+    """How a layer can be carried, in words and as `application` takes it. Labels go to the other image."""
+    if isinstance(layer, Labels):
+        is_on_template = drawn_on is Side.TEMPLATE
+        return [("onto the reference", "labels") if is_on_template else ("onto the template", _LABELS_BACK)]
+    return next((ways for kind, ways in WAYS.items() if isinstance(layer, kind)), [])
 
 
 @dataclass(frozen=True)
@@ -78,17 +89,18 @@ def application(
             raise InputError(f"Frame {time} was not registered. Move the slider to a frame that was.")
         registration = replace(whole, grid=whole.grid.timeless(), frames={0: whole.frames[time]})
     role = f"applied {layer.unique_id} {way}"
-    side = Side.TEMPLATE if way == _TO_TEMPLATE else Side.REFERENCE
-    name = f"{layer.name} on the {'template' if way == _TO_TEMPLATE else 'reference'}"
+    side = Side.TEMPLATE if way in (_TO_TEMPLATE, _LABELS_BACK) else Side.REFERENCE
+    name = f"{layer.name} on the {'template' if side is Side.TEMPLATE else 'reference'}"
     if isinstance(layer, Image | Labels):
         source = LayerSnapshot.of(layer, 0 if pixel_on_pixel else _nearest_level(layer, registration))
 
         def warp() -> Iterator[Applied]:
             data, placement, gain, note = _warped(registration, source, way, pixel_on_pixel)
-            if way == "labels":
-                yield Applied(
-                    LayerSpec(whole, role, name, np.array(data), placement, "labels", source.look), note
+            if way in ("labels", _LABELS_BACK):
+                spec = LayerSpec(
+                    whole, role, name, np.array(data), placement, "labels", source.look, side=side
                 )
+                yield Applied(spec, note)
             else:
                 look = look_of(source, gain)
                 yield Applied(
@@ -158,7 +170,10 @@ def _warped(
     for time, frame in registration.frames.items():
         offset, contrast = offset_for(layer, registration, time)
         own_time = time if aligned.source.frames > 1 else 0
-        warped, lost = aligned.warped(own_time, frame.deformation, kind, offset, contrast, weigh=True)
+        if kind == _LABELS_BACK:
+            warped, lost = aligned.warped(own_time, frame.deformation.inverse(), "labels")
+        else:
+            warped, lost = aligned.warped(own_time, frame.deformation, kind, offset, contrast, weigh=True)
         if stack is None:
             stack = np.zeros((grid.frame_count, *warped.shape), warped.dtype)
         stack[time], outside = warped, max(outside, lost)

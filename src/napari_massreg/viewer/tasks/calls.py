@@ -6,12 +6,12 @@ from ...options import Options, given_values
 from ..layers.inputs import axes_of
 from ..layers.output_grid import OutputGrid
 from ..layers.snapshot import LayerSnapshot
+from ..words import DEFAULTS
 
 
 def keywords(spacing: tuple[float, ...], options: Options) -> str:
     """The spacing, and the options that the user set."""
-    usual = Options.__dataclass_fields__
-    chosen = {name: value for name, value in given_values(options).items() if value != usual[name].default}
+    chosen = {name: value for name, value in given_values(options).items() if value != DEFAULTS[name]}
     return ", ".join(f"{name}={value!r}" for name, value in ({"spacing": spacing} | chosen).items())
 
 

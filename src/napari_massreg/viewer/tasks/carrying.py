@@ -44,6 +44,7 @@ class TemplateOutputs:
             request.group,
             flag,
             from_run=True,
+            run=request.run,
             options=request.options,
             template=TemplateLayers(self.layers, request.choice.pixel_on_pixel),
             in_itk=partial(placement_in_itk, inputs.reference, self._aligned) if as_filed else None,

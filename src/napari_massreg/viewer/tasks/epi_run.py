@@ -1,30 +1,31 @@
 """Correct a pair of EPI scans with opposite phase encoding, and yield the progress and the layers."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
-from uuid import uuid5
 
 import numpy as np
 
 from ...errors import InputError
 from ...workflows.aligned import AlignedImage
+from ...workflows.colours import MapScale, reach
 from ...workflows.epi.encoding import PhaseEncoding, read_encoding
 from ...workflows.epi.pair import EpiCorrection, EpiPair
 from ..layers.choice import ChosenInputs
 from ..layers.snapshot import LayerSnapshot
 from ..views import maps
-from ..views.colours import ColourScale
 from ..views.figures import ending, mismatch_clause
 from ..views.lines import compile_shapes
 from ..views.outputs import LayerSpec
 from ..views.registered import DOUBTFUL, NOT_CONVERGED, FitSummary, FrameResult, Registration, TemplateLayers
 from ..views.sides import Side
-from .messages import DrawGrid, Progress, RunRequest, RunSummary
+from .messages import DrawGrid, Progress, RunFigures, RunRequest, RunSummary
 from .worker import Job
 
 _REMEDY = "Choose it under Encoding."
+_ARRAYS_HELD = 16  # of the scans' size, in double precision
 
 
 class _Cancelled(Exception):
@@ -36,7 +37,7 @@ def run_epi(request: RunRequest, job: Job) -> Iterator[Any]:
     yield Progress(0, "Reading the layers…")
     if choice.reference.identity == choice.template.identity:
         raise InputError("EPI correction needs two scans. Choose one as Reference and the other as Template.")
-    inputs, encodings = ChosenInputs(choice), _encodings(request)
+    inputs, encodings = ChosenInputs(choice), encodings_of(request)
     pair = EpiPair([inputs.reference, inputs.template], encodings)
     if pair.up is inputs.template:  # the results lie on that scan
         swapped = replace(
@@ -69,16 +70,16 @@ def run_epi(request: RunRequest, job: Job) -> Iterator[Any]:
         deformation, aligned = result.deformation(direction), AlignedImage.onto(scan, pair.grid, pair.up.name)
         image = np.nan_to_num(aligned.resampled(0, request.options)[0])
         frame = FrameResult.held(deformation, ((result.corrected, image), {}), fit)
-        group = request.group if direction == "up" else uuid5(request.group, direction)
         registration = Registration(
             layer.name,
             inputs.grid.timeless(),
             {0: frame},
-            group,
-            flag,
+            flag=flag,
             from_run=True,
             template=TemplateLayers((layer,)),
-        )
+            run=request.run,
+            scan="down" * (direction == "down"),
+        ).in_group(request.group)
         yield _image(
             registration, "warped", f"corrected {layer.name}", deformation.warp(image), layer, visible=False
         )
@@ -88,16 +89,21 @@ def run_epi(request: RunRequest, job: Job) -> Iterator[Any]:
     yield from _maps(registration, correction, pair.encodings[0].direction)
     yield DrawGrid(registration, {up.identity: Side.TEMPLATE, down.identity: Side.NEITHER})
     largest = np.abs(result.shift).max()
-    verdict = f"{ending(flag)}: shifts of up to {largest:.3g} voxels, {seconds:.1f} s."
+    verdict = f"{ending(flag)}: shifts of up to {largest:.3g} voxels, {seconds:.1f}\xa0s."
     verdict = mismatch_clause(*fit.mismatch) + verdict
     movement = (
         f"Between the scans, the head moved {result.translation:.2g} {inputs.grid.unit_symbol} and turned "
         f"{result.rotation:.2g}°. To correct a series, apply the deformation of the scan with its direction."
     )
-    yield RunSummary(registration, verdict, [movement, *correction.warnings], "", result.doubts)
+    deformation = registration.frames[0].deformation
+    figures = RunFigures(
+        result.mismatch_after, math.nan, float(deformation.jacobian.min()), int(deformation.folded.sum())
+    )
+    notes, held = [movement, *correction.warnings], 8 * _ARRAYS_HELD * result.corrected.size
+    yield RunSummary(registration, verdict, notes, "", result.doubts, figures=figures, bytes_held=held)
 
 
-def _encodings(request: RunRequest) -> list[PhaseEncoding]:
+def encodings_of(request: RunRequest) -> list[PhaseEncoding]:
     """Of the reference and of the template."""
     given = None if request.direction is None else PhaseEncoding(request.direction, request.readout_time)
     encodings = []
@@ -145,8 +151,8 @@ def _maps(registration: Registration, correction: EpiCorrection, direction: str)
         ("field", "field (Hz)", correction.field.hertz, "Off-resonance field, in Hz"),
     ):
         if values is not None:
-            limit = maps.reach(values, 0.1)
+            limit = reach(values, 0.1)
             spec = maps.coloured(
-                registration, registration.grid, name, values, ColourScale(title), (-limit, limit)
+                registration, registration.grid, name, values, MapScale(title), (-limit, limit)
             )
             yield replace(spec, role=role, style=spec.style | {"visible": False})

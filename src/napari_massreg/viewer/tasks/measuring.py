@@ -1,6 +1,7 @@
 """The table of a Labels layer, for each frame of a registration."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from .applying import offset_for
 from .messages import Progress
 
 
+@dataclass(frozen=True)
+class Measured:
+    rows: list[Row]
+    ndim: int
+    note: str = ""
+
+
 def measured(
     registration: Registration,
     labels: LayerSnapshot,
@@ -22,9 +30,9 @@ def measured(
     on_template: bool,
     time: int,
     pixel_on_pixel: bool,
-) -> Iterator[Progress | list[Row]]:
+) -> Iterator[Progress | Measured]:
     """The labels mark tissue, which is followed through all frames. ``time`` is the displayed frame."""
-    marked = _on_reference(registration, labels, on_template, time, pixel_on_pixel)
+    marked, note = _on_reference(registration, labels, on_template, time, pixel_on_pixel)
     grid, template, rows = registration.grid, registration.template, []
     layers = (
         []
@@ -47,17 +55,19 @@ def measured(
             )
             for layer, image in zip(layers, images, strict=True)
         ]
-        rows += label_rows(
-            marked,
-            frame.deformation,
-            *map(np.concatenate, zip(*masses, strict=True)),
-            frame=index if registration.is_series else None,
-            unit=unit_symbol(grid.unit),
-            channel_names=channel_names,
-            label_names=names,
-            remark=remark_on(frame.fit, registration.flag),
-        )
-    yield rows
+        for each in marked:
+            rows += label_rows(
+                each,
+                frame.deformation,
+                *map(np.concatenate, zip(*masses, strict=True)),
+                frame=index if registration.is_series else None,
+                unit=unit_symbol(grid.unit),
+                channel_names=channel_names,
+                label_names=names,
+                remark=remark_on(frame.fit, registration.flag),
+            )
+    rows.sort(key=lambda row: (row.get("frame", 0), row["label"]))
+    yield Measured(rows, len(grid.shape), note)
 
 
 def _channel_names(layers: Sequence[LayerSnapshot]) -> list[str] | None:
@@ -76,21 +86,42 @@ def _channel_names(layers: Sequence[LayerSnapshot]) -> list[str] | None:
 
 def _on_reference(
     registration: Registration, labels: LayerSnapshot, on_template: bool, time: int, pixel_on_pixel: bool
-) -> np.ndarray:
-    """Of labels with a time axis, one frame counts: the likeliest one that is not empty."""
+) -> tuple[list[np.ndarray], str]:
+    """Every label on the reference's grid, in as many arrays as their overlaps need; and a note.
+
+    A label may be drawn in any frame. If it is in several, the reference frame counts, or for labels on the
+    template the displayed one, or else the first.
+    """
     aligned = aligned_layer(labels, registration.grid, pixel_on_pixel=pixel_on_pixel)
-    first = time if on_template else registration.reference_time
-    has_time = aligned.source.frames > 1
-    for index in (first, *(range(aligned.source.frames) if has_time else ())):
-        if not on_template:
-            channels = aligned.labels(index * has_time)
-        elif index in registration.frames:
+    first, has_time = time if on_template else registration.reference_time, aligned.source.frames > 1
+    arrays: list[np.ndarray] = []
+    taken_from: dict[int, int] = {}
+    repeated, unregistered = set(), set()
+    for index in dict.fromkeys([first, *(range(aligned.source.frames) if has_time else ())]):
+        channels = aligned.labels(index * has_time)
+        numbers = set(np.unique(channels).tolist()) - {0}
+        repeated |= numbers & taken_from.keys()
+        if on_template and numbers - taken_from.keys():
+            if index not in registration.frames:
+                unregistered |= numbers
+                continue
             channels = aligned.warped(index * has_time, registration.frames[index].deformation, "labels")[0]
-        else:
-            continue
         for channel in channels:
-            if channel.any():
-                return channel
-    raise InputError(
-        f"“{labels.name}” has no label where the deformation lies. Paint one, or choose another layer."
-    )
+            new = np.where(np.isin(channel, [*taken_from]), 0, channel)
+            taken_from |= dict.fromkeys(set(np.unique(new).tolist()) - {0}, index)
+            if (free := next((one for one in arrays if not one[new != 0].any()), None)) is not None:
+                free += new
+            elif new.any():
+                arrays.append(new)
+    if not arrays:
+        raise InputError(
+            f"“{labels.name}” has no label where the deformation lies. Paint one, or choose another layer."
+        )
+    notes = []
+    if repeated:
+        label = min(repeated)
+        example = f"label {label} from frame {taken_from[label]}"
+        notes.append(f"A label that is drawn in several frames is taken from one of them: {example}.")
+    if lost := sorted(unregistered - taken_from.keys()):
+        notes.append(f"Left out, since their frame was not registered: labels {', '.join(map(str, lost))}.")
+    return arrays, " ".join(notes)

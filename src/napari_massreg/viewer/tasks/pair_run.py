@@ -1,105 +1,160 @@
-"""Register one pair, and yield its progress and its layers."""
+"""Register one pair, or bring a saved one back, and yield its progress and its layers."""
 
+import math
 import time
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from ...result import Result, Step
+from ...options import Options
+from ...result import Record, Result, Step
+from ...workflows import report
 from ...workflows.pair import ImagePair
+from ...workflows.saved import open_deformation
+from ...workflows.verdict import verdict_of
+from ...workflows.wording import residual_words
 from ..layers.choice import ChosenInputs
+from ..run_folder import SavedRun
 from ..views import maps
-from ..views.figures import fit_of, remarks, verdict
+from ..views.figures import ending, fit_of, folds_words, mismatch_clause, remarks
 from ..views.lines import compile_shapes
-from ..views.registered import FrameResult, Registration
+from ..views.places import counted
+from ..views.registered import FitSummary, FrameResult, Registration
 from ..views.sides import Side
 from . import calls
 from .carrying import TemplateOutputs, unwarped
-from .messages import DrawGrid, Progress, RunRequest, RunSummary
+from .messages import DrawGrid, Progress, RunFigures, RunRequest, RunSummary
 from .throttle import Throttle
 from .worker import Job
 
+_ARRAYS_HELD = 24  # a result keeps about so many arrays of the images' size, in double precision
+_SAME_MISMATCH = 1e-4  # relative; a saved run whose layers are this close to its report is the same run
 
-def describe(step: Step) -> str:
-    size = "×".join(map(str, step.shape))
-    return (
-        f"Level {step.level} ({size}), iteration {step.iteration}: "
-        f"residual {step.residual:.2g}, energy {step.energy:.4g}"
-    )
+
+def read_pair(request: RunRequest) -> tuple[ChosenInputs, ImagePair]:
+    inputs = ChosenInputs(request.choice)
+    guides = {"landmarks": inputs.landmarks(), **inputs.masks}
+    return inputs, ImagePair(inputs.reference, inputs.template, request.options, **guides)
+
+
+class _PairOutputs:
+    def __init__(self, request: RunRequest) -> None:
+        self._request = request
+        self._inputs, self.pair = read_pair(request)
+        self._template = TemplateOutputs(request, self._inputs, self.pair.aligned)
+
+    def solver_input(self) -> tuple[tuple[np.ndarray, np.ndarray], dict[str, Any]]:
+        return self.pair.images, self.pair.keywords
+
+    def of_result(self, result: Result, *, preview: bool) -> Iterator[Any]:
+        frame = FrameResult(
+            lambda: result.deformation, self.solver_input, fit_of(result), result, lambda: result.mass_change
+        )
+        return self.layers(frame, self.pair.warped(result), result.difference, preview=preview)
+
+    def layers(
+        self, frame: FrameResult, warped: np.ndarray, difference: np.ndarray, *, preview: bool = False
+    ) -> Iterator[Any]:
+        assert frame.fit is not None
+        template = self._template
+        registration = self.registration = template.registration({0: frame}, frame.fit.flag, preview=preview)
+        others = template.warped_companions(0, frame.deformation, frame.fit.offset)
+        yield from template.specs(registration, [warped, *others])
+        yield maps.difference_spec(registration, difference, self.pair.images[0])
+        if template.lies_elsewhere:
+            as_solved = unwarped(self.pair.aligned, 0)
+            yield maps.aligned_template_spec(registration, as_solved, template.layers[0], template.gain)
+        hidden = template.layers if template.lies_elsewhere else ()
+        yield DrawGrid(registration, {layer.identity: Side.NEITHER for layer in hidden})
+
+    def summary(self, clause: str, notes: Sequence[str], details: str) -> RunSummary:
+        """Of the last `layers`. ``clause`` ends the status line."""
+        registration: Registration = self.registration
+        inputs, pair, frame = self._inputs, self.pair, registration.frames[0]
+        assert frame.fit is not None
+        fit, folds = frame.fit, int(frame.deformation.folded.sum())
+        channels = sum(each.source.header.channels for each in (pair.aligned, *self._template.companions))
+        return RunSummary(
+            registration,
+            f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}: {folds_words(folds)}{clause}",
+            # The warnings weigh the whole template, which is what cutting to a mask spares.
+            [*notes, *(() if inputs.box else pair.warnings), *inputs.notes(self._template.gain)],
+            _call(self._request, inputs, pair),
+            fit.doubts,
+            details,
+            RunFigures(fit.mismatch[1], fit.energy, float(frame.deformation.jacobian.min()), folds),
+            8 * pair.images[0].size * (_ARRAYS_HELD + channels),
+        )
 
 
 def run_pair(request: RunRequest, job: Job) -> Iterator[Any]:
+    """Every run starts afresh, so that its result depends on nothing but its inputs and options."""
     start = time.perf_counter()
     yield Progress(0, "Reading the layers…")
-    inputs = ChosenInputs(request.choice)
-    pair = ImagePair(
-        inputs.reference, inputs.template, request.options, landmarks=inputs.landmarks(), **inputs.masks
-    )
-    outputs, initial = TemplateOutputs(request, inputs, pair.aligned), _warm_start(request, pair)
-    steps = pair.iterate(initial)
+    outputs = _PairOutputs(request)
+    steps = outputs.pair.iterate()
     compile_shapes()
     if job.cancelled:
         return
-
-    def registration_of(result: Result, *, preview: bool) -> Registration:
-        frame = FrameResult(
-            lambda: result.deformation,
-            lambda: (pair.images, pair.keywords),
-            fit_of(result),
-            result,
-            lambda: result.mass_change,
-        )
-        return outputs.registration({0: frame}, fit_of(result).flag, preview=preview)
-
-    def layers(registration: Registration, result: Result) -> Iterator[Any]:
-        others = outputs.warped_companions(0, result.deformation, result.offset)
-        yield from outputs.specs(registration, [pair.warped(result), *others])
-        yield maps.difference_spec(registration, result.difference, pair.images[0])
-        if outputs.lies_elsewhere:
-            yield maps.aligned_template_spec(
-                registration, unwarped(pair.aligned, 0), outputs.layers[0], outputs.gain
-            )
-        yield DrawGrid(
-            registration, {layer.identity: Side.NEITHER for layer in outputs.layers if outputs.lies_elsewhere}
-        )
-
-    def preview(step: Step) -> Iterator[Any]:
-        yield from layers(registration_of(step.result, preview=True), step.result)
-
-    throttle = Throttle(job, pair.images[0].size)
+    throttle = Throttle(job, outputs.pair.images[0].size)
     for step in steps:
-        yield Progress(step.progress, describe(step), step)
+        text = f"Level {step.level} ({'×'.join(map(str, step.shape))} pixels), iteration {step.iteration}…"
+        yield Progress(step.progress, text, step, f"Residual {step.residual:.2g}, energy {step.energy:.4g}.")
         if job.cancelled:
             break
         if step.progress < 1 and throttle.is_due(step.progress):
-            yield from throttle.timed(preview(step))
-    result = step.result
-    registration, seconds = registration_of(result, preview=False), time.perf_counter() - start
-    yield from layers(registration, result)
-    # The warnings weigh the whole template, which is what cutting to a mask spares.
-    notes = [*remarks(result), *(() if inputs.box else pair.warnings), *inputs.notes(outputs.gain)]
-    notes += ["Started from the previous result."] * (initial is not None)
-    yield RunSummary(
-        registration, verdict(result, seconds), notes, _call(request, inputs, pair), result.doubts
-    )
+            yield from throttle.timed(_preview(outputs, step))
+    result, seconds = step.result, time.perf_counter() - start
+    yield from outputs.of_result(result, preview=False)
+    details = _details(len(result.history), result.residual, result.energy, result.options)
+    yield outputs.summary(f", {seconds:.1f}\xa0s.", remarks(result), details)
 
 
-def _warm_start(request: RunRequest, pair: ImagePair) -> Result | None:
-    """The earlier result, if μ or λ is all that has changed."""
-    earlier, options = request.earlier, request.options
-    if earlier is None or earlier.frame.load_input is None or options == earlier.options:
-        return None
-    images, keywords = earlier.frame.load_input()
-    same = (
-        replace(earlier.options, mu=options.mu, lam=options.lam) == options
-        and earlier.frame.deformation.spacing == pair.spacing
-        and keywords.keys() == pair.keywords.keys()
-        and all(map(np.array_equal, keywords.values(), pair.keywords.values()))
-        and all(np.array_equal(*both, equal_nan=True) for both in zip(images, pair.images, strict=True))
-    )
-    return earlier.frame.result if same else None
+def _preview(outputs: _PairOutputs, step: Step) -> Iterator[Any]:
+    """A generator, so that the throttle also times the making of the step's result."""
+    yield from outputs.of_result(step.result, preview=True)
+
+
+def reopen_pair(request: RunRequest, job: Job, saved: SavedRun) -> Iterator[Any]:
+    """The layers of a saved run, made again from its deformation and the images that came back with it."""
+    yield Progress(0, "Opening the run…")
+    outputs, content = _PairOutputs(request), saved.content
+    pair, deformation = outputs.pair, open_deformation(saved.folder).deformation
+    compile_shapes()
+    with saved.reading():
+        if deformation.shape != pair.images[0].shape:
+            raise ValueError("its deformation does not fit its images")
+        doubts, in_effect = report.doubts_in(content), saved.options_in_effect()
+        before, after, residual, energy = (
+            math.nan if content.get(name) is None else float(content[name])
+            for name in ("mismatch_before", "mismatch_after", "residual", "energy")
+        )
+        flag = verdict_of(content["status"], doubts).flag
+        fit = FitSummary(flag, (before, after), residual, energy, doubts, content["offset"])
+        records = [Record(**each | {"shape": tuple(each["shape"])}) for each in content["history"]]
+    for record in records:
+        yield Progress(1, "Opening the run…", record)
+    frame = FrameResult(lambda: deformation, outputs.solver_input, fit)
+    comparison = frame.comparison(request.options)
+    difference = comparison.difference()
+    yield from outputs.layers(frame, pair.carried(deformation, fit.offset), difference)
+    notes = [*saved.given.warnings, *[content.get("message", "")] * (not fit.converged)]
+    if math.isfinite(after) and not math.isclose(
+        comparison.mismatch(difference), after, rel_tol=_SAME_MISMATCH
+    ):
+        notes.append(
+            "These layers differ from the saved images: an input has changed, or the run read it in a way "
+            "that this panel has no control for. The images in the folder are the run's own."
+        )
+    details = _details(len(records), residual, energy, in_effect)
+    yield outputs.summary(f". Opened from “{saved.folder.name}”.", notes, details)
+
+
+def _details(iterations: int, residual: float, energy: float, options: Options) -> str:
+    alpha = f", α = {options.alpha:.3g}" if options.alpha else ""
+    work = f"{counted(iterations, 'iteration')}, energy {energy:.4g}{alpha}"
+    return f"{work}, {residual_words(residual, options)}."
 
 
 def _call(request: RunRequest, inputs: ChosenInputs, pair: ImagePair) -> str:

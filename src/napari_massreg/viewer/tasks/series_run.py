@@ -16,10 +16,11 @@ from ...series import FrameReport, SeriesResult, SeriesStep
 from ...workflows.aligned import AlignedImage
 from ...workflows.frames import ImageSeries
 from ...workflows.pair import reference_pixels
-from ...workflows.wording import residual_words, series_mismatch_words
+from ...workflows.wording import series_mismatch_words
 from ..layers.choice import ChosenInputs
+from ..run_folder import SavedRun
 from ..views import maps
-from ..views.figures import ending, fit_of, mismatch_clause
+from ..views.figures import ending, fit_of, folds_words, mismatch_clause
 from ..views.lines import compile_shapes
 from ..views.places import counted
 from ..views.registered import (
@@ -120,7 +121,7 @@ def _as_it_is(aligned: AlignedImage, index: int) -> np.ndarray:
         return np.zeros((aligned.source.header.channels, *aligned.shape))
 
 
-def run_series(request: RunRequest, job: Job) -> Iterator[Any]:
+def run_series(request: RunRequest, job: Job, saved: SavedRun | None = None) -> Iterator[Any]:
     start, choice = time.perf_counter(), request.choice
     yield Progress(0, "Reading the layers…")
     inputs = ChosenInputs(choice)
@@ -130,9 +131,7 @@ def run_series(request: RunRequest, job: Job) -> Iterator[Any]:
         )
     if inputs.landmarks() is not None:
         raise InputError("Landmarks guide one pair of images, not a series. Choose no landmarks.")
-    is_same = choice.reference.identity == choice.template.identity and inputs.box is None
-    own_frame = is_same and choice.reference_channel == choice.template_channel
-    reference, masks = inputs.template if own_frame else inputs.reference, inputs.masks
+    reference, masks = inputs.template if inputs.reference_is_a_frame else inputs.reference, inputs.masks
     series = ImageSeries(reference, inputs.template, request.options, choice.reference_time, **masks)
     steps = series.iterate(output=request.folder, overwrite=request.overwrite, stop=lambda: job.cancelled)
     compile_shapes()
@@ -178,10 +177,9 @@ def _flag(reports: list[FrameReport], count: int) -> str:
 def _verdict(registration: Registration, reports: list[FrameReport], seconds: float) -> str:
     converged, folds = sum(r.converged for r in reports), sum(r.folded_cells for r in reports)
     mismatch = f"Mismatch {words}. " if (words := series_mismatch_words(reports)) else ""
-    residual = residual_words(max(report.residual or 0.0 for report in reports), registration.options)
     return (
         f"{mismatch}{ending(registration.flag)}: {converged} of {registration.grid.frame_count} frames "
-        f"converged, {residual}, {counted(folds, 'folded cell')}, {seconds:.1f} s."
+        f"converged, {folds_words(folds)}, {seconds:.1f}\xa0s."
     )
 
 

@@ -4,9 +4,11 @@ napari's own generator worker loses a `RuntimeError`, and a cancelled one cannot
 """
 
 import logging
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
@@ -16,13 +18,29 @@ from qtpy.QtWidgets import QWidget
 
 from ...errors import InputError
 from ...workflows.aligned import NoOverlapError
-from .priority import giving_way, switching_often
+from ..words import in_panel_words
 
 _POLL_MILLISECONDS = 15
 _SECONDS_PER_POLL = 0.03
 _LONGEST_WAIT = 2.0
+_SWITCH_SECONDS = 0.0005
 
 _log = logging.getLogger(__name__)
+_intervals: list[float] = []  # one for each running job: the interpreter's switch interval before it
+_interval_lock = threading.Lock()
+
+
+@contextmanager
+def _switching_often() -> Iterator[None]:
+    """After each call into Qt, the event loop waits a whole interval for a thread that runs Python."""
+    with _interval_lock:
+        _intervals.append(sys.getswitchinterval())
+        sys.setswitchinterval(min(_SWITCH_SECONDS, _intervals[-1]))
+    try:
+        yield
+    finally:
+        with _interval_lock:
+            sys.setswitchinterval(_intervals.pop())
 
 
 @dataclass(eq=False)
@@ -36,11 +54,10 @@ class Job:
     dropped: bool = False  # nobody listens any more
     undelivered: deque[Any] = field(default_factory=deque)
     error: str | None = None
-    polled: float = 0.0  # when the event loop last looked
 
     def run(self) -> None:
         try:
-            with switching_often(), giving_way(lambda: self.polled):
+            with _switching_often():
                 for item in self.task(self):
                     if self.dropped or not threading.main_thread().is_alive():
                         return
@@ -62,9 +79,11 @@ def message_for(error: BaseException) -> str:
     if isinstance(error, NoOverlapError):
         return f"{error} Give the layers one scale and unit, move one, or tick “pixel on pixel”."
     if isinstance(error, InputError):
-        return str(error)
+        return in_panel_words(str(error))
     if isinstance(error, MemoryError):
         return "Out of memory. Choose a mask or a coarser resolution, or give a series a folder."
+    if isinstance(error, OSError) and error.strerror:
+        return f"Cannot use {error.filename or 'the folder'}: {error.strerror}."
     _log.error("napari-massreg failed", exc_info=error)
     return f"Failed with {type(error).__name__}: {error}"
 
@@ -102,7 +121,7 @@ class Worker:
     def _poll(self) -> None:
         if self._running is not None:
             _, job, thread = self._running
-            ended, job.polled = not thread.is_alive(), perf_counter()
+            ended = not thread.is_alive()
             self._deliver(job)
             if not ended or (job.undelivered and not job.dropped):
                 return
@@ -114,7 +133,6 @@ class Worker:
             return
         key = next(iter(self._waiting))
         job = self._waiting.pop(key)
-        job.polled = perf_counter()
         # Not a daemon: Python must not shut down under a running compiler.
         self._running = key, job, threading.Thread(target=job.run, name="massreg-viewer")
         self._running[2].start()

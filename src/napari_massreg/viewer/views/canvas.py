@@ -1,9 +1,16 @@
-"""Ways round two faults of napari 0.9's canvas. They reach into napari, and do nothing if it has changed."""
+"""Ways round faults and gaps of napari 0.9. They reach into napari, and do nothing if it has changed."""
 
 from contextlib import suppress
 from typing import Any
 
+import napari
 from napari.layers import Shapes
+
+
+def open_viewers() -> list[Any]:
+    """Every window's viewer. A file may be dropped on another window than the active one."""
+    viewers = [napari.current_viewer(), *getattr(napari.Viewer, "_instances", ())]
+    return [viewer for viewer in viewers if viewer is not None]
 
 
 def make_context_current(viewer: Any) -> None:

@@ -2,12 +2,13 @@
 
 import math
 
-from ...result import Result, Status
+from ...result import Result
 from ...series import FrameReport
 from ...workflows.measure import displacement_length
-from ...workflows.wording import mismatch_words, residual_words
+from ...workflows.verdict import Verdict, verdict_of
+from ...workflows.wording import mismatch_words
 from .places import MOST_REGIONS, counted
-from .registered import DOUBTFUL, NOT_CONVERGED, UNFINISHED, FitSummary, Registration
+from .registered import FitSummary, Registration
 
 
 def remark_on(fit: FitSummary | None, flag: str) -> str:
@@ -17,19 +18,13 @@ def remark_on(fit: FitSummary | None, flag: str) -> str:
     )
 
 
-def _flag(status: Status, doubts: tuple[str, ...]) -> str:
-    flags = {Status.CONVERGED: DOUBTFUL if doubts else "", Status.UNFINISHED: UNFINISHED}
-    return flags.get(status, NOT_CONVERGED)
-
-
 def fit_of(run: Result | FrameReport) -> FitSummary:
-    status = run.status if isinstance(run.status, Status) else Status[run.status.upper()]
     before, after, residual, energy = (
         math.nan if value is None else value
         for value in (run.mismatch_before, run.mismatch_after, run.residual, run.energy)
     )
     return FitSummary(
-        _flag(status, run.doubts),
+        verdict_of(run.status, run.doubts).flag,
         (before, after),
         residual,
         energy,
@@ -45,21 +40,18 @@ def mismatch_clause(before: float, after: float) -> str:
 
 
 def ending(flag: str) -> str:
-    return {"": "Converged", DOUBTFUL: "Converged, but doubtful"}.get(flag, flag.capitalize())
+    return next((each.ending for each in Verdict if each.flag == flag), flag.capitalize())
 
 
-def verdict(result: Result, seconds: float) -> str:
-    """How a run ended, led by what the user sees."""
-    fit, folds = fit_of(result), counted(int(result.deformation.folded.sum()), "folded cell")
-    residual = residual_words(fit.residual, result.options)
-    return f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}: {residual}, {folds}, {seconds:.1f} s."
+def folds_words(count: int) -> str:
+    return counted(count, "folded cell") if count else "no folds"
 
 
 def remarks(result: Result) -> list[str]:
     """What else the user should know of a result."""
     lines = [] if result.converged else [result.status.message]
     if result.options.alpha:
-        lines.append(f"α = {result.options.alpha:.3g}. Noise is left unmatched, so a mismatch remains.")
+        lines.append("Noise is left unmatched, so a mismatch remains.")
     lost = f"{100 * result.mass_outside:.3g}%"
     if result.mass_outside > 1e-6 and not any(lost in warning for warning in result.warnings):
         lines.append(f"{lost} of the template's mass lies outside the reference's view.")

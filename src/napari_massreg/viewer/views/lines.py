@@ -12,8 +12,8 @@ from napari.components import Dims, ViewerModel
 from napari.layers import Layer, Shapes
 from qtpy.QtCore import QTimer
 
+from ...workflows import colours
 from ..layers.roles import Role, axes_with
-from . import colours
 from .canvas import defer_editing_aids
 from .outputs import LayerSpec, show, tagged
 from .registered import Registration
@@ -167,7 +167,7 @@ def _paths_spec(
 
 def _grid_spec(registration: Registration, section: Section) -> LayerSpec:
     strokes = _strokes(registration, section) if _time(registration, section) in registration.frames else []
-    return _paths_spec(registration, "grid", "grid (template frame)", strokes, Side.TEMPLATE)
+    return _paths_spec(registration, "grid", "grid on the template", strokes, Side.TEMPLATE)
 
 
 def _marker_spec(registration: Registration, section: Section) -> LayerSpec:
@@ -176,7 +176,7 @@ def _marker_spec(registration: Registration, section: Section) -> LayerSpec:
     if (focus := registration.focus) is not None:
         cell = np.array([focus.cell[registration.grid.space.index(axis)] for axis in section.plane])
         strokes = [(section.lifted(cell + _MARKED_CELLS * _CELL_OUTLINE), colours.ARROWS, 2.5 * _FINE_WIDTH)]
-    return _paths_spec(registration, "marker", "place (reference frame)", strokes, Side.REFERENCE)
+    return _paths_spec(registration, "marker", "place on the reference", strokes, Side.REFERENCE)
 
 
 def _arrows_spec(registration: Registration, section: Section) -> LayerSpec:

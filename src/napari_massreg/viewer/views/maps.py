@@ -10,9 +10,18 @@ import numpy as np
 from ...assess.mass_change import mass_change
 from ...deformation import elastic_displacement, scaled
 from ...workflows import measure
+from ...workflows.colours import (
+    DIFFERENCE,
+    JACOBIAN,
+    LEAST_RANGE,
+    STRAIN_ENDS,
+    MapScale,
+    difference_limit,
+    reach,
+)
 from ..layers.output_grid import OutputGrid
 from ..layers.snapshot import LayerSnapshot
-from .colours import ColourScale
+from .colours import colormap_of
 from .lazy import lazy_stack
 from .outputs import LayerSpec
 from .registered import Registration
@@ -21,21 +30,8 @@ from .sides import Side
 COMPARISONS = ("overlay", "checkerboard", "morph", "flicker")
 
 _SQUARES_ACROSS = 8
-_PERCENTILE = 99.5  # a few extreme cells do not wash out the rest
-_LEAST_RANGE = 0.05  # of a ratio or a strain; rounding noise should not fill the colour scale
-_MOST_SAMPLES = 2**20
-_STRAIN_ENDS = ("compression", "expansion")
 # Volumes in one place tear each other into patches if depth is tested.
 OVER = "translucent_no_depth"
-
-DIFFERENCE = ColourScale("Difference: warped template minus reference", ("darker", "brighter"))
-JACOBIAN = ColourScale(
-    "Volume ratio, from reference to template",
-    _STRAIN_ENDS,
-    octaves=True,
-    folds=True,
-    meaning="The layer holds log₂: a negative value is compression, not a fold.",
-)
 
 
 def look_of(layer: LayerSnapshot, gain: float = 1.0) -> dict[str, dict[str, Any]]:
@@ -81,10 +77,8 @@ def sum_spec(
 
 
 def difference_spec(registration: Registration, difference: Any, reference: np.ndarray) -> LayerSpec:
-    """Full colour is half the reference's range, so that a good match looks clear."""
-    limit = (float(np.nanmax(reference)) - float(np.nanmin(reference))) / 2 or float(
-        np.nanmax(np.abs(reference))
-    )
+    """``difference`` is an array of the reference's shape, or a stack of them."""
+    limit = difference_limit(reference, difference if difference.shape == reference.shape else None)
     spec = coloured(registration, registration.grid, "difference", difference, DIFFERENCE, (-limit, limit))
     return replace(spec, role="difference")
 
@@ -94,13 +88,13 @@ def coloured(
     grid: OutputGrid,
     name: str,
     array: Any,
-    scale: ColourScale,
+    scale: MapScale,
     limits: tuple[float, float],
 ) -> LayerSpec:
     data, placement = grid.embedded(array)
     style = {
         "rgb": False,
-        "colormap": scale.colormap(),
+        "colormap": colormap_of(scale),
         "blending": OVER,
         "rendering": "translucent",
         "interpolation3d": "nearest",
@@ -110,24 +104,17 @@ def coloured(
     )
 
 
-def reach(values: np.ndarray, least: float) -> float:
-    """How far a colour scale goes from 0."""
-    sample = np.abs(values.ravel()[:: values.size // _MOST_SAMPLES + 1])
-    sample = sample[np.isfinite(sample)]
-    return max(float(np.percentile(sample, _PERCENTILE) or sample.max()) if sample.size else 1.0, least)
-
-
 # Each gives a layer's name, its values, its scale and its limits.
-MapContent = tuple[str, np.ndarray, ColourScale, tuple[float, float]]
+MapContent = tuple[str, np.ndarray, MapScale, tuple[float, float]]
 
 
-def _about_zero(name: str, values: np.ndarray, scale: ColourScale) -> MapContent:
-    limit = reach(values, _LEAST_RANGE)
+def _about_zero(name: str, values: np.ndarray, scale: MapScale) -> MapContent:
+    limit = reach(values, LEAST_RANGE)
     return name, values, scale, (-limit, limit)
 
 
 def _from_zero(name: str, values: np.ndarray, title: str, least: float) -> MapContent:
-    return name, values, ColourScale(title, diverging=False), (0.0, reach(values, least))
+    return name, values, MapScale(title, diverging=False), (0.0, reach(values, least))
 
 
 def _jacobian(registration: Registration, time: int) -> MapContent:
@@ -144,14 +131,14 @@ def _displacement(registration: Registration, time: int) -> MapContent:
         "displacement length",
         measure.displacement_length(deformation),
         title,
-        _LEAST_RANGE * min(deformation.spacing),
+        LEAST_RANGE * min(deformation.spacing),
     )
 
 
 def _principal_strain(which: str, index: int) -> Callable[[Registration, int], MapContent]:
     def content(registration: Registration, time: int) -> MapContent:
         values = measure.principal_strains(registration.frames[time].deformation)[index]
-        scale = ColourScale(f"{which.capitalize()} strain, from reference to template", _STRAIN_ENDS)
+        scale = MapScale(f"{which.capitalize()} strain, from reference to template", STRAIN_ENDS)
         return _about_zero(f"{which} principal strain", values, scale)
 
     return content
@@ -159,7 +146,7 @@ def _principal_strain(which: str, index: int) -> Callable[[Registration, int], M
 
 def _shear(registration: Registration, time: int) -> MapContent:
     values = measure.shear(registration.frames[time].deformation)
-    return _from_zero("shear", values, "Greatest shear strain", _LEAST_RANGE)
+    return _from_zero("shear", values, "Greatest shear strain", LEAST_RANGE)
 
 
 def _mass_change(registration: Registration, time: int) -> MapContent:
@@ -169,10 +156,8 @@ def _mass_change(registration: Registration, time: int) -> MapContent:
         if frame.load_mass_change
         else mass_change(frame.comparison(registration.options))
     )
-    limit = min(reach(values - 1, 2 * _LEAST_RANGE), 1.0)
-    scale = ColourScale(
-        "Mass change: reference over warped template", ("more in template", "more in reference")
-    )
+    limit = min(reach(values - 1, 2 * LEAST_RANGE), 1.0)
+    scale = MapScale("Mass change: reference over warped template", ("more in template", "more in reference"))
     return "mass change", values, scale, (1 - limit, 1 + limit)
 
 
@@ -188,7 +173,7 @@ def _strain_energy(registration: Registration, time: int) -> MapContent:
 
     energy = options.lam / 2 * np.square(sum(slope(axis, axis) for axis in axes))
     energy += options.mu * sum((slope(i, j) + slope(j, i)) ** 2 / 4 for i in axes for j in axes)
-    return _from_zero("strain energy", energy, "Elastic energy per volume", options.mu * _LEAST_RANGE**2)
+    return _from_zero("strain energy", energy, "Elastic energy per volume", options.mu * LEAST_RANGE**2)
 
 
 MAPS: dict[str, tuple[str, Callable[[Registration, int], MapContent]]] = {
@@ -216,7 +201,7 @@ def opening_spec(registration: Registration) -> LayerSpec:
     def octaves(time: int) -> np.ndarray:
         return _jacobian(registration, time)[1] if time in registration.frames else np.zeros(grid.shape)
 
-    limit = max(reach(octaves(time), _LEAST_RANGE) for time in (0, (grid.frame_count - 1) // 2))
+    limit = max(reach(octaves(time), LEAST_RANGE) for time in (0, (grid.frame_count - 1) // 2))
     stack = lazy_stack((grid.frame_count, *grid.shape), octaves)
     return replace(
         coloured(registration, grid, "log₂ Jacobian of all frames", stack, JACOBIAN, (-limit, limit)),

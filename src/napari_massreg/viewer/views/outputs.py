@@ -11,13 +11,16 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer, Shapes, Vectors
 
+from ...workflows.colours import MapScale
 from ..layers.placement import Placement
-from .colours import ColourScale
+from . import edits
+from .colours import colormap_of
 from .registered import FrameResult, Registration
-from .sides import Side, sides_in
+from .sides import Part, Side, sides_in
 
 _KEY = "massreg"
 _EARLIER = "earlier run"
+_LINES = ("grid", "arrows", "marker")  # these are drawn again whenever a slider moves
 _FOR_THE_CONSOLE = ("deformation", "result", "images", "keywords")
 
 _watched: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
@@ -34,7 +37,7 @@ class LayerSpec:
     style: dict[str, Any] = field(default_factory=dict)  # for a new layer; the user's later changes stay
     fitted: dict[str, Any] = field(default_factory=dict)  # what depends on the data, and changes with it
     side: Side = Side.REFERENCE
-    scale: ColourScale | None = None
+    scale: MapScale | None = None
     fresh: bool = False  # replace an earlier layer, since its style belongs to its data
 
 
@@ -48,7 +51,7 @@ class Tag:
     shown: str = ""  # the whole name, as it was last set
     flag: str = ""
     owner: Hashable = None  # the layer's id. A duplicate has the tag too, but is the user's own
-    scale: ColourScale | None = None
+    scale: MapScale | None = None
 
 
 def tag_in(metadata: dict[str, Any]) -> Tag | None:
@@ -80,6 +83,12 @@ def registrations(viewer: ViewerModel) -> dict[UUID, Registration]:
     return {registration.group: registration for registration in found}
 
 
+def shown_map(viewer: ViewerModel) -> tuple[Layer, MapScale] | None:
+    """The topmost map on screen, with its colour scale."""
+    maps = [(layer, tag.scale) for layer, tag in tagged(viewer) if tag.scale is not None and layer.visible]
+    return maps[-1] if maps else None
+
+
 def layer_data(spec: LayerSpec) -> tuple[Any, dict[str, Any], str]:
     name = flagged(spec.name, spec.registration.flag)
     metadata = _metadata(
@@ -90,37 +99,78 @@ def layer_data(spec: LayerSpec) -> tuple[Any, dict[str, Any], str]:
 
 
 def show(viewer: ViewerModel, spec: LayerSpec) -> Layer:
-    layer, sides = layers_of(viewer, spec.registration.group).get(spec.role), sides_in(viewer)
-    stale = layer if layer is not None and not _can_hold(layer, spec) else None
-    if layer is None or stale is not None:
-        data, keywords, layer_type = layer_data(spec)
-        is_on = keywords.get("visible", True)
-        layer = Layer.create(data, keywords | {"visible": False}, layer_type)
-        layer.metadata[_KEY] = replace(layer.metadata[_KEY], shown="")  # napari may number its name
-        if stale is not None:
-            stale.metadata.pop(_KEY)
-            stale.name = ""  # which frees its name
-        _fit_to_display(layer, viewer)
-        viewer.layers.insert(_place_for(viewer, layer, spec.registration.group), layer)
-        if stale is not None:
-            viewer.layers.remove(stale)
-        sides.assign(layer, spec.side)
-        sides.switch(layer, is_on)
+    layer = layers_of(viewer, spec.registration.group).get(spec.role)
+    if layer is not None and _is_the_users(layer, spec):
+        _set_aside(viewer, layer)
+        layer = None
+    if layer is None or not _can_hold(viewer, layer, spec):
+        layer = _add(viewer, spec, layer)
     else:
         _update(layer, spec)
         if spec.scale != layer.metadata[_KEY].scale:
             layer.metadata[_KEY] = replace(layer.metadata[_KEY], scale=spec.scale)
             _fit_to_display(layer, viewer)
     _label(layer, spec.registration, spec.registration.flag, spec.name)
+    edits.remember(layer, spec.data)
     watch(viewer)
     return layer
+
+
+def _add(viewer: ViewerModel, spec: LayerSpec, stale: Layer | None) -> Layer:
+    """A new layer, in place of a ``stale`` one. Lines that are drawn again keep their name and their eye."""
+    sides, (data, keywords, layer_type) = sides_in(viewer), layer_data(spec)
+    layer = Layer.create(edits.for_layer(data, layer_type), keywords | {"visible": False}, layer_type)
+    layer.metadata[_KEY] = replace(layer.metadata[_KEY], shown="")  # napari may number its name
+    is_on = keywords.get("visible", True)
+    if stale is not None:
+        tag = stale.metadata.pop(_KEY)
+        if spec.role in _LINES:
+            is_on, layer.name, layer.metadata[_KEY] = sides.is_on(stale), stale.name, replace(tag, owner=None)
+        stale.name = ""  # which frees its name
+    _fit_to_display(layer, viewer)
+    viewer.layers.insert(_place_for(viewer, layer, spec.registration.group), layer)
+    if stale is not None:
+        viewer.layers.remove(stale)
+    sides.assign(layer, spec.side, _part_of(spec))
+    sides.switch(layer, is_on)
+    return layer
+
+
+def _part_of(spec: LayerSpec) -> Part:
+    if spec.scale is not None or spec.role in ("fixed", "moving"):
+        return Part.MAP
+    return Part.INPUT if spec.role == "template" else Part.RESULT
+
+
+def _is_renamed(layer: Layer) -> bool:
+    tag = layer.metadata[_KEY]
+    return bool(tag.shown) and (layer.name != tag.shown or not tag.name)
+
+
+def _is_the_users(layer: Layer, spec: LayerSpec) -> bool:
+    """Whether the user has renamed or edited it, so that ``spec`` must not replace it."""
+    held = layer.metadata[_KEY].registration
+    if held.run == spec.registration.run and (held.preview or spec.role in _LINES):
+        return not held.preview and edits.is_edited(layer)
+    return _is_renamed(layer) or edits.is_edited(layer)
+
+
+def _set_aside(viewer: ViewerModel, layer: Layer) -> None:
+    """Hide a layer, and move it to a group that no run writes to. Its deformation can still be inspected."""
+    tag = layer.metadata[_KEY]
+    if not _is_renamed(layer):
+        layer.name = f"{layer.name} (edited)"
+    layer.metadata = layer.metadata | {_KEY: replace(tag, registration=tag.registration.set_aside())}
+    sides_in(viewer).switch(layer, False)
 
 
 def _fit_to_display(layer: Layer, viewer: ViewerModel) -> None:
     """A projection of maxima would hide one half of a map's scale, so a volume is drawn translucent."""
     if (tag := tag_of(layer)) is not None and tag.scale is not None:
         shape = tag.registration.grid.shape
-        layer.colormap = tag.scale.colormap(max(shape) if viewer.dims.ndisplay == len(shape) == 3 else None)
+        layer.colormap = colormap_of(
+            tag.scale, max(shape) if viewer.dims.ndisplay == len(shape) == 3 else None
+        )
 
 
 def watch(viewer: ViewerModel) -> None:
@@ -147,6 +197,9 @@ def flag_earlier_layers(viewer: ViewerModel, registration: Registration) -> None
     """Say so on the layers of the group that still show an earlier registration."""
     for layer, tag in tagged(viewer):
         if tag.registration.group == registration.group and tag.registration.serial < registration.serial:
+            if _is_renamed(layer):
+                _set_aside(viewer, layer)
+                continue
             _label(layer, tag.registration, _EARLIER, tag.name)
             if tag.role.split()[0] in ("warped", "template"):  # it would cover the new result
                 sides_in(viewer).switch(layer, False)
@@ -181,9 +234,11 @@ def _place_for(viewer: ViewerModel, layer: Layer, group: UUID) -> int:
     return max(min(map(viewer.layers.index, lines)), max(images, default=-1) + 1)
 
 
-def _can_hold(layer: Layer, spec: LayerSpec) -> bool:
+def _can_hold(viewer: ViewerModel, layer: Layer, spec: LayerSpec) -> bool:
+    # In 3D display, napari fails to add shapes to a layer of two axes that it has emptied.
+    is_too_flat = isinstance(layer, Shapes) and layer.ndim < viewer.dims.ndisplay
     return (
-        not spec.fresh
+        not (spec.fresh or is_too_flat)
         and type(layer).__name__.lower() == spec.layer_type
         and layer.ndim == spec.placement.ndim
         and getattr(layer, "rgb", False) == spec.style.get("rgb", False)
@@ -200,7 +255,7 @@ def _update(layer: Layer, spec: LayerSpec) -> None:
         if spec.data:
             layer.add(spec.data, **spec.fitted)
         return
-    layer.data = spec.data
+    layer.data = edits.for_layer(spec.data, spec.layer_type)
     if "contrast_limits" in spec.fitted:
         layer.contrast_limits_range = spec.fitted["contrast_limits"]
     for name, value in spec.fitted.items():
@@ -210,11 +265,11 @@ def _update(layer: Layer, spec: LayerSpec) -> None:
 def _label(layer: Layer, registration: Registration, flag: str, name: str) -> None:
     """A name that the user gave stays, but it too carries the flag."""
     tag = layer.metadata[_KEY]
-    if tag.shown and (layer.name != tag.shown or not tag.name):
+    if _is_renamed(layer):
         name, base = "", layer.name.replace(flagged("", tag.flag), "")
     else:
         base = name
-    if (base, flag) != (tag.name, tag.flag):
+    if flag != tag.flag or (name and name != tag.name):
         layer.name = flagged(base, flag)
     layer.metadata = {
         key: value for key, value in layer.metadata.items() if key not in _FOR_THE_CONSOLE

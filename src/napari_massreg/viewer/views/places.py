@@ -84,8 +84,8 @@ def fits_one_view(deformation: Deformation, place: Place) -> bool:
 
 
 def visit(viewer: ViewerModel, registration: Registration, time: int, place: Place) -> None:
-    """Centre the camera on the place in the frames that are shown, and put the cells around it in focus."""
-    grid, dims, shown = registration.grid.at_time(time), viewer.dims, sides_in(viewer).shown
+    """Centre the camera on the place on the sides that are shown, and put the cells around it in focus."""
+    grid, dims, shown = registration.grid.at_time(time), viewer.dims, sides_in(viewer).layout.side
     landed = registration.frames[time].deformation.to_template([place.cell])[0]
     ends = np.array(
         [end for side, end in ((Side.REFERENCE, place.cell), (Side.TEMPLATE, landed)) if side in shown]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
-from uuid import UUID, uuid4
+from uuid import UUID, uuid4, uuid5
 
 import numpy as np
 from napari.components import Dims
@@ -19,10 +19,13 @@ from ...options import Options
 from ...result import Result, comparison_of
 from ...series import SeriesResult
 from ...workflows.export import ItkPlacement
+from ...workflows.verdict import Verdict
 from ..layers.output_grid import OutputGrid
 from ..layers.snapshot import LayerSnapshot
 
-UNFINISHED, NOT_CONVERGED, DOUBTFUL = "unfinished", "not converged", "doubtful"
+UNFINISHED, NOT_CONVERGED, DOUBTFUL = (
+    each.flag for each in (Verdict.UNFINISHED, Verdict.NOT_CONVERGED, Verdict.DOUBTFUL)
+)
 
 Images = tuple[np.ndarray, np.ndarray]  # (reference, template) on one grid, as the solver got them
 SolverInput = tuple[Images, dict[str, Any]]  # with the masks and landmarks, as keywords of `register`
@@ -124,6 +127,9 @@ class Registration:
     reference_time: int = 0
     failures: dict[int, str] = field(default_factory=dict)  # why a frame has no deformation
     files: frozenset[tuple[Path, float]] = frozenset()  # what it was opened from, with each file's date
+    folder: Path | None = None  # of the run, if that is what was opened
+    run: UUID = field(default_factory=uuid4)  # shared by a run's previews, its result and their copies
+    scan: str = ""  # tells the second deformation of an EPI run from the first
     serial: int = field(default_factory=lambda: next(_serials))
     grid_step: int | None = None
     focus: Focus | None = None
@@ -134,6 +140,14 @@ class Registration:
     def renewed(self, **changes: Any) -> "Registration":
         """A changed copy, which counts as the later one."""
         return replace(self, serial=next(_serials), **changes)
+
+    def in_group(self, group: UUID) -> "Registration":
+        """A copy that takes over the layers of a group. A second scan has layers of its own beside them."""
+        return self.renewed(group=uuid5(group, self.scan) if self.scan else group, focus=None)
+
+    def set_aside(self) -> "Registration":
+        """A copy in a group that no run writes to. It counts as earlier than any other."""
+        return replace(self, group=uuid5(self.group, self.run.hex), serial=-1 - next(_serials))
 
     @property
     def is_series(self) -> bool:

@@ -7,7 +7,9 @@ from typing import Any
 from magicgui.widgets import Container, PushButton
 from qtpy.QtGui import QColor
 
-from ..views.colours import ORANGE
+from ...assess.doubt import Doubt
+from ...workflows.colours import ORANGE
+from ..words import in_panel_words, settings_words
 from .controls import SPACING, Text, button
 
 _POLISH = "What is left is the detail that was smoothed away before solving."
@@ -32,9 +34,11 @@ class Advice(Container):
             part.native.deleteLater()
         self.buttons = {}
         for doubt in doubts:
-            self._add(
-                f"⚠ {doubt}", QColor(ORANGE), getattr(doubt, "action", ""), getattr(doubt, "remedy", {})
-            )
+            doubt = doubt if isinstance(doubt, Doubt) else Doubt(doubt)
+            text = doubt.finding if doubt.remedy else doubt
+            if doubt.remedy and self._rerun is None:
+                text += f" Register again with {settings_words(doubt.remedy)}."
+            self._add(f"⚠ {in_panel_words(text)}", QColor(ORANGE), doubt.action, doubt.remedy)
         if polish:
             self._add(_POLISH, None, "Polish: match that too", {"polish": True})
         self.native.setVisible(bool(len(self)))
@@ -43,8 +47,7 @@ class Advice(Container):
         self.append(text := Text())
         text.say(sentence, colour, filled=True)
         if self._rerun is not None and remedy and action not in self.buttons:
-            settings = ", ".join(f"{name}={value!r}" for name, value in remedy.items())
             self.buttons[action] = button(
-                action, f"Register again with {settings}.", partial(self._rerun, remedy)
+                action, f"Register again with {settings_words(remedy)}.", partial(self._rerun, remedy)
             )
             self.append(self.buttons[action])

@@ -9,7 +9,7 @@ from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPen
 from qtpy.QtWidgets import QWidget
 
-from ..views.colours import FOLD, GRID
+from ...workflows.colours import FOLD, GRID
 from .controls import theme_colour
 
 _HEIGHT = 64

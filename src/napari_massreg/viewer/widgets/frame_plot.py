@@ -9,7 +9,7 @@ from qtpy.QtCore import QEvent, QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QPainter
 from qtpy.QtWidgets import QToolTip, QWidget
 
-from ..views.colours import BLUE, ORANGE
+from ...workflows.colours import BLUE, ORANGE
 from ..views.figures import ending, mismatch_clause
 from ..views.registered import DOUBTFUL, Registration
 from .controls import theme_colour

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from ..layers.region import region_of
 from ..layers.roles import Role, Roles, axes_with, axis_size, image_plane, roles_of, stated_role
 from ..layers.snapshot import LayerSnapshot
 from ..views.outputs import tag_of
+from ..views.sides import Side
 from .controls import SPACING, Menu, named, set_shown
 from .landmark_form import LandmarkForm
 
@@ -28,11 +30,21 @@ _MOST_AXES = 6
 _answers: "weakref.WeakKeyDictionary[Layer, dict[int, Role]]" = weakref.WeakKeyDictionary()
 
 
-def other_channels(viewer: ViewerModel, layer: Layer) -> list[Image]:
+def other_channels(viewer: ViewerModel, layer: Layer | None) -> list[Image]:
     """The layers that the reader made of the other channels of this layer's file."""
-    return [
-        one for one in viewer.layers if isinstance(one, Image) and share_a_file(layer.metadata, one.metadata)
-    ]
+    images = [one for one in viewer.layers if isinstance(one, Image)]
+    return [one for one in images if layer is not None and share_a_file(layer.metadata, one.metadata)]
+
+
+def layer_in(viewer: ViewerModel, chosen: "weakref.ref[Layer]") -> Layer | None:
+    """A layer of a selection, unless it has been deleted."""
+    return next((layer for layer in viewer.layers if layer is chosen()), None)
+
+
+def _companions(viewer: ViewerModel, reference: Layer | None, template: Layer | None) -> list[Image]:
+    """The template's other channels. If the reference is one of them, they are not misplaced alike."""
+    others = other_channels(viewer, template)
+    return [] if reference in others else others
 
 
 class InputForm(Container):
@@ -160,17 +172,62 @@ class InputForm(Container):
             slices,
             *channels,
             self.reference_time.value,
-            tuple(map(LayerSnapshot.of, self.companions())),
+            tuple(map(LayerSnapshot.of, _companions(self._viewer, *self._layers()))),
             mask,
             template_mask,
             self.landmarks.chosen(),
             self.pixel_on_pixel.value,
         )
 
-    def companions(self) -> list[Image]:
-        """The template's other channels. If the reference is one of them, they are not misplaced alike."""
-        others = other_channels(self._viewer, self.template.value)
-        return [] if self.reference.value in others else others
+    def selection(self) -> dict[str, Any]:
+        """What is chosen, for `select`. It keeps no layer alive."""
+        values = {name: control.value for name, control in self._chosen_by().items()}
+        values = {name: weakref.ref(one) if isinstance(one, Layer) else one for name, one in values.items()}
+        return values | {"answers": self._answers()}
+
+    def select(self, selection: Mapping[str, Any]) -> None:
+        """Choose what a `selection` has, as far as it is still on offer."""
+        self._picked |= {"reference", "template"}
+        self.refresh()
+        for name, control in self._chosen_by().items():
+            if name == "reference_channel":  # the two images are chosen by now, and the rest depends on them
+                _answers.update(dict.fromkeys(self._layers(), selection["answers"]))
+                self.refresh()
+            value = selection.get(name, control.value)
+            value = layer_in(self._viewer, value) if isinstance(value, weakref.ref) else value
+            if not isinstance(control, Menu) or value in control.choices:
+                control.value = value
+
+    def sides(self, selection: Mapping[str, Any] | None = None) -> dict[Layer, Side]:
+        """The side of each chosen layer. One that is on both, such as a movie, counts as the template's."""
+        selection = selection or self.selection()
+        chosen = {
+            name: layer_in(self._viewer, one)
+            for name, one in selection.items()
+            if isinstance(one, weakref.ref)
+        }
+        reference, template = chosen.get("reference"), chosen.get("template")
+        fixed = [reference, *other_channels(self._viewer, reference), chosen.get("mask")]
+        moving = [template, *_companions(self._viewer, reference, template), chosen.get("template_mask")]
+        sides = dict.fromkeys([*fixed, chosen.get("reference_points")], Side.REFERENCE)
+        sides |= dict.fromkeys([*moving, chosen.get("template_points")], Side.TEMPLATE)
+        return {layer: side for layer, side in sides.items() if layer is not None}
+
+    def extras_in_words(self) -> list[str]:
+        """What is chosen among the ``extras``."""
+        menus = (self.region, self.template_region, *self.landmarks.menus)
+        words = [f"{menu.label} “{menu.value.name}”" for menu in menus if menu.value is not None]
+        return words + [box.text for box in (self.pixel_on_pixel, self.overwrite) if box.value]
+
+    def _chosen_by(self) -> dict[str, Any]:
+        names = ("reference", "template", "reference_channel", "template_channel", "reference_time", "level")
+        return {name: self[name] for name in names} | {
+            "mask": self.region,
+            "template_mask": self.template_region,
+            "reference_points": self.landmarks.reference,
+            "template_points": self.landmarks.template,
+            "pixel_on_pixel": self.pixel_on_pixel,
+        }
 
     def _note_pick(self, name: str) -> None:
         if not self._updating:
@@ -179,7 +236,7 @@ class InputForm(Container):
 
     def _answers(self) -> dict[int, Role]:
         """Those for the template, or else for the reference."""
-        ndim = max(layer.ndim for layer in self._layers())
+        ndim = max((layer.ndim for layer in self._layers()), default=0)
         given = next((_answers[layer] for layer in self._layers()[::-1] if layer in _answers), {})
         return {axis: role for axis, role in given.items() if axis >= -ndim}
 

@@ -19,10 +19,11 @@ from ..tasks.worker import Job, message_for
 from ..views import lines, outputs, places, visibility
 from ..views.maps import COMPARISONS, MAPS
 from ..views.registered import Registration
-from ..views.sides import Side
+from ..views.sides import Layout, Part, Side
 from . import INSPECT
 from .advice import Advice
 from .controls import Foldout, Menu, Text, ask_to_save, button, holding, named, row, stack, theme_colour
+from .figure_button import FigureButton
 from .frame_plot import FramePlot
 from .image_links import ImageLinks
 from .layer_actions import LayerActions
@@ -76,6 +77,9 @@ class InspectionWidget(Panel):
         self.actions = LayerActions(
             self._viewer, self._submit, self.status, lambda error: self._report(message_for(error))
         )
+        self.figure = FigureButton(
+            self._viewer, lambda text, is_error: self._report(text) if is_error else self.status.say(text)
+        )
         self.field = Menu(
             label="Layer", tooltip="An Image layer with one component for each axis, first or last."
         )
@@ -101,6 +105,7 @@ class InspectionWidget(Panel):
             self.views.line_row,
             self.places,
             self.actions,
+            self.figure.button,
         ]
         self._body = stack(parts, labels=False)
         header = row(self.deformation, self.open_button, self.save_button)
@@ -158,11 +163,11 @@ class InspectionWidget(Panel):
                 "map",
                 "maps",
             ):  # napari may have made it for the reader
-                self._sides.assign(layer, Side.REFERENCE)
+                self._sides.assign(layer, Side.REFERENCE, Part.MAP)
         found = outputs.registrations(self._viewer)
         self.deformation.offer([(self._title(registration), group) for group, registration in found.items()])
-        if new := [group for group in found if group not in self._groups]:
-            self.deformation.value = new[-1]
+        if found and (latest := list(found)[-1]) not in self._groups:
+            self.deformation.value = latest
         self._groups = set(found)
         registration, shown = found.get(self.deformation.value), self._registration
         if (
@@ -267,8 +272,8 @@ class InspectionWidget(Panel):
             self.actions.follow(registration)
 
     def _switch_view(self) -> None:
-        if self.views.view.value != "none" and Side.REFERENCE not in self._sides.shown:
-            self._sides.show(Side.REFERENCE)
+        if self.views.view.value != "none":
+            self._sides.reveal(Side.REFERENCE)
         self._draw_view()
 
     def _draw_view(self) -> None:
@@ -303,9 +308,8 @@ class InspectionWidget(Panel):
             layer.opacity = float(layer.opacity == 0)
 
     def _switch_lines(self, role: str, on: bool) -> None:
-        side = Side.TEMPLATE if role == "grid" else Side.REFERENCE
-        if on and side not in self._sides.shown:
-            self._sides.show(side)
+        if on:
+            self._sides.reveal(Side.TEMPLATE if role == "grid" else Side.REFERENCE)
         self._draw_lines()
 
     def _draw_lines(self) -> None:
@@ -334,14 +338,16 @@ class InspectionWidget(Panel):
             return
         if place is None:
             registration.focus = None
-            self._viewer.reset_view()
+            self._sides.fit()
             self._draw_lines()
             return
-        time, side = self._time, self._sides.shown
+        time, layout = self._time, self._sides.layout
         deformation = registration.frames[time].deformation
-        if registration.focus is None and side is Side.REFERENCE:
-            side = Side.BOTH if places.fits_one_view(deformation, place) else Side.TEMPLATE
-        if place.folded_cells and Side.REFERENCE in side:
+        if layout in (Layout.ALL, Layout.INPUTS) or (
+            registration.focus is None and layout is Layout.REFERENCE
+        ):
+            layout = Layout.BOTH if places.fits_one_view(deformation, place) else Layout.TEMPLATE
+        if place.folded_cells and Side.REFERENCE in layout.side:
             self.views.view.value = "jacobian"  # the one that marks them
         with self.views.lines["grid"].changed.blocked():
             self.views.lines["grid"].value = True
@@ -352,7 +358,7 @@ class InspectionWidget(Panel):
                 places.visit(self._viewer, registration, time, place)
                 self._draw_lines()
 
-        self._sides.show(side, arrive)
+        self._sides.show(layout, arrive)
 
     def _guess_convention(self) -> None:
         if self.field.value is not None:

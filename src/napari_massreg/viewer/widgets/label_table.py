@@ -1,12 +1,13 @@
 """The table of labels."""
 
+import html
 from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QTableView, QVBoxLayout, QWidget
 
-from ...workflows.measure import Row, write_csv
+from ...workflows.measure import Row, heading, write_csv
 from .controls import SPACING, ask_to_save
 
 TITLE = "Labels (MassReg)"
@@ -16,9 +17,10 @@ _HEIGHT, _LEAST_HEIGHT = 160, 100
 
 
 class _RowModel(QAbstractTableModel):
-    def __init__(self, rows: list[Row], parent: QWidget) -> None:
+    def __init__(self, rows: list[Row], ndim: int, parent: QWidget) -> None:
         super().__init__(parent)
         self._rows, self._names = rows, list(rows[0])
+        self._headings = [heading(name, ndim) for name in self._names]
 
     def rowCount(self, parent: QModelIndex | None = None) -> int:
         return len(self._rows)
@@ -37,8 +39,12 @@ class _RowModel(QAbstractTableModel):
     def headerData(
         self, section: int, orientation: Qt.Orientation, role: int = Qt.ItemDataRole.DisplayRole
     ) -> Any:
-        is_name = orientation == Qt.Orientation.Horizontal and role == Qt.ItemDataRole.DisplayRole
-        return self._names[section].replace(" (", "\n(", 1) if is_name else None
+        if orientation != Qt.Orientation.Horizontal:
+            return None
+        title, meaning = self._headings[section]
+        if role == Qt.ItemDataRole.ToolTipRole:
+            return f"<p>{html.escape(f'{meaning} Its name in the CSV file is {self._names[section]}.')}</p>"
+        return title.replace(" (", "\n(", 1) if role == Qt.ItemDataRole.DisplayRole else None
 
 
 class LabelTable(QWidget):
@@ -68,10 +74,10 @@ class LabelTable(QWidget):
     def sizeHint(self) -> QSize:
         return QSize(super().sizeHint().width(), _HEIGHT)
 
-    def show_rows(self, rows: list[Row], caption: str) -> None:
+    def show_rows(self, rows: list[Row], caption: str, ndim: int) -> None:
         self.rows, earlier = rows, self.view.model()
         self.caption.setText(caption)
-        self.view.setModel(_RowModel(rows, self))
+        self.view.setModel(_RowModel(rows, ndim, self))
         self.view.resizeColumnsToContents()
         if earlier is not None:
             earlier.deleteLater()

@@ -13,13 +13,12 @@ from qtpy.QtCore import QTimer
 from ...errors import InputError
 from ..layers.choice import PointSet
 from ..layers.placement import Placement
-from ..views.colours import ARROWS
+from ..views.landmarks import landmark_style
 from ..views.outputs import tag_of
-from ..views.sides import Side, sides_in
+from ..views.sides import Layout, Side, sides_in
 from .controls import Menu, button, named, set_shown
 
 _SIDES = {"reference": Side.REFERENCE, "template": Side.TEMPLATE}
-_MARKS_ACROSS = 50
 
 
 class LandmarkForm:
@@ -77,26 +76,15 @@ class LandmarkForm:
                 self.refresh()
                 menu.value = layer
             sides.assign(image, side)
+            sides.switch(image, True)
             sides.assign(menu.value, side)
-        sides.show(Side.BOTH, self._viewer.reset_view)
+        sides.show(Layout.INPUTS, sides.fit)
         self._click_into(self.reference.value)
 
     def _new_layer(self, name: str, image: Layer) -> Points:
-        size = max(max(image.level_shapes[0][: image.ndim]) / _MARKS_ACROSS, 2)
-        layer = Points(
-            ndim=image.ndim,
-            name=name,
-            size=size,
-            face_color="transparent",
-            border_color=ARROWS,
-            border_width=0.2,
-            blending="translucent_no_depth",
-            features={"pair": np.zeros(0, int)},
-            text={"string": "{pair}", "color": ARROWS, "anchor": "upper_left", "size": 10},
-            **Placement.of(image).keywords(),
-        )
-        layer.current_size = size
-        layer.events.data.connect(_number)
+        style = landmark_style(image.level_shapes[0][: image.ndim])
+        layer = Points(ndim=image.ndim, name=name, **style, **Placement.of(image).keywords())
+        layer.current_size = style["size"]
         return self._viewer.add_layer(layer)
 
     def _click_into(self, layer: Points) -> None:
@@ -105,6 +93,7 @@ class LandmarkForm:
 
     def _follow(self) -> None:
         for layer in self.layers:
+            layer.events.data.connect(_number)
             layer.events.data.connect(self._take_turns)
             layer.events.set_data.connect(self._compare)  # napari holds back `data` until a drag ends
         self._compare()
@@ -130,5 +119,5 @@ class LandmarkForm:
 
 
 def _number(event: Any) -> None:
-    if event.action in ("added", "removed"):
+    if event.action in ("added", "removed") and list(event.source.features) == ["pair"]:
         event.source.features = {"pair": 1 + np.arange(len(event.source.data))}

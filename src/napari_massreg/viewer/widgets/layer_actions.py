@@ -1,5 +1,6 @@
 """The part of the inspection that takes another layer: apply the deformation to it, or measure its labels."""
 
+import weakref
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -9,8 +10,15 @@ from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
 from ..layers.snapshot import LayerSnapshot
-from ..tasks.applying import WAYS, Applied, application, could_lie_pixel_on_pixel, seems_pixel_on_pixel
-from ..tasks.measuring import measured
+from ..tasks.applying import (
+    APPLIES_TO,
+    Applied,
+    application,
+    could_lie_pixel_on_pixel,
+    seems_pixel_on_pixel,
+    ways_of,
+)
+from ..tasks.measuring import Measured, measured
 from ..tasks.messages import Progress
 from ..views import outputs
 from ..views.places import counted
@@ -21,6 +29,9 @@ from .docks import docked
 from .label_table import TITLE, LabelTable
 
 Submit = Callable[[str, Callable[[], Iterator[Any]], Callable[[Any], None]], None]
+
+# The image on which each Labels layer was drawn. Only the user changes it, and it outlasts the widget.
+_drawn_on: "weakref.WeakKeyDictionary[Labels, Side]" = weakref.WeakKeyDictionary()
 
 
 class LayerActions(Container):
@@ -42,25 +53,26 @@ class LayerActions(Container):
         self.apply_button = button("Apply", "Add the layer, carried through this deformation.", self._apply)
         self.drawn_on = Menu(
             [("drawn on the reference", Side.REFERENCE), ("drawn on the template", Side.TEMPLATE)],
-            tooltip="The frame in which the labels mark the tissue. The warped image is in the reference's.",
+            tooltip="The image whose tissue the labels mark. The warped template counts as the reference.",
         )
         self.measure_button = button(
             "Measure", "A table of each label's amount, volume ratio, displacement and strain.", self._measure
         )
         self._measuring = row(self.drawn_on, self.measure_button)
-        rows = [row(self.target, self.pixel_on_pixel), row(self.way, self.apply_button), self._measuring]
+        rows = [row(self.target, self.pixel_on_pixel), self._measuring, row(self.way, self.apply_button)]
         super().__init__(widgets=[Text("Apply to a layer, or measure labels:"), *rows], labels=False)
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(SPACING)
         for each in rows:
             each.native.layout().setStretch(0, 1)
         self.target.changed.connect(self._offer_ways)
+        self.drawn_on.changed.connect(self._note_side)
 
     def follow(self, registration: Registration | None) -> None:
         self._registration = registration
         known = self.target.choices
         layers = [
-            (layer, outputs.tag_of(layer)) for layer in self._viewer.layers if isinstance(layer, tuple(WAYS))
+            (layer, outputs.tag_of(layer)) for layer in self._viewer.layers if isinstance(layer, APPLIES_TO)
         ]
         own = [layer for layer, tag in layers if tag is None]
         self.target.offer(named([layer for layer, tag in layers if tag is None or isinstance(layer, Labels)]))
@@ -73,15 +85,28 @@ class LayerActions(Container):
 
     def _offer_ways(self) -> None:
         layer, registration = self.target.value, self._registration
-        self.way.offer(next((ways for kind, ways in WAYS.items() if isinstance(layer, kind)), []))
+        if isinstance(layer, Labels):
+            with self.drawn_on.changed.blocked():
+                self.drawn_on.value = _drawn_on.setdefault(layer, self._likely_side(layer))
+        self.way.offer(ways_of(layer, self.drawn_on.value))
         self.apply_button.enabled = layer is not None
         set_shown(self._measuring, isinstance(layer, Labels))
         could = registration is not None and could_lie_pixel_on_pixel(layer, registration.grid)
         set_shown(self.pixel_on_pixel, could)
         if registration is not None and self._judged != (judged := (id(layer), registration.group, could)):
             self._judged, self.pixel_on_pixel.value = judged, seems_pixel_on_pixel(layer, registration)
-            side = None if layer is None else sides_in(self._viewer).side_of(layer)
-            self.drawn_on.value = Side.TEMPLATE if side is Side.TEMPLATE else Side.REFERENCE
+
+    def _likely_side(self, layer: Labels) -> Side:
+        """The side that it has, or else the one that was on screen when it arrived."""
+        sides = sides_in(self._viewer)
+        return (
+            Side.TEMPLATE if (sides.side_of(layer) or sides.layout.side) is Side.TEMPLATE else Side.REFERENCE
+        )
+
+    def _note_side(self, side: Side) -> None:
+        if isinstance(layer := self.target.value, Labels):
+            _drawn_on[layer] = side
+            self._offer_ways()
 
     def _apply(self) -> None:
         registration, layer, way = self._registration, self.target.value, self.way.value
@@ -102,8 +127,7 @@ class LayerActions(Container):
         layer, sides = outputs.show(self._viewer, applied.spec), sides_in(self._viewer)
         if outputs.tag_of(source) is None:
             sides.assign(source, applied.spec.side ^ Side.BOTH)
-        if applied.spec.side not in sides.shown:
-            sides.show(applied.spec.side)
+        sides.reveal(applied.spec.side)
         if isinstance(layer, Image):
             outputs.bring_forward(self._viewer, layer, applied.spec.registration.group)
         self._status.say(f"The result is “{layer.name}”. {applied.note}".strip())
@@ -132,18 +156,18 @@ class LayerActions(Container):
             ),
         )
 
-    def _show_rows(self, caption: str, message: Any) -> None:
+    def _show_rows(self, caption: str, message: Progress | Measured) -> None:
         if isinstance(message, Progress):
             self._status.say(message.text)
             return
         viewer: Any = self._viewer
         has_window = hasattr(viewer, "window")
         self.table = (docked(viewer, LabelTable) if has_window else self.table) or LabelTable()
-        self.table.show_rows(message, caption)
+        self.table.show_rows(message.rows, caption, message.ndim)
         if has_window and self.table.parent() is None:
             viewer.window.add_dock_widget(self.table, name=TITLE, area="bottom")
         (self.table.parentWidget() or self.table).show()
-        self._status.say(f"The table has {counted(len(message), 'row')}.")
+        self._status.say(f"The table has {counted(len(message.rows), 'row')}. {message.note}".strip())
 
 
 def _label_names(layer: Labels) -> dict[int, str]:

@@ -11,8 +11,9 @@ from qtpy.QtCore import QRectF, Qt
 from qtpy.QtGui import QColor, QLinearGradient, QPainter
 from qtpy.QtWidgets import QWidget
 
-from ..views.colours import FOLD, OWN_MAPS, ColourScale
-from ..views.outputs import tag_of
+from ...workflows.colours import FOLD, MapScale
+from ..views.colours import OWN_MAPS, colormap_of
+from ..views.outputs import shown_map, tagged
 from .controls import Text, holding, theme_colour
 
 _BAR = 10
@@ -30,15 +31,14 @@ class Legend(Container):
         self.native.layout().setSpacing(2)
 
     def refresh(self, event: Any = None) -> None:
-        maps = [(layer, tag.scale) for layer in self._viewer.layers if (tag := tag_of(layer)) and tag.scale]
-        for layer, _ in maps:
+        for layer in (layer for layer, tag in tagged(self._viewer) if tag.scale is not None):
             for name in ("visible", "contrast_limits", "colormap", "metadata"):
                 getattr(layer.events, name).connect(self.refresh)
-        shown = [(layer, scale) for layer, scale in maps if layer.visible]
+        shown = shown_map(self._viewer)
         with suppress(RuntimeError):  # Qt has deleted a closed panel
             self.native.setVisible(bool(shown))
             if shown:
-                layer, scale = shown[-1]
+                layer, scale = shown
                 self.title.say(scale.title)
                 self.native.setToolTip(scale.meaning)
                 self.bar.show_scale(layer, scale)
@@ -51,8 +51,8 @@ class ColourBar(QWidget):
         self.labels = ("", "", "")
         self.setFixedHeight(_BAR + self.fontMetrics().height() + 4)
 
-    def show_scale(self, layer: Image, scale: ColourScale) -> None:
-        colormap = scale.colormap() if layer.colormap.name.startswith(OWN_MAPS) else layer.colormap
+    def show_scale(self, layer: Image, scale: MapScale) -> None:
+        colormap = colormap_of(scale) if layer.colormap.name.startswith(OWN_MAPS) else layer.colormap
         self._colours, self._folds = colormap.map(np.linspace(0, 1, _STOPS)), scale.folds
         values = np.linspace(layer.contrast_limits[0], layer.contrast_limits[1], 3)
         low, middle, high = (

@@ -1,6 +1,7 @@
 """A control for each option, derived from `SPECS`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from decimal import Decimal
 from typing import Any
 
 from magicgui.widgets import CheckBox, FloatSpinBox, LineEdit
@@ -9,11 +10,12 @@ from magicgui.widgets.bases import ValueWidget
 from ...errors import InputError
 from ...options import PRESETS, SPECS, Options, Spec
 from ..tasks.compiling import EPI
+from ..words import DEFAULTS, GOALS, setting_words
 from .controls import Menu
 
-_GOALS = {"exact": "match exactly", "track": "track motion", "motion": "track motion, all mass in view"}
 _SPUN = ("mu", "lam")
 _LARGEST_SPUN = 1e9
+_DECIMALS = 3
 
 
 class OptionForm:
@@ -32,44 +34,54 @@ class OptionForm:
             if isinstance(control, LineEdit):
                 control.value = "" if value is None else repr(SPECS[name].kind(value))
             else:
+                if isinstance(control, FloatSpinBox):  # a saved run may have more digits than the box shows
+                    control.native.setDecimals(max(_DECIMALS, -int(Decimal(repr(value)).as_tuple().exponent)))
                 control.value = value
+
+    def differences(self, skip: Collection[str] = ()) -> list[str]:
+        """The options that are set to something else than the goal has, in words."""
+        usual, words = DEFAULTS | PRESETS.get(self.controls["preset"].value, {}), []
+        for name, control in self.controls.items():
+            try:
+                value = _value(name, control)
+            except InputError:
+                value = control.value  # Register will say what is wrong with it
+            if name not in skip and value not in (None, usual[name]):
+                words.append(setting_words(name, value))
+        return words
 
     def _show_automatic_values(self) -> None:
         preset = PRESETS.get(self.controls["preset"].value, {})
         for name, control in self.controls.items():
-            usual = preset.get(name, _default(name))
+            usual = preset.get(name, DEFAULTS[name])
             if isinstance(control, LineEdit):
                 control.native.setPlaceholderText("automatic" if usual is None else f"{usual:g}")
             elif SPECS[name].choices and SPECS[name].optional:
                 control.native.setItemText(0, "none" if usual is None else f"as the goal: {usual}")
 
 
-def _default(name: str) -> Any:
-    return Options.__dataclass_fields__[name].default
-
-
 def _control(name: str, spec: Spec) -> ValueWidget:
     common: dict[str, Any] = {"name": name, "label": spec.label, "tooltip": spec.help}
     if spec.kind is bool:
-        return CheckBox(value=_default(name), **common)
+        return CheckBox(value=DEFAULTS[name], **common)
     if name == "preset":
-        for key, words in _GOALS.items():
+        for key, words in GOALS.items():
             common["tooltip"] = common["tooltip"].replace(f"{key}:", f"“{words}”:")
         common["tooltip"] += (
             " “correct EPI distortion”: the two layers are scans with opposite phase encoding."
         )
         return Menu(
-            [*((_GOALS[key], key) for key in spec.choices), ("correct EPI distortion", EPI)],
-            value=_default(name),
+            [*((GOALS[key], key) for key in spec.choices), ("correct EPI distortion", EPI)],
+            value=DEFAULTS[name],
             **common,
         )
     if spec.choices:
         choices = [*[("", None)] * spec.optional, *((key, key) for key in spec.choices)]
-        return Menu(choices, _default(name), **common)
+        return Menu(choices, DEFAULTS[name], **common)
     if name in _SPUN:
         # A value out of range is explained when it is used; a spin box would drop the minus sign in silence.
-        box = FloatSpinBox(value=_default(name), min=-_LARGEST_SPUN, max=_LARGEST_SPUN, step=0.5, **common)
-        box.native.setDecimals(3)
+        box = FloatSpinBox(value=DEFAULTS[name], min=-_LARGEST_SPUN, max=_LARGEST_SPUN, step=0.5, **common)
+        box.native.setDecimals(_DECIMALS)
         box.native.setKeyboardTracking(False)
         box.min_width = 70
         return box
@@ -82,7 +94,7 @@ def _value(name: str, control: ValueWidget) -> Any:
         return control.value
     spec, text = SPECS[name], control.value.strip()
     try:
-        return spec.kind(text) if text else _default(name)
+        return spec.kind(text) if text else DEFAULTS[name]
     except ValueError:
         wanted = "a whole number" if spec.kind is int else "a number such as 0.5 or 1e-4"
         raise InputError(f"{spec.label} is “{text}”; type {wanted}, or leave it empty.") from None

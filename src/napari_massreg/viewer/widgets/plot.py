@@ -11,7 +11,7 @@ from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QWidget
 
 from ...result import Record
-from ..views.colours import BLUE, ORANGE
+from ...workflows.colours import BLUE, ORANGE
 from .controls import theme_colour
 
 _HEIGHT = 100

@@ -1,45 +1,45 @@
 """The widget "Mass-preserving registration"."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
-from uuid import uuid4
+from uuid import UUID, uuid4
 
 from magicgui.widgets import CheckBox, ProgressBar
 from napari.components import ViewerModel
 from napari.layers import Layer
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication
 
-from ...options import Options
+from ..history import History, Run
 from ..layers.roles import Role
-from ..tasks.compiling import EPI, compile_kernels
+from ..run_folder import RUN_KEY, SavedRun
+from ..tasks.compiling import compile_kernels
 from ..tasks.epi_run import run_epi
-from ..tasks.messages import DrawGrid, EarlierRun, Progress, RunRequest, RunSummary
-from ..tasks.pair_run import run_pair
+from ..tasks.messages import DrawGrid, Progress, RunRequest, RunSummary
+from ..tasks.pair_run import reopen_pair, run_pair
 from ..tasks.series_run import run_series
 from ..tasks.worker import Job, message_for
 from ..views import outputs
-from ..views.lines import show_lines
-from ..views.sides import Side
+from ..views.arranging import arrange
+from ..views.lines import compile_shapes, show_lines
+from ..views.registered import UNFINISHED
 from . import REGISTER
-from .advice import Advice
-from .controls import Foldout, Text, button, holding, row, set_shown, stack, theme_colour
-from .docks import open_panel
-from .epi_form import EpiForm
-from .frame_plot import FramePlot
-from .input_form import InputForm, other_channels
-from .inspection import InspectionWidget
+from .controls import Text, button, holding, row
+from .input_form import layer_in
 from .legend import Legend
-from .option_form import OptionForm
+from .outcome import Outcome
 from .panel import Panel
-from .plot import ConvergencePlot
+from .run_actions import RunActions
+from .run_form import RunForm
+from .run_list import RunList
 from .side_switch import SideSwitch
 
-_RUN = "run"
+_RUN, _SHOW = "run", "show"
 _LIVE_MILLISECONDS = 250
 _COMPILING = "Compiling the solver in the background. This is slow only the first time."
+
+Task = Callable[[RunRequest, Job], Iterator[Any]]
 
 
 class RegistrationWidget(Panel):
@@ -47,64 +47,52 @@ class RegistrationWidget(Panel):
 
     def __init__(self, napari_viewer: ViewerModel) -> None:
         super().__init__(napari_viewer)
-        self._group = uuid4()
-        self._request: RunRequest | None = None  # of the run in progress
-        self._earlier: EarlierRun | None = None
-        self._ended = False  # whether that run has shown a result
-        self._active: Layer | None = None  # the selected layer when it started
+        self.history = History()
+        self._running: Run | None = None
+        self._shown: Run | None = None  # the finished run whose layers were last put on screen
+        self._group = uuid4()  # of the layers that the next result takes over
+        self._groups: dict[UUID, Run] = {}  # the run whose layers each group was last given
+        self._arranged: Run | None = None  # its inputs have their sides
+        self._is_live = False  # whether the last run started by itself
         self._again = False  # a live change came during the run
-        self._used: dict[str, Layer] = {}  # the layers of the run in progress
-        self._sides_of_inputs: dict[Layer, Side] = {}  # they change sides once there is a result to show
-        self._call: tuple[str, dict[str, Layer]] = "", {}
+        self._active: Layer | None = None  # the selected layer when it started
         self._compiled: tuple[int, str] | None = None  # the dimension and the goal that were last asked for
-        self._was_epi = False  # whether the last run was, whose layers no other goal can take over
-        self._live_timer = QTimer(self.native)
-        self._live_timer.setSingleShot(True)
-        self._live_timer.timeout.connect(self._register_again)
+        self._live_timer, self._reopen_timer = QTimer(self.native), QTimer(self.native)
+        for timer, action in ((self._live_timer, self._register_again), (self._reopen_timer, self._reopen)):
+            timer.setSingleShot(True)
+            timer.timeout.connect(action)
         self._build()
         self._layers_changed()
         self._compile()
 
+    @property
+    def busy(self) -> bool:
+        return super().busy or self._reopen_timer.isActive()
+
     def _build(self) -> None:
-        self.inputs, self._form = InputForm(self._viewer), OptionForm()
+        self.form, self.outcome = RunForm(self._viewer), Outcome(self._viewer, self._remedy)
+        form, outcome = self.form, self.outcome
+        self.inputs, self.controls, self.more, self.epi = form.inputs, form.controls, form.more, form.epi
         self.reference, self.template = self.inputs.reference, self.inputs.template
-        self.controls = self._form.controls
-        goal, mu, lam = (self.controls[name] for name in ("preset", "mu", "lam"))
-        self.live = CheckBox(
-            text="live", tooltip="Register again whenever μ or λ changes, or a landmark moves."
-        )
-        self.keep = CheckBox(
-            text="Keep earlier results", tooltip="Add new layers instead of updating the last run's."
-        )
-        self.epi, self._stiffness = EpiForm(), row(mu, lam, self.live, labels=True)
-        self.inputs.extend([goal, *self.epi.controls])
-        others = [control for control in self.controls.values() if control not in (goal, mu, lam)]
-        self.more = Foldout(
-            "More options",
-            "Show or hide the other options.",
-            stack([*self.inputs.extras, *others, self.keep]),
-        )
+        self.live: CheckBox = form.live
+        self.keep: CheckBox = form.keep
+        self.status, self.notes, self.advice = outcome.status, outcome.notes, outcome.advice
+        self.plot, self.frame_plot = outcome.plot, outcome.frame_plot
         self.register_button = button(
             "Register", "Move the template's mass onto the reference.", self._register
         )
         self.cancel_button = button(
-            "Cancel", "Stop after this iteration, and keep what there is.", self._cancel
+            "Cancel", "Stop after this iteration. The last finished result stays.", self._cancel
         )
-        self.inspect_button = button(
-            "Inspect…", "Look for folds, apply the result or save it.", self._inspect
+        self.progress, self.compiling = ProgressBar(max=100), Text()
+        self.sides, self.legend = SideSwitch(self._viewer), Legend(self._viewer)
+        self.runs, self.actions = (
+            RunList(self._pick),
+            RunActions(self._viewer, self._worker, self._shown_layers),
         )
-        self.copy_button = button("Copy Python", "Copy the call that repeats the last run.", self._copy)
-        self.progress = ProgressBar(max=100)
-        self.status, self.notes, self.compiling = Text(), Text(), Text()
-        self.plot, self.frame_plot = ConvergencePlot(self._viewer), FramePlot(self._viewer)
-        self.advice, self.sides, self.legend = (
-            Advice(self._remedy),
-            SideSwitch(self._viewer),
-            Legend(self._viewer),
-        )
-        self._result_row = row(self.inspect_button, self.copy_button)
+        self.inspect_button, self.copy_button = self.actions.inspect_button, self.actions.copy_button
         self._lay_out(
-            [self.inputs, self._stiffness, self.more],
+            form.parts,
             [row(self.register_button, self.cancel_button), self.progress],
             [
                 self.status,
@@ -112,18 +100,23 @@ class RegistrationWidget(Panel):
                 self.advice,
                 self.sides,
                 self.legend,
-                self._result_row,
-                holding(self.plot),
+                holding(self.runs),
+                self.actions,
                 holding(self.frame_plot),
                 self.notes,
+                outcome.details,
             ],
         )
-        for part in (self.advice.native, self._result_row.native, self.plot, self.frame_plot):
+        for part in (self.actions.native, self.runs):
             part.hide()
         self._enable_buttons()
-        for signal in (mu.changed, lam.changed, self.inputs.landmarks.moved):
+        for signal in (
+            self.controls["mu"].changed,
+            self.controls["lam"].changed,
+            self.inputs.landmarks.moved,
+        ):
             signal.connect(self._on_live_change)
-        goal.changed.connect(self._follow_goal)
+        self.controls["preset"].changed.connect(self._follow_goal)
         self._follow_goal()
         self.inputs.changed.connect(self._compile)
         self._viewer.dims.events.order.connect(self._on_layers_event)
@@ -134,24 +127,28 @@ class RegistrationWidget(Panel):
         self.legend.refresh()
         has_results = bool(outputs.tagged(self._viewer))
         self.sides.visible = has_results or bool(self.inputs.landmarks.layers)
-        self.inspect_button.enabled = has_results
+        self.inspect_button.enabled = self.actions.figure.button.enabled = has_results
+        if any(RUN_KEY in layer.metadata for layer in self._viewer.layers):
+            self._reopen_timer.start(0)  # by then napari has added the run's other layers
 
     def _follow_goal(self) -> None:
-        is_epi = self.controls["preset"].value == EPI
-        for control in (*self.epi.controls, self._stiffness, self.more):
-            set_shown(control, is_epi == (control in self.epi.controls))
-        self.register_button.text = "Correct" if is_epi else "Register"
+        self.form.follow_goal()
+        self.register_button.text = "Correct" if self.form.is_epi else "Register"
 
     def _on_slider(self, event: Any) -> None:
         if self._present:
             self.frame_plot.update()
 
     def _abandon(self) -> None:
-        self._again = False
-        self._live_timer.stop()
+        self._again, self._compiled = False, None
+        for timer in (self._live_timer, self._reopen_timer):
+            timer.stop()
+        self.runs.flicker.setChecked(False)
         self.compiling.say("")
-        if self._request is not None:
-            self._finish("The run was stopped, since the widget was closed.")
+        if self._running is not None:
+            self._running = None
+            self.outcome.fail("The run was stopped, since the widget was closed.")
+            self._enable_buttons()
 
     def _compile(self) -> None:
         ndim = 3 if self.inputs.roles.count(Role.SPACE) == 3 else 2
@@ -162,7 +159,8 @@ class RegistrationWidget(Panel):
 
         def task(job: Job) -> Iterator[None]:
             yield None
-            compile_kernels(*needed)
+            compile_shapes()
+            compile_kernels(*needed, lambda: job.dropped)
 
         self.compiling.say(_COMPILING)
         job = Job(
@@ -171,73 +169,80 @@ class RegistrationWidget(Panel):
         self._worker.submit("compile", job)
 
     def _register(self, *, live: bool = False, **overrides: Any) -> None:
-        if self._request is not None:
-            return
-        is_epi = self.controls["preset"].value == EPI
+        if self._running is None and (request := self._request(**overrides)) is not None:
+            self._start(
+                request, run_epi if request.is_epi else run_series if request.is_series else run_pair, live
+            )
+
+    def _request(self, **overrides: Any) -> RunRequest | None:
         try:
-            choice = self.inputs.choice()
-            if is_epi:  # the hidden controls do not count
-                choice = replace(choice, mask=None, template_mask=None, landmarks=None, pixel_on_pixel=False)
-                request = RunRequest(
-                    choice,
-                    Options(),
-                    self._group,
-                    direction=self.epi.direction.value,
-                    readout_time=self.epi.readout_time,
-                )
-            else:
-                options, folder = self._form.options(**overrides), self.inputs.series_folder
-                request = RunRequest(
-                    choice, options, self._group, self._earlier, folder, self.inputs.overwrite.value
-                )
+            return self.form.request(self._group, **overrides)
         except Exception as error:
-            self._fail(message_for(error))
-            return
-        self._used = {"reference": self.reference.value, "template": self.template.value}
-        inputs = self._sides_of_inputs = self._sides_of_chosen_layers()
-        reused = any(layer in inputs for layer in outputs.layers_of(self._viewer, self._group).values())
-        if reused or (self.keep.value and not live) or is_epi != self._was_epi:
-            self._group, self._was_epi = uuid4(), is_epi
-        self._request = replace(request, group=self._group)
+            self.outcome.fail(message_for(error))
+            self.progress.value = 0
+            return None
+
+    def _start(self, request: RunRequest, task: Task, live: bool = False) -> Run:
+        self._stop_showing()
+        selection, inputs = self.inputs.selection(), self.inputs.sides()
+        is_reused = any(layer in inputs for layer in outputs.layers_of(self._viewer, self._group).values())
+        if not outputs.layers_of(self._viewer, self._group):
+            self._shown = None  # the user has deleted it, so Cancel has nothing to go back to
+        group = self._group_for(request, is_apart=is_reused or (self.keep.value and not live))
+        run = self._running = Run(replace(request, group=group), selection)
+        self._is_live, self._active = live, self._viewer.layers.selection.active
         self.inputs.overwrite.value = False  # or the next click would throw this run away too
-        self.status.say(
+        self.outcome.begin(
             "The run starts when the compilation is done." if self.compiling.value else "Starting…"
         )
-        self.notes.say("")
         self.progress.value = 0
-        self.plot.clear()
-        self.plot.hide()
-        self.frame_plot.show_series(None)
-        self.advice.offer()
         self._enable_buttons()
-        task = partial(
-            run_epi if is_epi else run_series if Role.TIME in choice.roles else run_pair, self._request
-        )
-        self._ended, self._active = False, self._viewer.layers.selection.active
-        self._worker.submit(_RUN, Job(task, self._receive, self._finish))
+        self._worker.submit(_RUN, Job(partial(task, run.request), partial(self._receive, run), self._finish))
+        return run
 
-    def _sides_of_chosen_layers(self) -> dict[Layer, Side]:
-        """A layer that is both, such as a movie, belongs to the template's frame."""
-        form, reference = self.inputs, self.reference.value
-        fixed = [
-            reference,
-            *other_channels(self._viewer, reference),
-            form.region.value,
-            form.landmarks.reference.value,
+    def _group_for(self, request: RunRequest, *, is_apart: bool) -> UUID:
+        """The group whose layers a run takes over. No other goal can take over those of EPI correction."""
+        held = self._groups.get(self._group)
+        if held is not None and (is_apart or held.request.is_epi != request.is_epi):
+            self._group = uuid4()
+        return self._group
+
+    def _reopen(self) -> None:
+        """Bring back the controls and the result of a saved run, whose inputs have been opened."""
+        if self._running is not None:
+            return  # `_finish` comes back to it
+        marked = [
+            (layer, layer.metadata[RUN_KEY]) for layer in self._viewer.layers if RUN_KEY in layer.metadata
         ]
-        moving = [
-            self.template.value,
-            *form.companions(),
-            form.template_region.value,
-            form.landmarks.template.value,
-        ]
-        sides = dict.fromkeys(fixed, Side.REFERENCE) | dict.fromkeys(moving, Side.TEMPLATE)
-        return {layer: side for layer, side in sides.items() if layer is not None}
+        if not marked:
+            return
+        saved: SavedRun = marked[0][1].run
+        layers = {layer.metadata.pop(RUN_KEY).control: layer for layer, part in marked if part.run is saved}
+        try:
+            self.form.restore_saved(saved, layers)
+            invocation = saved.invocation()
+        except Exception as error:
+            self.outcome.fail(message_for(error))
+            return
+        self._live_timer.stop()
+        if (request := self._request()) is None:
+            return
+        request = replace(request, choice=replace(request.choice, may_crop=False))
+        task: Task = run_epi if request.is_epi else partial(reopen_pair, saved=saved)
+        if request.is_series:
+            task = partial(run_series, saved=saved)
+        self._start(request, task).invocation = invocation
+        for layer, tag in outputs.tagged(self._viewer):
+            if (
+                tag.registration.folder == saved.folder
+            ):  # the bare deformation, for a viewer without this panel
+                self._viewer.layers.remove(layer)
 
     def _remedy(self, options: Mapping[str, Any]) -> None:
-        """Polish holds for one run, since no other goal can use it. The rest shows in the controls."""
-        self._form.set({name: value for name, value in options.items() if name != "polish"})
-        self._register(**{name: value for name, value in options.items() if name == "polish"})
+        """Polishing holds for one run, since no other goal can use it. The rest shows in the controls."""
+        once = {"polish": True} if options.get("polish") else {}
+        self.form.set({name: value for name, value in options.items() if name not in once})
+        self._register(**once)
 
     def _cancel(self) -> None:
         self._again = False
@@ -250,102 +255,124 @@ class RegistrationWidget(Panel):
             self._live_timer.start(_LIVE_MILLISECONDS)
 
     def _register_again(self) -> None:
-        if self._request is None:
+        if self._running is None:
             self._register(live=True)
         else:
             self._again = True
             if not self.inputs.landmarks.is_dragged:  # a long drag would otherwise never show a result
                 self._worker.cancel(_RUN)
 
-    def _receive(self, message: Any) -> None:
+    def _receive(self, run: Run, message: Any) -> None:
         match message:
             case Progress():
                 self.progress.value = int(100 * message.fraction)
-                self.status.say(message.text)
-                if message.record is not None:
-                    self.plot.add(message.record)
-                    self.plot.show()
-            case DrawGrid():
-                self._arrange(message)
+                self.outcome.advance(message)
             case RunSummary():
-                self._end(message)
+                run.summary, run.records = message, list(self.plot.records)
             case _:
-                outputs.show(self._viewer, message)
+                if not message.registration.preview:
+                    run.layers.append(message)
+                self._draw(run, message)
 
-    def _arrange(self, message: DrawGrid) -> None:
-        """The last of a result's layers, and each layer in its frame with nothing in the way."""
-        registration, sides = message.registration, self._sides
+    def _draw(self, run: Run, message: outputs.LayerSpec | DrawGrid) -> None:
+        self._groups[self._group] = run
+        if isinstance(message, outputs.LayerSpec):
+            outputs.show(self._viewer, message)
+            return
+        registration = message.registration
         show_lines(self._viewer, registration, "grid")
         self.frame_plot.show_series(registration)
-        layers = outputs.layers_of(self._viewer, registration.group)
-        inputs, self._sides_of_inputs = self._sides_of_inputs, {}
-        if not inputs:
-            return
-        for layer, side in inputs.items():
-            sides.assign(layer, message.sides.get(layer.unique_id, side))
-        for role, layer in layers.items():
-            if role.split()[0] in ("warped", "difference", "map") and sides.is_on(layer):
-                outputs.bring_forward(self._viewer, layer, registration.group)
-        marks, everything = self.inputs.landmarks.reference.value, self._viewer.layers
-        if (
-            marks is not None
-            and "warped" in layers
-            and everything.index(marks) < everything.index(layers["warped"])
-        ):
-            everything.move(everything.index(marks), len(everything))
+        if self._arranged is not run:
+            self._arranged = run
+            inputs = self.inputs.sides(run.selection)
+            arrange(self._viewer, registration, inputs, message.sides, is_live=self._is_live)
+        if not registration.preview:
+            outputs.flag_earlier_layers(self._viewer, registration)
+            self._select_result(outputs.layers_of(self._viewer, registration.group))
 
-    def _end(self, summary: RunSummary) -> None:
-        registration, self._ended = summary.registration, True
-        outputs.flag_earlier_layers(self._viewer, registration)
-        self.status.say(summary.verdict, theme_colour(self._viewer, "warning") if registration.flag else None)
-        self.notes.say("\n".join(summary.notes))
-        layers, selection = outputs.layers_of(self._viewer, registration.group), self._viewer.layers.selection
+    def _select_result(self, layers: dict[str, Layer]) -> None:
+        """napari has selected the layer that was added last."""
+        selection = self._viewer.layers.selection
         if "warped" in layers and selection.active in (layers.get("grid"), layers.get("sum")):
-            # napari selected the layer that was added last.
-            selection.active = next(
-                (one for one in self.inputs.landmarks.layers if one is self._active), layers["warped"]
-            )
-        self._call = summary.call, self._used | {role: layers[role] for role in ("warped",) if role in layers}
-        self._result_row.visible = True
-        options, frame = registration.options, registration.frames.get(0)
-        is_sound_pair = frame and frame.result and frame.result.converged
-        can_polish = is_sound_pair and not summary.doubts and options.alpha == 0 and not options.polish
-        self.advice.offer(summary.doubts, polish=bool(can_polish))
-        if is_sound_pair and frame:
-            self._earlier = EarlierRun(frame, options)
-        self._layers_changed()
+            clicked = (one for one in self.inputs.landmarks.layers if one is self._active)
+            selection.active = next(clicked, layers["warped"])
 
     def _finish(self, error: str | None) -> None:
-        self._request, self._used = None, {}
-        if error is not None:
-            self._fail(error)
-        elif not self._ended:
+        run, earlier, self._running = self._running, self._shown, None
+        assert run is not None
+        is_whole = error is None and run.summary is not None and run.summary.registration.flag != UNFINISHED
+        if run.summary is not None and error is None and (is_whole or not self._again):
+            self._add_to_list(run)
+        if is_whole or (earlier is None and run.number):
+            self._take_as_shown(run)
+        elif earlier is not None and not self._again:
+            lead = (
+                "Cancelled. This is the earlier result: "
+                if error is None
+                else f"{error} The earlier result stays: "
+            )
+            self._show(earlier, lead, is_error=error is not None)
+        elif error is not None:
+            self.outcome.fail(error)
+        else:
             self.status.say("Cancelled before there was a result.")
+        self.progress.value = 100 * is_whole
         self._enable_buttons()
+        self._layers_changed()
         if self._again:
             self._again = False
             self._register(live=True)
 
-    def _fail(self, message: str) -> None:
-        self.status.say(message, theme_colour(self._viewer, "error"))
-        self.notes.say("")
-        self.progress.value = 0
+    def _add_to_list(self, run: Run) -> None:
+        assert run.summary is not None
+        if dropped := self.history.add(run, self._shown):
+            numbers = ", ".join(str(old.number) for old in dropped)
+            run.summary.notes.append(f"To save memory, the list of runs no longer has number {numbers}.")
+        self._groups = {group: held for group, held in self._groups.items() if held in self.history.runs}
+        self.runs.offer(self.history.runs)
+        self.runs.setVisible(len(self.history.runs) > 1)
+
+    def _pick(self, run: Run, is_flicker: bool) -> None:
+        """Show a run of the list. A click also sets the controls as they were for it."""
+        if not is_flicker:
+            self.form.restore(run.request, run.selection)
+            self._live_timer.stop()
+        self._is_live = False
+        self._show(run)
+
+    def _show(self, run: Run, lead: str = "", *, is_error: bool = False) -> None:
+        own = [group for group, held in self._groups.items() if held is run]
+        self._group = own[-1] if own else self._group_for(run.request, is_apart=self.keep.value and not lead)
+        layers = partial(run.layers_for, self._group)
+
+        def finish(error: str | None) -> None:
+            self._take_as_shown(run, lead, is_error=is_error) if error is None else self.outcome.fail(error)
+
+        self._worker.drop(_SHOW)
+        self._worker.submit(_SHOW, Job(lambda job: layers(), partial(self._draw, run), finish))
+
+    def _stop_showing(self) -> None:
+        self.runs.flicker.setChecked(False)
+        self._worker.drop(_SHOW)
+
+    def _take_as_shown(self, run: Run, lead: str = "", *, is_error: bool = False) -> None:
+        self._shown = run
+        self.outcome.show(run, lead, is_error=is_error)
+        self.runs.mark(run)
+        self.actions.visible = True
+        self._enable_buttons()
+        self._layers_changed()
+
+    def _shown_layers(self) -> dict[str, Layer]:
+        assert self._shown is not None
+        chosen = {
+            part: layer_in(self._viewer, self._shown.selection[part]) for part in ("reference", "template")
+        }
+        chosen["warped"] = outputs.layers_of(self._viewer, self._group).get("warped")
+        return {part: layer for part, layer in chosen.items() if layer is not None}
 
     def _enable_buttons(self) -> None:
-        running = self._request is not None
-        self.register_button.enabled, self.cancel_button.enabled = not running, running
-        self.copy_button.enabled = not running and bool(self._call[0])
-
-    def _inspect(self) -> None:
-        open_panel(self._viewer, InspectionWidget)
-
-    def _copy(self) -> None:
-        text, layers = self._call
-        for part in ("reference", "template", "warped"):
-            if f"{{{part}}}" in text and layers.get(part) not in list(self._viewer.layers):
-                self.notes.say(f"The {part} layer of the last run was deleted. Register again first.")
-                return
-        call = text.format(**{part: f"viewer.layers[{layer.name!r}]" for part, layer in layers.items()})
-        if clipboard := QApplication.clipboard():
-            clipboard.setText(call)
-        self.notes.say(f"Copied, for napari's console:\n{call}")
+        is_idle = self._running is None
+        self.register_button.enabled, self.cancel_button.enabled = is_idle, not is_idle
+        self.runs.setEnabled(is_idle)
+        self.actions.follow(self._shown if is_idle else None)

@@ -22,14 +22,14 @@ class ViewForm(Container):
         self.view = Menu(
             [(words, kind) for kind, words in _VIEWS.items()],
             "jacobian",
-            tooltip="What lies over the image in the reference's frame.",
+            tooltip="The map or the comparison that is shown. It lies on the reference.",
         )
         self.view.native.setMaxVisibleItems(len(_VIEWS))
         self.lines = {
             "grid": CheckBox(
                 value=True,
                 text="Grid",
-                tooltip="The reference's grid where it lands in the template's frame. Folds are magenta.",
+                tooltip="The reference's grid where it lands on the template. Folds are magenta.",
             ),
             "arrows": CheckBox(
                 text="Arrows",

@@ -1,0 +1,235 @@
+"""Turn the chosen layers into files, from which the command gets the same images as the window did."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..io.formats import format_of, write_image
+from ..io.geometry import Geometry
+from ..io.image import Header, Image
+from ..workflows import report
+from ..workflows.aligned import AlignedImage
+from ..workflows.arrays import geometry_of
+from ..workflows.inputs import InputImage, ReadOptions
+from .invocation import Invocation
+from .layers.choice import ChosenInputs
+from .layers.inputs import layer_input, lie_as_filed
+from .layers.snapshot import LayerSnapshot
+from .run_folder import INPUTS, LANDMARK_FILES, LayerLook, WindowState
+from .tasks.epi_run import encodings_of
+from .tasks.messages import RunRequest
+
+_LARGEST_COPY = 2**31  # bytes; a larger file stays where it is, and the run refers to it
+_TIFF_TYPES = "?bBhHiIfd"
+
+
+class InputFiles:
+    def __init__(self, request: RunRequest) -> None:
+        self._request, self._inputs = request, ChosenInputs(request.choice)
+        choice, inputs = request.choice, self._inputs
+        self._layers = {
+            "reference": [choice.reference],
+            "template": sorted([choice.template, *choice.companions], key=_channel_in_file),
+        }
+        if request.is_series and inputs.reference_is_a_frame:
+            del self._layers["reference"]
+        self._originals = self._whole_files()
+
+    def as_they_are(self) -> Invocation | None:
+        """The command for the layers' own files, if all that it needs are files already."""
+        choice = self._request.choice
+        if self._originals is None or choice.mask or choice.template_mask or self._inputs.landmarks():
+            return None
+        paths = {role: image.path.absolute() for role, image in self._originals.items()}
+        return self._invocation(paths, self._reading_originals())
+
+    def write(self, folder: Path) -> tuple[Invocation, WindowState]:
+        """Write the images, masks and landmarks into the subfolder for inputs of a run's ``folder``."""
+        target = folder / INPUTS
+        target.mkdir()
+        if self._originals is not None:
+            paths = {role: _copied(image, target / role) for role, image in self._originals.items()}
+            how, state = self._reading_originals(), self._state(placed=False)
+        else:
+            paths, how = self._write_layers(target)
+            state = self._state(placed=True)
+        guides: dict[str, Any] = {}
+        for name, mask in self._inputs.masks.items():
+            guides[name] = target / f"{name}.ome.tif"
+            geometry = geometry_of(mask.shape)
+            header = Header("zyx"[-mask.ndim :], np.dtype(np.uint8), geometry)
+            write_image(guides[name], header, lambda t, c, z, m=mask, g=geometry: m.reshape(g.shape)[z])  # type: ignore[misc]
+        if (landmarks := self._inputs.landmarks()) is not None:
+            guides["landmarks"] = [target / name for name in LANDMARK_FILES]
+            for path, points in zip(guides["landmarks"], landmarks, strict=True):
+                heading = ",".join("xyz"[: points.shape[1]])
+                np.savetxt(path, points[:, ::-1], "%.17g", ",", header=heading, comments="")
+        return self._invocation(paths, how, guides), state
+
+    def _invocation(
+        self, paths: dict[str, Path], how: ReadOptions, guides: dict[str, Any] | None = None
+    ) -> Invocation:
+        request, given = self._request, report.given_entry(self._request.options, how)
+        if request.is_epi:
+            encodings = encodings_of(request)
+            times = [each.readout_time for each in encodings]
+            settings = {"direction": [each.direction for each in encodings]} | given["reading"]
+            settings |= {"readout_time": [time for time in times if time]} if any(times) else {}
+            return Invocation("epi", tuple(paths.values()), settings)
+        settings = given["options"] | given["reading"] | (guides or {})
+        if not request.is_series:
+            return Invocation("register", tuple(paths.values()), settings)
+        reference = paths.get("reference", request.choice.reference_time)
+        return Invocation("series", (paths["template"],), {"reference": reference} | settings)
+
+    def _source(self, role: str) -> InputImage:
+        source: InputImage = getattr(self._inputs, role)
+        return source
+
+    def _channel(self, role: str) -> int | None:
+        """The registered channel of the layer's file, or of the layer."""
+        layer, own = getattr(self._request.choice, role), self._source(role).how.channel
+        return layer.origin.channel if layer.origin and layer.origin.channel is not None else own
+
+    def _whole_files(self) -> dict[str, Image] | None:
+        """The layers' files, if each was registered whole and unchanged, and one --channel serves both."""
+        images = {}
+        for role in self._layers:
+            source, origin = self._source(role), getattr(self._request.choice, role).origin
+            if origin is None or source.image.path != origin.image.path:
+                return None
+            header = origin.image.header
+            is_one_of_many = role == "reference" and self._request.is_series and header.frames > 1
+            if is_one_of_many or (source.frames, source.geometry.grid) != (
+                header.frames,
+                header.geometry.grid,
+            ):
+                return None
+            images[role] = origin.image
+        channels = {self._channel(role) for role, image in images.items() if image.header.channels > 1}
+        return images if len(channels) <= 1 else None
+
+    def _reading_originals(self) -> ReadOptions:
+        assert self._originals is not None
+        channels = [
+            self._channel(role) for role, image in self._originals.items() if image.header.channels > 1
+        ]
+        return replace(self._source("template").how, channel=next(iter(channels), None))
+
+    def _write_layers(self, folder: Path) -> tuple[dict[str, Path], ReadOptions]:
+        request, inputs = self._request, self._inputs
+        choice, reference, template = request.choice, inputs.reference, inputs.template
+        alignment = AlignedImage.onto(template, reference.geometry, reference.name).alignment
+        suffix = _suffix_for(alignment.is_identity, reference, template)
+        as_filed, layers = lie_as_filed(choice.template, inputs.grid), self._layers["template"]
+        channels = [
+            template if layer is choice.template else layer_input(layer, inputs.grid, as_filed=as_filed)
+            for layer in layers
+        ]
+        channel = layers.index(choice.template) if len(layers) > 1 else template.how.channel
+        paths = {role: folder / (role + suffix) for role in self._layers}
+        geometry = reference.geometry if alignment.is_identity else template.geometry
+        names = tuple(layer.name for layer in layers) if len(layers) > 1 else ()
+        _write(paths["template"], channels, geometry, range(template.frames), names=names)
+        if "reference" in paths:
+            is_one = reference.frames > 1 and not request.is_epi
+            frames = [choice.reference_time] if is_one else range(reference.frames)
+            is_reduced = reference.header.channels > 1 and reference.how.channel != channel
+            _write(paths["reference"], [reference], reference.geometry, frames, reduced=is_reduced)
+        contrast = request.options.contrast
+        is_usual = format_of(suffix).medical or template.header.colour or contrast == "dark"
+        is_wanted = template.has_concentrations(contrast)
+        is_said = is_usual != is_wanted and not alignment.is_identity
+        values = ("concentrations" if is_wanted else "amounts") if is_said else None
+        return paths, ReadOptions(values=values, channel=channel)
+
+    def _state(self, *, placed: bool) -> WindowState:
+        """With ``placed``, it also says where the layers lay, which not every format holds."""
+        choice, grid, looks = self._request.choice, self._inputs.grid, {}
+        for role, layers in self._layers.items():
+            placement = None
+            if placed:
+                lies = grid.placement if role == "reference" else layers[0].placement
+                has_frames = role == "template" or self._request.is_epi
+                time = (
+                    [grid.time_axis]
+                    if grid.time_axis and has_frames and self._source(role).frames > 1
+                    else []
+                )
+                placement = lies.only([*time, *grid.space])
+            looks[role] = [
+                LayerLook.of(layer, index if placed else _channel_in_file(layer), placement)
+                for index, layer in enumerate(layers)
+            ]
+        has_axis = len(self._layers["template"]) == 1 and self._source("template").header.channels > 1
+        return WindowState(looks, choice.pixel_on_pixel, has_axis, placed)
+
+
+def _channel_in_file(layer: LayerSnapshot) -> int:
+    return (layer.origin and layer.origin.channel) or 0
+
+
+def _copied(image: Image, folder: Path) -> Path:
+    if image.path.is_dir():
+        files = [path for path in image.path.rglob("*") if path.is_file()]
+    else:
+        files = list(image.files)
+    if sum(path.stat().st_size for path in files) > _LARGEST_COPY or not all(
+        path.absolute().is_relative_to(image.path.absolute().parent) for path in files
+    ):
+        return image.path.absolute()
+    for path in files:
+        copy = folder / path.absolute().relative_to(image.path.absolute().parent)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, copy)
+    return folder / image.path.name
+
+
+def _suffix_for(lie_alike: bool, *sources: InputImage) -> str:
+    """The most usual format that holds how the two images lie to each other, and to a scanner."""
+    if any(format_of(source.image.suffix).medical for source in sources):
+        return ".nrrd"
+    if lie_alike:
+        return ".ome.tif"
+    are_upright = all(np.array_equal(source.geometry.direction, np.eye(3)) for source in sources)
+    return ".ome.zarr" if are_upright and find_spec("zarr") else ".nrrd"
+
+
+def _write(
+    path: Path,
+    sources: Sequence[InputImage],
+    geometry: Geometry,
+    frames: Sequence[int],
+    *,
+    names: tuple[str, ...] = (),
+    reduced: bool = False,
+) -> None:
+    """The ``sources`` become the file's channels. With ``reduced``, it holds only what is registered."""
+
+    @lru_cache(maxsize=1)
+    def frame(index: int) -> np.ndarray:
+        values = np.concatenate([source.read(frames[index]) for source in sources])
+        values = sources[0].registered(values)[None] if reduced else values
+        return values.reshape(-1, *geometry.shape)
+
+    first, header = frame(0), sources[0].header
+    is_exact = first.dtype.char in _TIFF_TYPES and header.padding is None  # padding is written as NaN
+    axes = "t" * (len(frames) > 1) + "c" * (len(first) > 1) + "z" * geometry.has_z + "yx"
+    is_colour = header.colour and not reduced
+    header = Header(
+        axes,
+        first.dtype if is_exact else np.dtype(np.float64),
+        geometry,
+        len(frames),
+        len(first),
+        is_colour,
+        is_colour and header.alpha,
+        channel_names=names,
+    )
+    write_image(path, header, lambda t, c, z: frame(t)[c, z])
