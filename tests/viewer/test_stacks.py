@@ -254,7 +254,7 @@ def test_a_volumes_deformation_is_applied_to_points_and_flat_shapes(viewer, run,
         click(inspection.actions.apply_button)
         settle(inspection)
         name = f"{layer.name} on the reference"
-        return viewer.layers[name] if name in viewer.layers else inspection.status.value
+        return next((one for one in viewer.layers if one.name == name), inspection.status.value)
 
     square = np.array([(5, 4, 4), (5, 4, 12), (5, 10, 12), (5, 10, 4)])
     np.testing.assert_allclose(
