@@ -5,7 +5,9 @@ The presets' constants were chosen on the cases of ``--tuning``; the reported on
 
 import argparse
 import hashlib
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import cases
@@ -106,6 +108,27 @@ def pet(tuning):
     )
 
 
+def channels(tuning):
+    def of(pick, preset):
+        return lambda case: ours(
+            replace(case, reference=pick(case.reference), template=pick(case.template)), preset=preset
+        )
+
+    def rows():
+        for preset, kinds in (("track", ("closed", "all")), ("motion", ("closed",))):
+            picks = [itemgetter(0), itemgetter(1), partial(np.mean, axis=0)]
+            methods = [partial(ours, preset=preset, channel_axis=0), *(of(pick, preset) for pick in picks)]
+            found = [case for case in cases.stains(tuning) if case.kind in kinds]
+            for kind, _, errors in by_kind(found, methods):
+                best = errors[:, 1:3].min(axis=1)
+                columns = np.transpose([errors[:, 0], best, errors[:, 3], errors[:, 0] / best])
+                yield f"`{preset}`", kind, *spread(columns)
+
+    table(
+        ["Preset", "Scene", "`channel_axis`", "Best channel", "Channels' mean", "Ratio to the best"], rows()
+    )
+
+
 def mass_change(tuning):
     """The truth is the ratio of a scene's reference to its closed twin's, without noise."""
 
@@ -126,7 +149,7 @@ def mass_change(tuning):
     table(["Scene", "Error of `mass_change`, rms, %", "Its largest in any pixel, %"], rows())
 
 
-PARTS = {part.__name__: part for part in (scenes, real, closed, pet, mass_change)}
+PARTS = {part.__name__: part for part in (scenes, real, closed, pet, channels, mass_change)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

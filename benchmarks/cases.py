@@ -79,6 +79,16 @@ def scenes(tuning):
         yield Case(name, kind, reference, template, _mean_distance(truth, scored))
 
 
+def stains(tuning):
+    """Scenes with three channels along axis 0: a stain, one that marks all the rest, and pure noise."""
+    for (name, (image, seed)), kind in product(scene_seeds(tuning).items(), ("closed", "all")):
+        negative = (np.percentile(image, 99.8) - image).clip(0)
+        first, second = (data.scenes().scene(each, kind, seed) for each in (image, negative))
+        noise = np.random.default_rng([5, seed]).poisson(400, (2, *first[0].shape))
+        pair = (np.array([first[k], second[k], noise[k]]) for k in range(2))
+        yield Case(name, kind, *pair, _mean_distance(first[2], first[3] | second[3]))
+
+
 def volumes(tuning):
     """Small volumes that move by 5%; "all" adds a drift, a stretch, bleaching and an offset."""
     lung, liver = (data.arrays(name)["reference"] for name in ("lung", "liver"))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -40,10 +42,32 @@ def test_volumes():
     assert error(result, truth) < 0.15 * error(result, 0 * truth)
 
 
-def test_alpha_follows_the_noise_and_reproduces_the_run():
-    quiet, loud = (register(*noisy(counts), preset="motion") for counts in (400, 100))
-    assert loud.options.alpha / quiet.options.alpha == pytest.approx(4, rel=0.2)
-    assert np.array_equal(register(*noisy(100), options=loud.options).warped, loud.warped)
+def test_noise_stiffens_the_map_and_the_chosen_options_repeat_it_closely():
+    quiet, loud = (register(*noisy(counts), preset="motion") for counts in (1600, 100))
+    assert loud.options.curvature > 1.2 * quiet.options.curvature
+    assert error(register(*noisy(100), options=loud.options)) < 0.35  # as for the preset itself
+
+
+def test_it_is_track_with_a_closed_border_and_kept_mass():
+    motion = register(*noisy(100), preset="motion")
+    track = register(*noisy(100), preset="track", boundary="fixed", sources="none")
+    assert motion.keeps_mass
+    assert np.array_equal(motion.warped, track.warped)
+
+
+def test_one_masked_corner_pixel_does_not_move_the_map():
+    mask = np.ones(SHAPE, bool)
+    mask[0, 0] = False
+    whole, masked = (register(*noisy(100), preset="motion", mask=each) for each in (None, mask))
+    assert error(masked, whole.deformation.displacement) < 0.01
+
+
+def test_a_linear_solver_of_the_paper_gets_the_options_that_the_spline_chose():
+    pair = [each[24:72, 24:72] for each in noisy(400)]
+    spline, sqp = (register(*pair, preset="motion", linear_solver=each) for each in ("fast", "amg"))
+    assert sqp.converged
+    assert sqp.history[-1].linear_iterations > 0
+    assert replace(sqp.options, linear_solver="fast") == spline.options
 
 
 def test_the_choice_does_not_depend_on_units():

@@ -58,3 +58,10 @@ def test_a_cancelled_run_can_be_resumed(earlier):
 def test_a_start_without_the_same_prealignment_is_set_aside(earlier):
     cold, warm = (register(REFERENCE, TEMPLATE, prealign="rigid", initial=each) for each in (None, earlier))
     assert np.array_equal(warm.warped, cold.warped)
+
+
+def test_a_start_that_cannot_be_used_is_reported():
+    pair = moving_blobs((16, 16))
+    plain = register(*pair)
+    assert "initial was not used" in register(*pair, initial=plain, prealign="rigid").warnings[0]
+    assert register(*pair, initial=plain).warnings == ()

@@ -9,9 +9,13 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from napari_massreg import InputError, Options, Status, iterate, register
-from napari_massreg import run as steps
-from napari_massreg.track import multilevel
+from napari_massreg import Deformation, InputError, Options, Status, iterate, register
+from napari_massreg.core import prealign
+from napari_massreg.core.grid import Grid
+from napari_massreg.core.lattice import Lattice
+from napari_massreg.core.pair import Masses
+from napari_massreg.track import selection
+from napari_massreg.track.initialisation import starts, to_indices
 from pairs import blobs, inverted_simplices, moving_blobs, smooth_motion
 from views import bleaching, views
 
@@ -101,7 +105,7 @@ def test_an_unknown_offset_does_not_hide_that_mass_is_kept():
 
 def test_an_offset_that_the_fit_refutes_is_dropped(monkeypatch):
     scene = views(ground=2, counts=100)
-    monkeypatch.setattr(multilevel, "hidden_offset", lambda level, *_: level.template.min())
+    monkeypatch.setattr(selection, "hidden_offset", lambda term, _: term.level.template[0].min())
     assert scene.error(track(scene.pair)) < 0.22
 
 
@@ -181,6 +185,41 @@ def test_landmarks_and_an_earlier_result_choose_among_equal_matches():
         assert np.allclose(result.deformation.to_template(points), points + np.array([0, 24]), atol=0.05)
 
 
+def test_an_earlier_result_counts_beside_landmarks():
+    tile = views((24, 24), counts=1e5, share=0).template
+    image, shift = np.tile(tile, (3, 4)), np.zeros((2, 72, 96))
+    shift[1] = 24 * np.indices((72, 96))[0] / 71  # a shear, which one pair of points cannot tell
+    sheared = ndimage.map_coordinates(image.astype(float), np.indices(image.shape) + shift, mode="grid-wrap")
+    options = {"landmarks": ([[0, 30]], [[0, 30]]), "levels": 1}
+    alone, both = (
+        abs(track((sheared, image), initial=each, **options).deformation.displacement - shift).mean()
+        for each in (None, Deformation.from_displacement(shift))
+    )
+    assert both < 0.2 < 2 < alone
+
+
+@pytest.mark.parametrize("kind", ["translation", "rigid", "affine"])
+def test_prealign_sets_the_first_start_of_an_open_border(kind):
+    grid, pair = Grid((48, 52), (1.0, 1.0)), moving_blobs()
+    lattice, options = Lattice.spaced(grid.shape, (8, 8)), Options(preset="track", prealign=kind)
+    first = starts([Masses(*pair)], grid, lattice, options, None, None)[0]
+    wanted = prealign.global_motion(kind, grid, *pair)
+    assert np.allclose(to_indices(grid) @ first.motion, wanted @ to_indices(grid))
+    points = np.random.default_rng(0).uniform(-20, 20, (30, 2))
+    matrix = {"translation": np.eye(2), "rigid": [[0.8, -0.6], [0.6, 0.8]], "affine": [[1.2, 0.3], [0, 0.9]]}[
+        kind
+    ]
+    guided = starts(
+        [Masses(*pair)], grid, lattice, options, (points, points @ np.transpose(matrix) + 3), None
+    )[0]
+    assert np.allclose(guided.motion[:2], np.c_[matrix, [3, 3]], atol=1e-2)
+
+
+def test_the_result_says_whether_mass_was_kept():
+    assert track(views(share=0.05).pair).keeps_mass
+    assert not track(views(gain=bleaching()).pair).keeps_mass
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -221,8 +260,7 @@ def test_a_volume_with_thick_slices():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["fixed", "sliding"])
-def test_motion_in_a_large_volume_keeps_its_promises(monkeypatch, boundary):
-    monkeypatch.setattr(steps, "_LARGE_VOLUME", 1000)
+def test_motion_in_a_volume_keeps_its_promises(boundary):
     shape = (28, 32, 30)
     truth = smooth_motion(shape)
     reference, template = (blobs(shape, count=60, fineness=0.8, moved=each) for each in (truth, None))

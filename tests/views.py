@@ -34,11 +34,13 @@ def views(
     grain=1.6,
     seed=0,
     ground=0.0,
+    stain=None,
 ):
     """Mass is kept, but for ``gain``; the ``ground`` is mass too. Both get Poisson noise."""
     rng, ndim, margin = np.random.default_rng(seed), len(shape), max(shape) // 2
     whole = ndimage.gaussian_filter(rng.standard_normal(np.add(shape, 2 * margin)), grain)
     whole = np.exp(0.6 * whole / whole.std()) / 3 + ground
+    whole = stain(whole) if stain else whole
     along, angle, turn = (-1, *[1] * ndim), np.radians(degrees), np.eye(ndim)
     turn[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
     x, centre = np.indices(shape), (np.reshape(shape, along) - 1) / 2
@@ -51,6 +53,16 @@ def views(
     reference = gain * volume * ndimage.map_coordinates(whole, phi + margin, order=3, mode="reflect").clip(0)
     pair = [rng.poisson(counts * each) + offset for each in (reference, whole[tuple(x + margin)])]
     return Views(*pair, phi - x, (abs(phi - centre) <= centre).all(axis=0))
+
+
+def stains(**motion):
+    """Three channels along axis 0: a stain, one that marks all that the first does not, and pure noise."""
+    first, second = (
+        views(counts=300, stain=each, **motion)
+        for each in (lambda x: x.clip(0, 0.8), lambda x: (0.8 - x).clip(0))
+    )
+    noise = np.random.default_rng(1).poisson(300, (2, *first.seen.shape))
+    return Views(*map(np.array, zip(first.pair, second.pair, noise, strict=True)), first.truth, first.seen)
 
 
 def bleaching(shape=(64, 72)):

@@ -1,11 +1,13 @@
 """From a solver's map to the images and figures that the user gets."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from .assess.comparison import compare
+from .assess.comparison import Comparison, compare
 from .assess.doubts import doubts
+from .core.channels import Channels, joined
 from .core.compiled import serial_blas
-from .core.pair import Pair
 from .options import Options
 from .result import Record, Result, Status
 from .update import Update
@@ -14,17 +16,29 @@ _NOTABLE_LOSS = 1e-6
 _LOST_BY_ROUNDING = 1e-13
 
 
-def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result:
+def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -> Result:
+    """The result of an update. Doubts are drawn from the channel that told the solver most."""
     with serial_blas():
         solution = update.solution()
-        options = solution.options
-        comparison = compare(pair, solution.deformation, options.boundary != "open", may_hide_offset(options))
-        difference = comparison.difference()
-        before, after = comparison.mismatch_before(), comparison.mismatch(difference)
-        found = () if update.status is Status.UNFINISHED else doubts(comparison, before, after, options)
-    keeps_all = comparison.closed and not options.prealign
-    lost, warnings = 0.0 if keeps_all else _lost_fraction(pair.template, comparison.carried), pair.warnings
-    if lost > _NOTABLE_LOSS and comparison.closed:
+        options, leader = solution.options, list(channels.masses)[solution.channel]
+        pair, closed = channels.pairs[leader], options.boundary != "open"
+        leading = compare(pair, solution.deformation, closed, may_hide_offset(options))
+        comparisons = [
+            leading
+            if each is pair
+            else replace(leading, pair=each, carried=leading.deformation.warp(each.template))
+            for each in channels.pairs
+        ]
+        differences = [each.difference() for each in comparisons]
+        before = [each.mismatch_before() for each in comparisons]
+        after = list(map(Comparison.mismatch, comparisons, differences))
+        is_finished = update.status is not Status.UNFINISHED
+        found = doubts(leading, before[leader], after[leader], options) if is_finished else ()
+    lost, warnings = (
+        0.0 if closed and not options.prealign else _lost_fraction(comparisons),
+        channels.warnings,
+    )
+    if lost > _NOTABLE_LOSS and closed:
         warnings += (f"Prealigning moved {100 * lost:.3g}% of the template's mass out of the field of view.",)
     return Result(
         status=update.status,
@@ -37,22 +51,38 @@ def delivered(pair: Pair, update: Update, history: tuple[Record, ...]) -> Result
         deformation=solution.deformation,
         densities=solution.densities,
         history=history,
-        warped=pair.scale.from_mass(comparison.carried),
-        difference=difference,
+        warped=joined([each.pair.scale.from_mass(each.carried) for each in comparisons], channels.axis),
+        difference=joined(differences, channels.axis),
         mass_outside=lost,
-        mismatch_before=before,
-        mismatch_after=after,
+        mismatch_before=_pooled(before, comparisons),
+        mismatch_after=_pooled(after, comparisons),
         doubts=found,
+        keeps_mass=solution.keeps_mass,
         _state=solution.state,
-        _comparison=comparison,
+        _comparison=leading,
+        _channels=tuple(comparisons),
+        _channel_axis=channels.axis,
     )
 
 
 def may_hide_offset(options: Options) -> bool:
+    """Whether the images may have a camera's offset that is to be estimated."""
     return options.sources != "none" and options.offset is None and options.contrast == "bright"
 
 
-def _lost_fraction(template: np.ndarray, carried: np.ndarray) -> float:
-    peak = abs(template).max()  # no sum may overflow
-    lost = float(1 - (carried / peak).sum() / (template / peak).sum())
+def _pooled(mismatches: list[float], comparisons: list[Comparison]) -> float:
+    """The relative mismatch of all channels together, from that of each."""
+    if len(mismatches) == 1:
+        return mismatches[0]
+    references = [each.pair.scale.above_offset(each.pair.reference)[each.covered] for each in comparisons]
+    peak = max(abs(each).max(initial=0) for each in references) or 1.0  # squares of raw values may overflow
+    weights = [np.square(each / peak).sum() + 1e-300 for each in references]
+    return float(np.sqrt(np.average(np.square(mismatches), weights=weights)))
+
+
+def _lost_fraction(comparisons: list[Comparison]) -> float:
+    """The share of the template's mass, in all channels, that the warp leaves out."""
+    peak = max(abs(each.pair.template).max() for each in comparisons)  # no sum may overflow
+    carried = sum((each.carried / peak).sum() for each in comparisons)
+    lost = float(1 - carried / sum((each.pair.template / peak).sum() for each in comparisons))
     return lost if abs(lost) > _LOST_BY_ROUNDING else 0.0

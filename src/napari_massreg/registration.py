@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .core.checks import checked_images
+from .core.checks import checked_axis, checked_images, without_axis
 from .deformation import Deformation
 from .deformation.checks import checked_spacing
 from .errors import InputError
@@ -27,13 +27,14 @@ def iterate(
     mask: Any = None,
     template_mask: Any = None,
     landmarks: Any = None,
+    channel_axis: int | None = None,
     **settings: Any,
 ) -> Iterator[Step]:
     """Like `register`, but yield a `Step` after each iteration. Leave the loop to cancel.
 
     Parameters
     ----------
-    reference, template, spacing, options, initial, mask, template_mask, landmarks, **settings
+    reference, template, spacing, options, initial, mask, template_mask, landmarks, channel_axis, **settings
         As in `register`.
 
     Yields
@@ -60,27 +61,28 @@ def iterate(
     if options is not None and not isinstance(options, Options):
         raise InputError(f"options is a {type(options).__name__}; pass an Options object, or keywords.")
     options = Options(**(given_values(options) if options else {}) | settings)
-    reference, template = checked_images(reference, template)
+    reference, template = checked_images(reference, template, channel_axis)
+    axis = checked_axis(channel_axis, reference.ndim)
+    shape = without_axis(reference.shape, axis)
     if initial is not None:
         earlier = initial.deformation if isinstance(initial, Result) else initial
         if not isinstance(earlier, Deformation):
             raise InputError(
                 f"initial is a {type(initial).__name__}; pass an earlier Result or a Deformation."
             )
-        if earlier.shape != reference.shape:
+        if earlier.shape != shape:
             raise InputError(
-                f"initial has shape {earlier.shape} and the images have shape {reference.shape}. "
+                f"initial has shape {earlier.shape} and the images have shape {shape}. "
                 "Start from a result of the same shape, or leave initial out."
             )
-    spacing = checked_spacing(spacing, reference.ndim)
+    spacing = checked_spacing(spacing, len(shape))
     if max(*spacing, options.curvature or 0.0) > _LONGEST * min(spacing):
         raise InputError(
             f"The spacing is {spacing} and the curvature is {options.curvature}; neither may exceed "
             f"{_LONGEST:g} times the smallest spacing. Give them in the same unit."
         )
-    return iter(
-        Run(reference, template, spacing, options, initial, masks=(mask, template_mask), landmarks=landmarks)
-    )
+    given: dict[str, Any] = {"masks": (mask, template_mask), "landmarks": landmarks, "channel_axis": axis}
+    return iter(Run(reference, template, spacing, options, initial, **given))
 
 
 def register(
@@ -93,6 +95,7 @@ def register(
     mask: Any = None,
     template_mask: Any = None,
     landmarks: Any = None,
+    channel_axis: int | None = None,
     **settings: Any,
 ) -> Result:
     """Find the deformation of least elastic energy that carries the template's mass onto the reference.
@@ -111,6 +114,10 @@ def register(
         Not zero where the reference's, or the template's, pixels count. The others may hold NaN.
     landmarks : (array_like, array_like), optional
         Points of the reference and of the template, row for row, in array indices. They guide the map.
+    channel_axis : int, optional
+        The axis of the images that holds their channels, as in scikit-image. All channels then drive one map,
+        each weighted by its own noise, with the presets "track" and "motion". The spacing, the masks and the
+        landmarks leave this axis out.
     **settings
         Any field of `Options`; it wins over ``options``.
 
@@ -137,7 +144,9 @@ def register(
     (True, True)
     """
     given = {"initial": initial, "mask": mask, "template_mask": template_mask, "landmarks": landmarks}
-    steps = iterate(reference, template, spacing, options=options, **given, **settings)
+    steps = iterate(
+        reference, template, spacing, options=options, channel_axis=channel_axis, **given, **settings
+    )
     return deque(steps, maxlen=1)[0].result
 
 
@@ -146,7 +155,7 @@ def warm_up(ndim: int, preset: str = "exact") -> None:
     size = {2: 48, 3: 12}[ndim]  # the least that takes the matrix-free path
     radius = np.square(np.indices((size,) * ndim) / size - 0.5).sum(axis=0)
     blob = np.exp(-radius / 0.02)
-    if preset == "track":
+    if preset in ("track", "motion"):
         register(blob, np.roll(blob, 1, axis=0), preset=preset)
         return
     register(blob, np.roll(blob, 1, axis=0), levels=1, tolerance=1e-5)  # ends with feasibility steps

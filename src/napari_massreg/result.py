@@ -80,6 +80,9 @@ class Result:
         The reference's pixels that the template saw.
     mass_change : ndarray
         Each reference pixel's mass over the mass that was carried there, smoothed to the noise.
+    keeps_mass : bool
+        Whether the fit took mass as kept, so that compression brightens. With ``sources="auto"`` the images
+        decide.
     mass_outside : float
         The fraction of the template's mass that lies outside the reference's view, which ``warped`` lacks.
     deformation : Deformation
@@ -98,6 +101,13 @@ class Result:
         What was done to the input.
     history : tuple
         A record of each iteration, with the fields of a `Step`.
+
+    Notes
+    -----
+    With ``channel_axis``, ``warped``, ``difference`` and ``mass_change`` have the images' own shape, and
+    ``covered`` has that of one channel. The mismatches and ``mass_outside`` count all channels together.
+    ``doubts``, ``residual``, ``densities``, ``mass_factor`` and ``offset`` are those of the channel that told
+    most of the motion.
 
     Examples
     --------
@@ -126,7 +136,10 @@ class Result:
     mismatch_before: float = math.nan
     mismatch_after: float = math.nan
     doubts: tuple[Doubt, ...] = ()
-    _comparison: Comparison | None = field(default=None, repr=False)
+    _comparison: Comparison | None = field(default=None, repr=False)  # of the channel that told most
+    keeps_mass: bool = True
+    _channels: tuple[Comparison, ...] = field(default=(), repr=False)
+    _channel_axis: int | None = field(default=None, repr=False)
 
     @cached_property
     def covered(self) -> np.ndarray:
@@ -134,7 +147,13 @@ class Result:
 
     @cached_property
     def mass_change(self) -> np.ndarray:
-        return mass_change(self._comparison) if self._comparison else np.ones(self.warped.shape)
+        if self._channel_axis is None:
+            return mass_change(self._comparison) if self._comparison else np.ones(self.warped.shape)
+        changes = [
+            mass_change(each) if each.pair.reference.any() else np.ones(each.covered.shape)
+            for each in self._channels
+        ]
+        return np.stack(changes, self._channel_axis)
 
     @property
     def converged(self) -> bool:

@@ -1,28 +1,32 @@
 """Choose the solver, and turn its updates into steps."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .core.channels import ONE_DENSITY, prepared_channels
 from .core.compiled import serial_blas
-from .core.pair import Masses, Pair, prepared_pair
-from .deformation import Deformation
+from .core.pair import Masses
+from .deformation import Deformation, affine_of
 from .delivery import delivered
 from .errors import InputError
 from .exact.linear import check_linear_solver
 from .exact.linear.system import SolverFactory
 from .exact.pair import SqpRun
+from .exact.pilot import after_pilot
 from .exact.polish import polished
 from .exact.settings import DEFAULTS, SolverSettings
-from .exact.unseen import with_unseen_filled
 from .options import Options, needs_alpha
 from .result import Record, Result, Status, Step
-from .track.pair import SplineRun
+from .track.pair import TrackRun
 from .update import Update
 
-_LARGE_VOLUME = 64**3
+_UNUSED_INITIAL = (
+    "initial was not used, since only one of the two runs has prealign. Give both the same prealign."
+)
 
 
 class Run:
@@ -39,52 +43,59 @@ class Run:
         masks: tuple[Any, Any] = (None, None),
         landmarks: Any = None,
         settings: SolverSettings = DEFAULTS,
+        channel_axis: int | None = None,
     ) -> None:
-        self._pair, masses = prepared_pair(
-            reference,
-            template,
-            options.offset,
-            options.contrast,
-            masks,
-            landmarks,
-            closed=options.boundary != "open",
+        closed = options.boundary != "open"
+        self._channels = channels = prepared_channels(
+            (reference, template), channel_axis, options.offset, options.contrast, masks, landmarks, closed
         )
-        if self._pair.landmarks and options.alpha == 0:
-            raise InputError(needs_alpha("landmarks"))
+        points = channels.pairs[min(channels.masses)].landmarks
+        earlier = initial.deformation if isinstance(initial, Result) else initial
         self._updates: Iterable[Update]
-        if _needs_spline(options, self._pair):
-            self._updates = SplineRun(masses, spacing, options, initial, self._pair.landmarks)
+        if not _uses_sqp(options, make_solver is not None, points is not None, len(channels.pairs)):
+            self._updates = TrackRun(list(channels.masses.values()), spacing, options, earlier, points)
             return
         check_linear_solver(options.linear_solver, len(spacing), options.alpha == 0, options.curvature != 0)
+        if earlier is not None and (affine_of(earlier) is None) != (options.prealign is None):
+            # An elastic part means nothing without its own global motion.
+            initial, self._channels = None, replace(channels, warnings=(*channels.warnings, _UNUSED_INITIAL))
 
-        def solved(masses: Masses, start: Result | Deformation | None = initial) -> Iterable[Update]:
-            return SqpRun(masses, spacing, options, start, make_solver, settings)
+        def run(masses: Masses, chosen: Options) -> Iterable[Update]:
+            def solved(masses: Masses, start: Result | Deformation | None = initial) -> Iterable[Update]:
+                return SqpRun(masses, spacing, chosen, start, make_solver, settings)
 
-        def run(masses: Masses) -> Iterable[Update]:
             if options.polish:
-                return polished(masses, solved, partial(delivered, self._pair, history=()))
+                return polished(masses, solved, partial(delivered, self._channels, history=()))
             return solved(masses)
 
-        has_masks = any(mask is not None for mask in masses.masks)
-        self._updates = with_unseen_filled(masses, spacing, options, run) if has_masks else run(masses)
+        self._updates = after_pilot(channels.masses[0], spacing, options, run)
 
     def __iter__(self) -> Iterator[Step]:
         history: tuple[Record, ...] = ()
         for update in _with_serial_blas(iter(self._updates)):
             history += (update.record,)
             progress = update.progress if update.status is Status.UNFINISHED else 1.0
-            build = partial(delivered, self._pair, update, history)
+            build = partial(delivered, self._channels, update, history)
             yield Step(**vars(update.record), progress=progress, _build=build)
 
 
-def _needs_spline(options: Options, pair: Pair) -> bool:
-    """The SQP has an unknown for every pixel, a closed border and constant mass."""
-    if options.boundary == "open" or options.sources != "none" or pair.landmarks:
-        return True
-    if options.preset == "exact" or options.alpha == 0 or options.linear_solver != "fast":
-        return False
-    is_large_volume = pair.reference.ndim == 3 and pair.reference.size > _LARGE_VOLUME
-    return options.preset == "track" or is_large_volume or any(mask is not None for mask in pair.masks)
+def _uses_sqp(options: Options, has_own_solver: bool, has_landmarks: bool, channel_count: int) -> bool:
+    """Whether this is one of the paper's problems. All others go to the spline solver in `track`.
+
+    The SQP has an unknown for every pixel, one density, a closed border and constant mass.
+    """
+    if options.alpha == 0 and (has_landmarks or channel_count > 1):
+        raise InputError(needs_alpha("landmarks") if has_landmarks else ONE_DENSITY)
+    is_closed = options.boundary != "open" and options.sources == "none"
+    can_serve = is_closed and not has_landmarks and channel_count == 1
+    names_solver = has_own_solver or options.linear_solver != "fast"
+    if names_solver and not can_serve:
+        named = "make_solver" if has_own_solver else f"linear_solver={options.linear_solver!r}"
+        raise InputError(
+            f"{named} serves a closed border with constant mass, one channel and no landmarks. "
+            "Leave it out, or use the preset 'exact'."
+        )
+    return can_serve and (names_solver or options.alpha == 0 or options.preset == "exact")
 
 
 def _with_serial_blas(updates: Iterator[Update]) -> Iterator[Update]:

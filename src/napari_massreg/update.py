@@ -21,7 +21,8 @@ class Solution:
     densities: tuple[np.ndarray, np.ndarray]
     mass_factor: float
     state: Any = None  # for a warm restart of the SQP
-    keeps_mass: bool = True  # whether the fit did
+    keeps_mass: bool = True  # whether the fit took mass as kept
+    channel: int = 0  # of those that the solver was given, the one that told most; the figures are its own
 
 
 @dataclass(frozen=True)

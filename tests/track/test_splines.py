@@ -12,8 +12,8 @@ from napari_massreg.core.lattice import Lattice, prolongation
 from napari_massreg.core.separable import Factor, Separable
 from napari_massreg.core.spline_image import spline_coefficients
 from napari_massreg.track.border import Border
+from napari_massreg.track.jacobian import Jacobian
 from napari_massreg.track.sampling import MARGIN, sample
-from napari_massreg.track.volume import Volume
 
 LATTICES = [Lattice((30.0, 22.0), (5, 4)), Lattice((12.0, 20.0, 9.0), (3, 4, 2))]
 
@@ -71,7 +71,7 @@ def test_the_volume_converges_at_third_order():
         coefficients = np.array(
             [lattice.fitted(each) for each in (np.sin(x / 2), 0.3 * np.sin(y / 2 + x / 2))]
         )
-        wave, volume = 0.15 * np.cos(y / 2 + x / 2), Volume(lattice, shape)
+        wave, volume = 0.15 * np.cos(y / 2 + x / 2), Jacobian(lattice, shape)
         exact = 1 + wave - np.cos(x / 2) / 2 * wave
         errors.append(abs(volume.to_pixels(volume(coefficients)[0]) - exact)[4:-4, 4:-4].max())
     assert errors[1] < errors[0] / 7

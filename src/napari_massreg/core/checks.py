@@ -1,6 +1,7 @@
 """Accept arrays as users have them, or refuse them with the cause."""
 
 import math
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ NO_OVERLAP = (
 )
 SHORTEST_AXIS = 4
 MOST_PIXELS = {2: 4096**2, 3: 256**3}
+MOST_CHANNELS = 64
+_FULL_CHANNELS = 3  # of the largest size; each takes memory of its own
 
 
 def real_array(value: Any, name: str) -> np.ndarray:
@@ -36,7 +39,11 @@ def check_shape(shape: tuple[int, ...], name: str) -> None:
             f"The {name} has shape {shape}; it must be a 2D image or a 3D volume. Pick one channel or frame."
         )
     if min(shape) < SHORTEST_AXIS:
-        remedy = " If that axis holds colours or channels, pick one." if len(shape) == 3 else ""
+        remedy = (
+            " If that axis holds colours or channels, pick one, or give channel_axis."
+            if len(shape) == 3
+            else ""
+        )
         raise InputError(
             f"The {name} is too small: its shape is {shape}, and each axis needs at least "
             f"{SHORTEST_AXIS} pixels.{remedy}"
@@ -48,7 +55,40 @@ def check_shape(shape: tuple[int, ...], name: str) -> None:
         )
 
 
-def checked_images(reference: Any, template: Any) -> tuple[np.ndarray, np.ndarray]:
+def checked_axis(channel_axis: Any, ndim: int) -> int | None:
+    """``channel_axis`` as a number from 0, for an array of ``ndim`` axes."""
+    if channel_axis is None:
+        return None
+    if not isinstance(channel_axis, Integral) or isinstance(channel_axis, bool):
+        raise InputError(f"channel_axis is {channel_axis!r}; it must be the number of an axis, or None.")
+    if not -ndim <= int(channel_axis) < ndim:
+        raise InputError(f"channel_axis is {channel_axis}, but the array has only {ndim} axes.")
+    return int(channel_axis) % ndim
+
+
+def without_axis(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
+    """The shape of one channel."""
+    return tuple(int(n) for k, n in enumerate(shape) if k != axis)
+
+
+def check_channel_shape(shape: tuple[int, ...], axis: int | None, name: str) -> None:
+    """`check_shape` for an image whose channels lie along ``axis``."""
+    if axis is None:
+        return check_shape(shape, name)
+    if len(shape) - 1 not in MOST_PIXELS or not 0 < shape[axis] <= MOST_CHANNELS:
+        raise InputError(
+            f"The {name} has shape {tuple(shape)}, with its channels along axis {axis}. It must have 1 to "
+            f"{MOST_CHANNELS} channels, each a 2D image or a 3D volume. Check channel_axis."
+        )
+    check_shape(without_axis(shape, axis), f"{name}'s channel")
+    if math.prod(shape) > (limit := _FULL_CHANNELS * MOST_PIXELS[len(shape) - 1]):
+        raise InputError(
+            f"The {name} is too large: its shape is {tuple(shape)}, and the limit is {limit:,} values in all "
+            "channels. Crop it, bin it, or use fewer channels."
+        )
+
+
+def checked_images(reference: Any, template: Any, channel_axis: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """Copies of both images in double precision. Lazy data is read only once its shape has passed."""
     images = {"reference": reference, "template": template}
     for name, image in images.items():
@@ -56,7 +96,7 @@ def checked_images(reference: Any, template: Any) -> tuple[np.ndarray, np.ndarra
             images[name] = image = real_array(image, name)
         if any(n != n for n in image.shape):  # dask, after an operation whose outcome it cannot foresee
             images[name] = image = real_array(image, name)
-        check_shape(image.shape, name)
+        check_channel_shape(image.shape, checked_axis(channel_axis, len(image.shape)), name)
     shapes = [tuple(image.shape) for image in images.values()]
     if shapes[0] != shapes[1]:
         raise InputError(

@@ -1,5 +1,6 @@
 """Global starts for an open border: the affine motions under which the images' structure agrees best."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,24 +35,32 @@ class Start:
 
 
 class Search:
-    """Masked normalised cross-correlation, on a coarse grid."""
+    """Masked normalised cross-correlation, on a coarse grid.
 
-    def __init__(self, masses: Masses, full: Grid) -> None:
-        grid = full
+    Of several channels, each counts by the square of its own best score, so that one of noise adds little.
+    """
+
+    def __init__(self, masses: Masses | Sequence[Masses], full: Grid) -> None:
+        grid, channels = full, [masses] if isinstance(masses, Masses) else masses
         while grid.cell_count > _CELLS[grid.ndim - 2] and (coarser := grid.coarsened(8)).shape != grid.shape:
             grid = coarser
         self.grid, found = grid, []
-        for image, mask in zip((masses.reference, masses.template), masses.masks, strict=True):
+        references, templates = [each.reference for each in channels], [each.template for each in channels]
+        for images, mask in zip((references, templates), channels[0].masks, strict=True):
             seen = np.ones(grid.shape) if mask is None else average_image(mask, full, grid)
-            found.append(np.array([structure(average_image(image, full, grid), seen), seen], np.float32))
+            structures = [structure(average_image(image, full, grid), seen) for image in images]
+            found.append(np.array([*structures, seen], np.float32))
         self._reference, template = found
         size = [fft.next_fast_len(int(_PADDING * n), True) for n in grid.shape]
-        self._correlation = MaskedCorrelation(template[0], template[1], size)
-        self._whole = float(np.square(template[0]).sum() * np.square(self._reference[0]).sum()) + 1e-12
+        self._correlations = [MaskedCorrelation(each, template[-1], size) for each in template[:-1]]
+        self._wholes = [
+            float(np.square(first).sum() * np.square(second).sum()) + 1e-12
+            for first, second in zip(template[:-1], self._reference[:-1], strict=True)
+        ]
         self._no_strain = np.zeros((self.grid.ndim,) * 2)
 
     def _moved(self, degrees: float, strain: np.ndarray) -> np.ndarray:
-        """The reference and where it sees, strained and then turned."""
+        """The reference's channels and its mask, strained and then turned."""
         spacing, centre = np.array(self.grid.spacing), (np.array(self.grid.shape) - 1) / 2
         turn = _turn(self.grid.ndim, degrees)[:-1, :-1]
         back = np.linalg.inv(turn + turn @ strain) * spacing / spacing[:, None]
@@ -63,19 +72,24 @@ class Search:
         )
 
     def _best(self, moved: np.ndarray, degrees: float, strain: np.ndarray) -> Start:
-        """Of all shifts."""
-        product, first, second = self._correlation.sums(*moved)
-        share = np.sqrt(np.maximum(first * second, 1e-12) / self._whole)
-        scores = np.where(share > _LEAST_OVERLAP, product / np.sqrt(share * self._whole), -1)
+        """The shift at which the ``moved`` reference scores best."""
+        by_channel = [self._scores(channel, moved) for channel in range(len(moved) - 1)]
+        weights = [max(float(each.max()), 0.0) ** 2 + 1e-12 for each in by_channel]
+        scores = np.average(by_channel, axis=0, weights=weights) if len(weights) > 1 else by_channel[0]
         motion = _turn(self.grid.ndim, degrees)
-        motion[:-1, -1] = np.multiply(self._correlation.best_shift(scores), self.grid.spacing)
+        motion[:-1, -1] = np.multiply(self._correlations[0].best_shift(scores), self.grid.spacing)
         return Start(motion, float(scores.max()), degrees, strain)
+
+    def _scores(self, channel: int, moved: np.ndarray) -> np.ndarray:
+        product, first, second = self._correlations[channel].sums(moved[channel], moved[-1])
+        share = np.sqrt(np.maximum(first * second, 1e-12) / self._wholes[channel])
+        return np.where(share > _LEAST_OVERLAP, product / np.sqrt(share * self._wholes[channel]), -1)
 
     def best_shift(self) -> Start:
         return self._best(self._reference, 0.0, self._no_strain)
 
     def best_turn(self) -> Start:
-        """In 2D."""
+        """The best of all turns and shifts. It serves 2D only."""
         starts = []
         for degrees in np.linspace(-180, 0, _TURNS // 2, endpoint=False).tolist():
             moved = self._moved(degrees, self._no_strain)
@@ -100,7 +114,7 @@ class Search:
         return start
 
     def starts(self, turns: bool) -> list[Start]:
-        """Those worth trying, the least motion first."""
+        """The starts that are worth trying, the least motion first."""
         shifted = self.best_shift()
         strained = self.best_strain(shifted)
         found = [strained]

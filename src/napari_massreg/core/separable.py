@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from .compiled import parallel_for, vector_kernel
+from .window import Window
 
 _BLOCK = 512  # columns that stay in the cache while all rows pass
 
@@ -14,7 +16,7 @@ Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Factor:
-    """One axis's matrix, by rows and by columns."""
+    """One axis's matrix, stored by rows and by columns."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.matrix = matrix
@@ -25,26 +27,67 @@ class Factor:
 
 
 class Separable:
-    """The first axis goes last from the small grid, and first from the large one: its rows are longest."""
+    """The Kronecker product of ``factors``, from a small grid to a large one.
+
+    The first axis goes last from the small grid, and first from the large one, since its rows are longest.
+    """
 
     def __init__(self, factors: Sequence[Factor]) -> None:
-        self._factors = factors
+        self.factors = factors
 
     def __call__(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        for axis in reversed(range(len(self._factors))):
-            values = along(axis, self._factors[axis].rows, values, None, None if axis else out)
+        for axis in reversed(range(len(self.factors))):
+            values = along(axis, self.factors[axis].rows, values, None, None if axis else out)
         return values
 
     def adjoint(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        """Of ``values``, or of their product with ``weights``."""
-        for axis, factor in enumerate(self._factors):
+        """The transposed map, applied to ``values`` or to their product with ``weights``."""
+        for axis, factor in enumerate(self.factors):
             values = along(axis, factor.columns, values, None if axis else weights, None)
         return values
+
+    def over(self, window: Window) -> "WindowedSeparable":
+        return WindowedSeparable(self, window)
+
+
+class WindowedSeparable(Separable):
+    """The same map, to one window of the large grid. It touches only the small grid's ``support``."""
+
+    def __init__(self, whole: Separable, window: Window) -> None:
+        parts = list(map(_rows_between, whole.factors, window.start, window.stop))
+        super().__init__([factor for factor, _ in parts])
+        self.support = tuple(columns for _, columns in parts)
+        self._shape = tuple(factor.matrix.shape[1] for factor in whole.factors)
+
+    def __call__(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return super().__call__(values[self.support], out)
+
+    def adjoint(self, values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        return self.padded(super().adjoint(values, weights))
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """Values on the support, as an array of the whole small grid."""
+        if values.shape == self._shape:
+            return values
+        whole = np.zeros(self._shape)
+        whole[self.support] = values
+        return whole
+
+
+@lru_cache(maxsize=1024)
+def _rows_between(factor: Factor, start: int, stop: int) -> tuple[Factor, slice]:
+    """Some rows of a factor, without the columns that they leave empty, and the columns that remain."""
+    if stop - start == factor.matrix.shape[0]:
+        return factor, slice(None)
+    rows = factor.matrix[start:stop]
+    columns = slice(int(rows.indices.min()), int(rows.indices.max()) + 1)
+    return Factor(rows[:, columns]), columns
 
 
 def along(
     axis: int, rows: Rows, values: np.ndarray, weights: np.ndarray | None, out: np.ndarray | None
 ) -> np.ndarray:
+    """Multiply ``values``, or their product with ``weights``, by a sparse matrix along one axis."""
     before, after, count = values.shape[:axis], values.shape[axis + 1 :], len(rows[0]) - 1
     outer, inner = math.prod(before), math.prod(after)
     out = np.empty((*before, count, *after)) if out is None else out

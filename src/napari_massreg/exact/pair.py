@@ -14,7 +14,7 @@ from ..deformation import Deformation, from_faces
 from ..options import Options
 from ..result import Record, Result, Status
 from ..update import Solution, Update
-from . import motion, multilevel
+from . import multilevel
 from .densities import as_densities
 from .linear import solver_factory
 from .linear.system import SolverFactory
@@ -61,16 +61,12 @@ class SqpRun:
         if options.prealign:
             self._affine = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
             masses = replace(masses, template=prealign.moved_image(masses.template, self._affine))
-        if options.preset != "exact":
-            self._options = options = motion.chosen_options(options, masses, grid)
         positive = options.preset == "exact" or not options.alpha
         self._densities = as_densities(masses, options.smoothing or 0.0, options.floor or 0.0, positive)
         material = material_of(options)
         self._grids, start = multilevel.pyramid(grid, options.levels, settings), None
         if self._initial is not None:
-            self._grids, start = resumed(
-                self._initial, self._grids, self._densities, material, self._affine, settings
-            )
+            self._grids, start = resumed(self._initial, self._grids, self._densities, material, settings)
         self._initial = None  # or a chain of restarts would keep every result alive
         self._criteria = StoppingCriteria(
             options.tolerance,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.grid import Grid
-from ..deformation import Deformation, affine_of, elastic_displacement
+from ..deformation import Deformation, elastic_displacement
 from ..result import Result
 from .model.constraint import MassConstraint
 from .model.material import Material, material_of
@@ -17,17 +17,14 @@ def resumed(
     grids: list[Grid],
     densities: tuple[np.ndarray, np.ndarray],
     material: Material,
-    affine: np.ndarray | None,
     settings: SolverSettings,
-) -> tuple[list[Grid], StartingPoint | None]:
+) -> tuple[list[Grid], StartingPoint]:
     """The grids to solve on, and the start on the coarsest of them.
 
     A solution for other images, such as a neighbouring frame, or for a very different material is right
     only in its coarse features; its fine ones would hold the solver in a poor minimum.
     """
     grid, deformation = grids[0], initial.deformation if isinstance(initial, Result) else initial
-    if (affine_of(deformation) is None) != (affine is None):
-        return grids, None  # the elastic part means nothing without its own global motion
     state = initial._state if isinstance(initial, Result) else None
     if isinstance(initial, Result) and state and all(map(np.allclose, initial.densities, densities)):
         change = material.stiffness(grid) / material_of(initial.options).stiffness(grid)

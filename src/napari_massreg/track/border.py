@@ -8,7 +8,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Border:
-    """A component that a wall holds is odd about it: 0 on the wall's knots, and mirrored beyond them."""
+    """The border "open", "sliding" or "fixed", as a linear condition on coefficients of shape (d, *knots).
+
+    A component that a wall holds is odd about it: 0 on the wall's knots, and mirrored beyond them.
+    """
 
     name: str
 
@@ -22,13 +25,14 @@ class Border:
                 yield np.moveaxis(coefficients[k], axis, 0)
 
     def unknowns(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Which coefficients are free, on a lattice of ``shape``."""
         free = np.ones((len(shape), *shape), bool)
         for layers in self._held(free):
             layers[[0, 1, -2, -1]] = False
         return free
 
     def completed(self, coefficients: np.ndarray) -> np.ndarray:
-        """In place."""
+        """Set the coefficients that the walls hold from the free ones, in place."""
         for layers in self._held(coefficients):
             layers[[1, -2]] = 0
             layers[[0, -1]] = -layers[[2, -3]]

@@ -1,4 +1,4 @@
-"""What one level hands to the next."""
+"""The map as one level hands it to the next."""
 
 from dataclasses import dataclass
 
@@ -8,27 +8,21 @@ from ..core.lattice import Lattice
 
 
 @dataclass(frozen=True)
-class Guess:
-    """The map φ(x) = motion·(x + u(x)), with x from the box's centre, and the model it is fitted under."""
+class Estimate:
+    """The map φ(x) = motion·(x + u(x)), where x runs from the centre of the image's box."""
 
     lattice: Lattice
-    coefficients: np.ndarray  # of u
-    motion: np.ndarray  # homogeneous; it costs no energy
-    keeps_mass: bool = False
-    precision: np.ndarray | None = None  # β over the noise's variance, which holds from level to level
-    offset: float = 0.0  # of the template's density, which is not mass
+    coefficients: np.ndarray  # of u, of shape (d, *lattice.shape)
+    motion: np.ndarray  # a homogeneous matrix; this part of the map costs no energy
+    precision: np.ndarray | None = None  # the regulariser's β over the noise's variance, once it is fitted
+    is_supple: bool = False  # a start whose first fit has the least β, whatever the evidence says
 
     def moved(self, positions: np.ndarray) -> np.ndarray:
-        """``motion`` of positions of shape (d, ...)."""
+        """Apply ``motion`` to positions of shape (d, ...)."""
         shift = self.motion[:-1, -1].reshape(-1, *[1] * (positions.ndim - 1))
         return np.tensordot(self.motion[:-1, :-1], positions, 1) + shift
 
-    def displacement(self, shape: tuple[int, ...]) -> np.ndarray:
-        """φ(x) − x at the centres of an image's pixels, in pixels."""
-        knots, sample = self.lattice.knots(), self.lattice.sampled(shape)
-        u, per_length = np.empty((len(shape), *shape)), np.divide(shape, self.lattice.extent)
-        for out, component, factor in zip(
-            u, self.moved(knots + self.coefficients) - knots, per_length, strict=True
-        ):
-            sample(factor * component, out)
-        return u
+    def needed(self, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The u that takes ``points`` to ``targets``. All three have the shape (n, d)."""
+        back = np.linalg.inv(self.motion)
+        return targets @ back[:-1, :-1].T + back[:-1, -1] - points

@@ -1,7 +1,14 @@
-"""The weights of the smoothness that make the images most probable (MacKay; Fellner and Schall).
+"""The evidence for the regulariser's weights β: how probable they make the images.
 
-At the evidence's maximum, βₚ·2Eₚ = σ²·γₚ, where Eₚ is the energy of order p and γₚ its share of the
-coefficients that the images determine. γ is summed over frequencies, as if the images were locally uniform.
+At its maximum, βₚ·2Eₚ = σ²·γₚ. Here Eₚ is the energy of the derivatives of order p, σ² is the noise's
+variance, and γₚ is that order's share of the coefficients that the images determine. γ is a trace, which is
+summed over frequencies as if the images were locally uniform.
+
+References
+----------
+MacKay (1992), "Bayesian interpolation". For several weights: Wood and Fasiolo (2017), "A generalized
+Fellner-Schall method for smoothing parameter optimization with application to Tweedie location, scale and
+shape models".
 """
 
 import numpy as np
@@ -16,9 +23,12 @@ _NEIGHBOURHOOD = 1.5  # in knots; the modes that matter are about as wide
 
 
 class Spectrum:
-    """``moments`` holds each knot's Gauss-Newton matrix for (u, div u), of shape (d + 1, d + 1, *knots)."""
+    """The stiffness of the images and of the regulariser against motion of each wavelength.
 
-    def __init__(self, lattice: Lattice, moments: np.ndarray) -> None:
+    ``blocks`` holds each knot's Gauss-Newton matrix for (u, div u), of shape (d + 1, d + 1, *knots).
+    """
+
+    def __init__(self, lattice: Lattice, blocks: np.ndarray) -> None:
         ndim = lattice.ndim
         angles = np.meshgrid(
             *[np.pi * np.arange(n + 1) / (n + 1) for n in lattice.intervals], indexing="ij", sparse=True
@@ -35,9 +45,7 @@ class Spectrum:
         self._count = count[count > 0]
         self._symbols = np.array([self._squared**order for order in ORDERS])
         self._symbols[0] *= 1 + 1 / ndim
-        local = ndimage.gaussian_filter(
-            moments / lattice.cell_volume, _NEIGHBOURHOOD, axes=range(2, 2 + ndim)
-        )
+        local = ndimage.gaussian_filter(blocks / lattice.cell_volume, _NEIGHBOURHOOD, axes=range(2, 2 + ndim))
         local = local[:, :, *inner(ndim)].reshape(ndim + 1, ndim + 1, -1).T
         self._typical = (
             float(np.trace(local[:, :ndim, :ndim], axis1=1, axis2=2).mean()) / ndim + _LEAST_STIFFNESS
@@ -58,7 +66,7 @@ class Spectrum:
         return self._typical / (squared * (1 + np.pi**2)), np.pi / np.sqrt(squared)
 
     def determined(self, beta: np.ndarray) -> np.ndarray:
-        """γ for each order."""
+        """γ for each order: its share of Σ data / (data + prior), over all modes."""
         prior = beta @ self._symbols
         data = np.repeat(self._stiffness[..., None], len(prior), axis=-1)
         data[:, -1] += self._bulk[:, None] * self._squared

@@ -1,50 +1,51 @@
-"""The maps that the spline solver starts from."""
+"""The maps that the solver starts from: a search, a prealignment, landmarks, or an earlier result."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import RBFInterpolator
 
 from ..core import prealign
+from ..core.channels import clearest
 from ..core.grid import Grid
 from ..core.lattice import Lattice
-from ..core.pair import Masses
+from ..core.pair import Landmarks, Masses
 from ..core.search import Search
 from ..deformation import Deformation
 from ..options import Options
-from .data_terms.landmarks import rigid_fit, through_landmarks
-from .estimate import Guess
+from .estimate import Estimate
+
+_CLICK_ERROR = 1.0  # in pixels of the images' own grid
 
 
-def first_guesses(
-    masses: Masses,
+def starts(
+    channels: list[Masses],
     grid: Grid,
     lattice: Lattice,
     options: Options,
-    landmarks: tuple[np.ndarray, np.ndarray] | None,
+    landmarks: Landmarks | None,
     initial: Deformation | None,
-) -> list[Guess]:
-    """In the order of preference. ``landmarks`` run from the box's centre."""
-    is_open, motions = options.boundary == "open", [np.eye(grid.ndim + 1)]
-    strains = [np.zeros((grid.ndim, grid.ndim))]
+) -> list[Estimate]:
+    """The starts, in the order of preference. ``landmarks`` run from the box's centre."""
+    is_open, motions = options.boundary == "open", []
     if is_open and landmarks:
-        motions = [rigid_fit(*landmarks)]
-    elif is_open:
-        starts = Search(masses, grid).starts(options.prealign != "translation")
-        motions, strains = [start.motion for start in starts], [start.strain for start in starts]
+        motions.append(fitted_motion(options.prealign or "rigid", *landmarks))
     elif options.prealign:
-        found = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
-        motions = [np.linalg.inv(to_indices(grid)) @ found @ to_indices(grid)]
-    if landmarks:
-        guesses = [through_landmarks(lattice, motions[0], *landmarks)]
-    else:
-        guesses = [
-            Guess(lattice, np.tensordot(strain, lattice.knots(), 1), motion)
-            for motion, strain in zip(motions, strains, strict=True)
-        ]
-        if initial is not None:
-            guesses.insert(0, _from_deformation(initial, grid, lattice, None if is_open else motions[0]))
-    models = {"none": (True,), "free": (False,), "auto": (False, True)}[str(options.sources)]
-    return [replace(guess, keeps_mass=keeps_mass) for keeps_mass in models for guess in guesses]
+        masses = clearest(channels)
+        in_indices = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
+        motions.append(np.linalg.inv(to_indices(grid)) @ in_indices @ to_indices(grid))
+    elif not is_open:
+        motions.append(np.eye(grid.ndim + 1))
+    found = [Estimate(lattice, lattice.zeros(), motion) for motion in motions]
+    if is_open and not landmarks:
+        for start in Search(channels, grid).starts(turns=options.prealign != "translation"):
+            found.append(Estimate(lattice, np.tensordot(start.strain, lattice.knots(), 1), start.motion))
+    if not is_open and not landmarks:
+        # No search serves a closed border. The evidence takes motion that is far from matched for noise.
+        found.append(replace(found[0], is_supple=True))
+    if initial is not None:
+        found.insert(0, _from_deformation(initial, grid, lattice, None if is_open else motions[0]))
+    return [_through_landmarks(each, *landmarks) for each in found] if landmarks else found
 
 
 def to_indices(grid: Grid) -> np.ndarray:
@@ -54,16 +55,55 @@ def to_indices(grid: Grid) -> np.ndarray:
     return matrix
 
 
+def fitted_motion(kind: str, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The homogeneous "translation", "rigid" or "affine" motion that best takes ``points`` to ``targets``.
+
+    Both have the shape (n, d). What too few points leave open goes to no turn and no strain. The turn is that
+    of Kabsch (1976), "A solution for the best rotation to relate two sets of vectors".
+    """
+    ndim, centre, its_centre = points.shape[1], points.mean(axis=0), targets.mean(axis=0)
+    motion, covariance = np.eye(ndim + 1), (targets - its_centre).T @ (points - centre)
+    ridge = (1e-6 * abs(covariance).max() + _CLICK_ERROR**2) * np.eye(ndim)
+    if kind != "translation":
+        left, _, right = np.linalg.svd(covariance + ridge)
+        left[:, -1] *= np.sign(np.linalg.det(left @ right))
+        motion[:-1, :-1] = left @ right
+    if kind == "affine":
+        spread = (points - centre).T @ (points - centre) + ridge
+        matrix = (covariance + motion[:-1, :-1] @ ridge) @ np.linalg.inv(spread)
+        if np.linalg.det(matrix) > 0:  # a mirror image would be folded everywhere
+            motion[:-1, :-1] = matrix
+    motion[:-1, -1] = its_centre - motion[:-1, :-1] @ centre
+    return motion
+
+
+def _through_landmarks(start: Estimate, points: np.ndarray, targets: np.ndarray) -> Estimate:
+    """The start, plus a smooth correction that brings it near every pair."""
+    lattice, coefficients = start.lattice, start.coefficients
+    missed = start.needed(points, targets) - lattice.at(points) @ coefficients.reshape(lattice.ndim, -1).T
+    correction = RBFInterpolator(
+        points,
+        missed,
+        kernel="inverse_multiquadric",
+        epsilon=4 / max(lattice.extent),
+        smoothing=0.02,
+        degree=0,
+    )
+    at_knots = correction(lattice.knots().reshape(lattice.ndim, -1).T)
+    return replace(start, coefficients=coefficients + at_knots.T.reshape(coefficients.shape))
+
+
 def _from_deformation(
     deformation: Deformation, grid: Grid, lattice: Lattice, motion: np.ndarray | None
-) -> Guess:
-    """Without a ``motion``, the deformation's own rigid part is taken as that."""
+) -> Estimate:
+    """The nearest spline to a map. Without a ``motion``, the map's own rigid part is taken as that."""
     shape = tuple(2 * n + 1 for n in lattice.intervals)
     along = (-1, *[1] * grid.ndim)
     points = ((np.indices(shape) + 0.5) / np.reshape(shape, along) - 0.5) * np.reshape(lattice.extent, along)
     points, centre = points.reshape(grid.ndim, -1).T, (np.array(grid.shape) - 1) / 2
     targets = (deformation.to_template(points / grid.spacing + centre) - centre) * grid.spacing
-    motion = rigid_fit(points, targets) if motion is None else motion
-    back = np.linalg.inv(motion)
-    u = targets @ back[:-1, :-1].T + back[:-1, -1] - points
-    return Guess(lattice, np.array([lattice.fitted(component.reshape(shape)) for component in u.T]), motion)
+    rigid = Estimate(
+        lattice, lattice.zeros(), fitted_motion("rigid", points, targets) if motion is None else motion
+    )
+    u = rigid.needed(points, targets).T
+    return replace(rigid, coefficients=np.array([lattice.fitted(each.reshape(shape)) for each in u]))

@@ -1,4 +1,4 @@
-"""Limited-memory BFGS from a given inverse Hessian (Nocedal and Wright, algorithm 7.4)."""
+"""Limited-memory BFGS: algorithm 7.4 of Nocedal and Wright (2006), "Numerical optimization"."""
 
 from collections import deque
 from collections.abc import Callable
@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 _MEMORY = 8
-_SCALES = (0.2, 5.0)  # how far the first inverse Hessian may be corrected as a whole
 
 
 class Lbfgs:
+    """Directions of descent, from a ``first_inverse`` of the Hessian that is applied once for each step."""
+
     def __init__(self, first_inverse: Callable[[np.ndarray], np.ndarray], gradient: np.ndarray) -> None:
         self._first_inverse, self._gradient, self._solved = first_inverse, gradient, first_inverse(gradient)
         self._pairs: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
@@ -28,7 +29,7 @@ class Lbfgs:
             direction -= shares[-1] * solved
         if self._pairs:
             step, change, solved = self._pairs[-1]
-            direction *= np.clip(np.vdot(step, change) / (np.vdot(change, solved)), *_SCALES)
+            direction *= np.vdot(step, change) / np.vdot(change, solved)
         for (step, change, _), share in zip(self._pairs, reversed(shares), strict=True):
             direction += (share - np.vdot(change, direction) / (np.vdot(step, change))) * step
         return -direction

@@ -1,29 +1,32 @@
-"""The two images on one grid of the pyramid, and where each of them sees."""
+"""The two images on each grid of the pyramid, and where both of them see the tissue."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from ..core.grid import Grid
 from ..core.lattice import Lattice
+from ..core.pair import Masks
 from ..core.pyramid import average_image
 from ..core.spline_image import spline_coefficients
+from ..core.window import Window
 from .sampling import MARGIN, sample
+
+Channels = list[np.ndarray]  # one image for each channel
 
 
 @dataclass(frozen=True)
 class Level:
-    """``seen`` holds the share of each image's cells that counts. Positions run from the box's centre."""
+    """The smoothed images on one grid. Lengths are in the finest grid's pixels unless said otherwise."""
 
     grid: Grid
-    reference: np.ndarray
-    template: np.ndarray
-    seen: tuple[np.ndarray | None, np.ndarray | None]
-    smoothing: float
+    reference: Channels
+    template: Channels
+    masks: Masks  # the share of each cell that counts
+    smoothing: float  # the Gaussian σ, in this level's pixels
     is_open: bool  # whether tissue may cross the border
 
     @cached_property
@@ -32,21 +35,22 @@ class Level:
 
     @property
     def pixel(self) -> float:
+        """The side of a cube with the volume of this level's cells."""
         return self.grid.cell_volume ** (1 / self.grid.ndim)
 
     def lattice(self, spacing: float) -> Lattice:
-        """Knots about ``spacing`` pixels apart, and at least two slices where those are thick."""
+        """Knots about ``spacing`` of this level's pixels apart, and two slices where those are thick."""
         return Lattice.spaced(
             self.extent, np.maximum(spacing * self.pixel, np.multiply(self.grid.spacing, 2)).tolist()
         )
 
-    def template_at(self, indices: np.ndarray) -> np.ndarray:
-        """Its gradient takes the place of ``indices``."""
-        return sample(self._coefficients, indices)
+    def template_at(self, channel: int, indices: np.ndarray) -> np.ndarray:
+        """The template's values at ``indices`` of shape (d, ...), which its gradient then overwrites."""
+        return sample(self._coefficients[channel], indices)
 
-    def overlap(self, indices: np.ndarray) -> np.ndarray:
-        """How far each cell of the reference counts, if it lies at ``indices`` in the template."""
-        weight = self._reference_weight.copy()
+    def overlap(self, window: Window, indices: np.ndarray) -> np.ndarray:
+        """How far each pixel of a window counts, from 0 to 1, if it lies at ``indices`` in the template."""
+        weight = self._reference_weight[window.slices].copy()
         if self.is_open:
             for index, size in zip(indices, self.grid.shape, strict=True):
                 weight *= self._inside(index, size)
@@ -55,17 +59,17 @@ class Level:
         return weight
 
     def _inside(self, index: np.ndarray, size: int) -> np.ndarray:
-        """Beside an open border, smoothing has mixed in a mirror image that the other image lacks."""
+        """A ramp down to the border, where smoothing has mixed in a mirror image that the other one lacks."""
         reach = min(1 + self.smoothing, size / 4)
         return np.clip((size / 2 - abs(index - (size - 1) / 2) - 0.25 * reach) / reach, 0, 1)
 
     @cached_property
-    def _coefficients(self) -> np.ndarray:
-        return _padded(spline_coefficients(self.template))
+    def _coefficients(self) -> Channels:
+        return [_padded(spline_coefficients(image)) for image in self.template]
 
     @cached_property
     def _reference_weight(self) -> np.ndarray:
-        weight = np.ones(self.grid.shape) if self.seen[0] is None else _wholly(self.seen[0])
+        weight = np.ones(self.grid.shape) if self.masks[0] is None else _away_from_edge(self.masks[0])
         if self.is_open:
             for index in np.indices(self.grid.shape, sparse=True):
                 weight *= self._inside(index, index.size)
@@ -73,44 +77,57 @@ class Level:
 
     @cached_property
     def _template_weight(self) -> np.ndarray | None:
-        return None if self.seen[1] is None else _padded(_wholly(self.seen[1]))
+        return None if self.masks[1] is None else _padded(_away_from_edge(self.masks[1]))
 
 
 def _padded(coefficients: np.ndarray) -> np.ndarray:
     return np.pad(coefficients.astype(np.float32), MARGIN, mode="symmetric")
 
 
-def _wholly(share: np.ndarray) -> np.ndarray:
-    """Cells near a mask's edge have taken in values that were made up."""
+def _away_from_edge(share: np.ndarray) -> np.ndarray:
+    """A weight that ends short of a mask's edge, where smoothing has mixed in values that were made up."""
     return np.clip(share / share.max() * 2.5 - 1.5, 0, 1)
 
 
 class Pyramid:
-    """The levels, from the finest down. Each is smoothed when it is asked for."""
+    """The levels, numbered from the finest. Each is smoothed when it is asked for, and the last is kept.
+
+    ``smoothing`` is the finest level's σ, and the least σ of a coarser one.
+    """
 
     def __init__(
         self,
         grids: list[Grid],
-        images: tuple[np.ndarray, np.ndarray],
-        masks: tuple[np.ndarray | None, np.ndarray | None],
+        images: tuple[Channels, Channels],
+        masks: Masks,
         smoothing: tuple[float, float],
         is_open: bool,
     ) -> None:
-        """``smoothing`` is the finest level's, and the least of a coarser one."""
         self.grids, self._smoothing, self._is_open = grids, smoothing, is_open
-        self._arrays: list[list[Any]] = [[*images, *masks]]
+        self._images, self._masks = [list(images)], [list(masks)]
+        self._last: Level | None = None
         for fine, coarse in pairwise(grids):
-            self._arrays.append(
-                [None if each is None else average_image(each, fine, coarse) for each in self._arrays[-1]]
+            self._images.append(
+                [[average_image(each, fine, coarse) for each in channels] for channels in self._images[-1]]
+            )
+            self._masks.append(
+                [None if each is None else average_image(each, fine, coarse) for each in self._masks[-1]]
             )
 
     def level(self, number: int) -> Level:
+        if self._last is None or self._last.grid is not self.grids[number]:
+            self._last = self._smoothed(number)
+        return self._last
+
+    def _smoothed(self, number: int) -> Level:
         grid, (finest, least) = self.grids[number], self._smoothing
         ratio = (grid.cell_count / self.grids[0].cell_count) ** (1 / grid.ndim)
         sigma = max(least, finest * ratio) if number else finest
-        reference, template = (ndimage.gaussian_filter(image, sigma) for image in self._arrays[number][:2])
+        reference, template = (
+            [ndimage.gaussian_filter(each, sigma) for each in channels] for channels in self._images[number]
+        )
         first, second = (
             None if share is None else ndimage.gaussian_filter(share, max(sigma, least), output=np.float32)
-            for share in self._arrays[number][2:]
+            for share in self._masks[number]
         )
         return Level(grid, reference, template, (first, second), sigma, self._is_open)

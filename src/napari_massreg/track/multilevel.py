@@ -1,71 +1,83 @@
-"""Solve from coarse to fine. Rival starts, and kept and free mass, run side by side while that is cheap."""
+"""Fit maps from coarse levels to fine ones. Nothing is chosen here; `selection.py` does that."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .estimate import Guess
-from .level import Pyramid
-from .objective import SplineModel, SplineProblem
-from .offset import hidden_offset
-from .optimiser import SplineIteration, descend
-from .selection import Rival, best_starts, kept_or_free, misfit_ratio, unless_astray
+from .data_terms.image import ImageTerm
+from .data_terms.landmarks import LandmarkTerm
+from .estimate import Estimate
+from .level import Level, Pyramid
+from .models import Model
+from .objective import Objective
+from .optimiser import Iteration, minimise
+from .problem import Problem
+from .warp import Warper
 
 
 @dataclass(frozen=True)
-class SplineLevelIteration:
+class Candidate:
+    """A start under a model, and what the levels so far have made of it."""
+
+    model: Model
+    start: Estimate
+    estimate: Estimate
+    terms: Sequence[ImageTerm] = ()  # as the last level's fit has left them
+    shares: np.ndarray = field(default_factory=lambda: np.ones(0))  # of each channel, in what the images told
+
+
+@dataclass(frozen=True)
+class LevelIteration:
     level: int
-    number: int
-    images: tuple[np.ndarray, np.ndarray]
-    iteration: SplineIteration
-    is_last: bool
+    number: int  # counted from 1 on each level, through all candidates
+    images: tuple[np.ndarray, np.ndarray]  # of the channel that tells most
+    model: Model
+    iteration: Iteration
+    is_last: bool  # of the whole run
 
 
-def solve(
-    pyramid: Pyramid, guesses: list[Guess], model: SplineModel, is_folded: Callable[[Guess], bool]
-) -> Iterator[SplineLevelIteration]:
-    """Yield every iteration. ``guesses`` come in the order of preference: with free mass, then with kept."""
-    settings, dimension = model.settings, pyramid.grids[0].ndim - 2
-    numbers = list(reversed(range(len(pyramid.grids))))
-    if numbers == [0] or pyramid.grids[0].cell_count <= settings.choice_cells[dimension]:
-        numbers.append(0)  # a small image's coarser levels show too little to choose between rivals
-    rivals: list[Rival] = []
-    starts, is_chosen = guesses, False
-    done: Counter[int] = Counter()
-    for stage, number in enumerate(numbers, 1):
-        level, is_finest = pyramid.level(number), stage == len(numbers)
-        cells = np.inf if is_finest else level.grid.cell_count
-        if rivals:
-            if cells > settings.start_cells[dimension]:
-                rivals = best_starts(level, rivals)
-            if cells > settings.choice_cells[dimension] and len(rivals) == 2:
-                rivals = [kept_or_free(level, rivals[0], rivals[1], settings)]
-            guesses = [
-                rival.guess if is_chosen else unless_astray(level, rival, settings) for rival in rivals
-            ]
-            starts, rivals = [rival.start for rival in rivals], []
-            is_chosen = cells > settings.choice_cells[dimension]
-        lattice = level.lattice(
-            settings.knot_spacing[dimension] if is_finest else settings.coarse_knot_spacing
-        )
-        for guess, first in zip(guesses, starts, strict=True):
-            offsets, fits = [guess.offset], []
-            if guess.keeps_mass and model.may_hide_offset and rivals:
-                twin = rivals[-(len(guesses) // 2)]  # the same start with free mass
-                offsets = sorted({0.0, hidden_offset(level, twin.guess, twin.misfit.brightness.weight)})
-            start = lattice.refitted(guess.coefficients, guess.lattice)
-            for offset in offsets:
-                problem = SplineProblem(
-                    level, replace(guess, lattice=lattice, offset=offset), model, is_finest
-                )
-                for count, last in enumerate(descend(problem, start, is_folded), 1):
-                    done[number] += 1
-                    is_last = is_finest and (last.converged or last.stalled or count == model.max_iterations)
-                    yield SplineLevelIteration(
-                        number, done[number], (level.reference, level.template), last, is_last
+Fitting = Generator[LevelIteration, None, list[Candidate]]
+
+
+class Multilevel:
+    """``is_folded`` judges a map as it will be delivered."""
+
+    def __init__(self, pyramid: Pyramid, problem: Problem, is_folded: Callable[[Estimate], bool]) -> None:
+        self.pyramid, self.problem, self._is_folded = pyramid, problem, is_folded
+        self._iterations: Counter[int] = Counter()
+
+    def fit(self, levels: Sequence[int], candidates: list[Candidate], is_final: bool = False) -> Fitting:
+        """Fit all candidates on each of ``levels`` in turn. Yield every iteration, and return the fits.
+
+        If the fit ``is_final``, the last level has the finest knots and is solved to the tolerance.
+        """
+        for position, number in enumerate(levels, 1):
+            level, is_finest, fitted = self.pyramid.level(number), is_final and position == len(levels), []
+            for candidate in candidates:
+                objective = self._objective(level, candidate, is_finest)
+                for count, last in enumerate(minimise(objective, self._is_folded), 1):
+                    self._iterations[number] += 1
+                    ends = last.converged or last.stalled or count == self.problem.max_iterations
+                    images = level.reference[last.channel], level.template[last.channel]
+                    yield LevelIteration(
+                        number, self._iterations[number], images, candidate.model, last, is_finest and ends
                     )
-                fits.append(Rival(last.guess, problem.misfit, level, first))
-            refuted = misfit_ratio(fits[-1], fits[0], settings) > settings.offset_misfit
-            rivals.append(fits[0] if refuted else fits[-1])
+                terms = () if is_final else objective.images  # they hold images, and only choices need them
+                fitted.append(
+                    replace(candidate, estimate=last.estimate, terms=terms, shares=objective.shares)
+                )
+            candidates = fitted
+        return candidates
+
+    def _objective(self, level: Level, candidate: Candidate, is_finest: bool) -> Objective:
+        problem, settings, earlier = self.problem, self.problem.settings, candidate.estimate
+        spacing = settings.knot_spacing[level.grid.ndim - 2] if is_finest else settings.coarse_knot_spacing
+        lattice = level.lattice(spacing)
+        start = replace(
+            earlier, lattice=lattice, coefficients=lattice.refitted(earlier.coefficients, earlier.lattice)
+        )
+        images = candidate.model.terms(level, settings)
+        landmarks = LandmarkTerm(level.grid, start, *problem.landmarks) if problem.landmarks else None
+        return Objective(Warper(level, start), images, landmarks, problem, is_finest)

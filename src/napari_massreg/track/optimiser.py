@@ -1,4 +1,4 @@
-"""Minimise on one level, in rounds of L-BFGS between which the weights and the smoothness are refitted."""
+"""Minimise the objective on one level, in rounds of L-BFGS between which its weights are refitted."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,95 +6,95 @@ from itertools import count
 
 import numpy as np
 
-from .estimate import Guess
+from .estimate import Estimate
 from .lbfgs import Lbfgs
-from .objective import SplineIterate, SplineProblem
+from .objective import Iterate, Objective
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 10
+_LONGEST_STEP = 2.0  # in the level's pixels; a linearisation holds no further
 _STILL = 0.1  # times the tolerance, in pixels: where images are free of noise, such a step is as good as none
+_ROUNDING = 1e-7  # pixels; the template is held in single precision
+_LEAST_ROUNDS = 2  # the first has only a guess of the regulariser's weights
+_UNFOLDINGS = 8  # further rounds, each with a stiffer penalty
 
 
 @dataclass(frozen=True)
-class SplineIteration:
-    """Far smaller than the solver's own state."""
+class Iteration:
+    """The outcome of one step. It holds no image, so it is cheap to keep."""
 
-    guess: Guess
+    estimate: Estimate
     step_length: float
+    channel: int  # the one that tells most; the next two figures are its own
     residual: float
     mass_factor: float
     strain_energy: float
     folded_nodes: int
-    regularisation: float
+    regularisation: float  # αμ/2
     curvature: float
     converged: bool
     stalled: bool
 
 
-def descend(
-    problem: SplineProblem, start: np.ndarray, is_folded: Callable[[Guess], bool]
-) -> Iterator[SplineIteration]:
-    """Only the last iteration may be converged or stalled. ``is_folded`` judges the map that is delivered."""
-    model, settings = problem.model, problem.model.settings
-    carried, folded, iterations = problem.carrier(model.border.completed(start)), False, 0
+def minimise(objective: Objective, is_folded: Callable[[Estimate], bool]) -> Iterator[Iteration]:
+    """Descend from the estimate of the objective's warper. Only the last iteration is converged or stalled.
+
+    Rounds go on while the regulariser still loosens, and then while ``is_folded`` finds a fold in the map as
+    it will be delivered. All but the finest level's last rounds are cut short.
+    """
+    problem, settings = objective.problem, objective.problem.settings
+    spline = objective.warper(problem.border.completed(objective.warper.estimate.coefficients.copy()))
+    folded, iterations = False, 0
     for number in count(1):
-        problem.refit(carried, folded)
-        is_last = number >= _rounds_needed(problem)
-        iterate = problem.at(carried)
-        lbfgs = Lbfgs(problem.inverse_hessian, iterate.gradient)
+        objective.refit(spline, folded)
+        loosens = objective.regularisation.loosened > settings.loosened
+        is_last = number >= (settings.most_rounds if loosens else _LEAST_ROUNDS)
+        is_strict = is_last and objective.is_finest
+        iterate = objective(spline)
+        lbfgs = Lbfgs(objective.inverse_hessian, iterate.gradient)
         step = lbfgs.direction()
         for in_round in count(1):
-            del carried  # on a volume, each iterate holds several images
-            iterate, length = _line_search(problem, iterate, step)
-            carried, iterations = iterate.carried, iterations + 1
+            del spline  # on a volume, each iterate holds several images
+            iterate, length = _line_search(objective, iterate, step)
+            spline, iterations = iterate.spline, iterations + 1
             if length:
                 lbfgs.update(length * step, iterate.gradient)
                 step = lbfgs.direction()
-            stationary = _is_stationary(problem, iterate, step, is_last and problem.is_finest)
-            is_cut = in_round >= settings.round_iterations and not (is_last and problem.is_finest)
-            ends_round = stationary or is_cut or not length
+            stationary = _is_stationary(objective, iterate, step, is_strict)
+            ends_round = stationary or not length or (in_round >= settings.round_iterations and not is_strict)
             finished = is_last and ends_round
-            if finished and problem.is_finest and model.prevent_folds:
-                folded = carried.volume.min() <= 0 or is_folded(problem.guess(carried.coefficients))
-                finished = not folded or number >= settings.most_rounds + settings.unfoldings
+            if finished and is_strict and problem.prevent_folds:
+                folded = spline.jacobian.min() <= 0 or is_folded(objective.estimate(spline.coefficients))
+                finished = not folded or number >= settings.most_rounds + _UNFOLDINGS
             converged = finished and stationary and not folded
-            yield _iteration(problem, iterate, length, converged, finished and not converged)
-            if finished or iterations >= model.max_iterations:
+            yield _iteration(objective, iterate, length, converged, finished and not converged)
+            if finished or iterations >= problem.max_iterations:
                 return
             if ends_round:
                 break
         del iterate
 
 
-def _rounds_needed(problem: SplineProblem) -> int:
-    """More while the smoothness is still on its way."""
-    settings = problem.model.settings
-    if problem.loosened > settings.loosened:
-        return settings.most_rounds
-    return settings.rounds + (problem.is_finest and problem.loosened < 1 / settings.stiffened)
+def _is_stationary(objective: Objective, iterate: Iterate, step: np.ndarray, is_strict: bool) -> bool:
+    """Whether the next step is small beside what the noise leaves uncertain.
 
-
-def _is_stationary(problem: SplineProblem, iterate: SplineIterate, step: np.ndarray, strict: bool) -> bool:
-    """Whether the next step is small beside what the noise leaves uncertain."""
-    model = problem.model
-    share = model.settings.stationarity * model.tolerance if strict else model.settings.coarse_stationarity
+    A draw from the posterior has a Newton decrement of σ² for each coefficient that the images determine.
+    """
+    settings, tolerance = objective.problem.settings, objective.problem.tolerance
+    share = settings.stationarity * tolerance if is_strict else settings.coarse_stationarity
     decrement = -float(np.vdot(step, iterate.gradient))
-    return bool(
-        decrement <= share * problem.noise * problem.determined or abs(step).max() <= _STILL * model.tolerance
-    )
+    uncertain = objective.noise * objective.regularisation.determined
+    return bool(decrement <= share * uncertain or abs(step).max() <= _STILL * tolerance)
 
 
-def _line_search(
-    problem: SplineProblem, start: SplineIterate, step: np.ndarray
-) -> tuple[SplineIterate, float]:
+def _line_search(objective: Objective, start: Iterate, step: np.ndarray) -> tuple[Iterate, float]:
     """Armijo backtracking with quadratic interpolation. The length is 0 if no step passes."""
     slope, sizes = float(np.vdot(step, start.gradient)), abs(step).ravel()
     largest = np.partition(sizes, -1 - sizes.size // 100)[-1 - sizes.size // 100]  # corners may go further
-    length = min(1.0, problem.model.settings.longest_step * problem.level.pixel / float(largest + 1e-300))
-    for _ in range(_MOST_TRIALS if slope < 0 else 0):
-        trial = problem.at(
-            problem.carrier(problem.model.border.completed(start.carried.coefficients + length * step))
-        )
+    length = min(1.0, _LONGEST_STEP * objective.warper.level.pixel / float(largest + 1e-300))
+    for _ in range(_MOST_TRIALS if slope < 0 and sizes.max() > _ROUNDING else 0):
+        coefficients = objective.problem.border.completed(start.spline.coefficients + length * step)
+        trial = objective(objective.warper(coefficients))
         if trial.value <= start.value + _ARMIJO * length * slope:
             return trial, length
         excess = trial.value - start.value - slope * length
@@ -104,26 +104,18 @@ def _line_search(
 
 
 def _iteration(
-    problem: SplineProblem, iterate: SplineIterate, length: float, converged: bool, stalled: bool
-) -> SplineIteration:
-    carried, seen = iterate.carried, problem.misfit.overlap
-    totals = [
-        float(np.vdot(image, problem.misfit.brightness.weight))
-        for image in (carried.image, problem.level.reference)
-    ]
-    gain = totals[0] / totals[1] if totals[1] else 1.0
-    residual = np.multiply(problem.level.reference, -gain)
-    residual += carried.image
-    residual *= seen
-    return SplineIteration(
-        problem.guess(carried.coefficients),
+    objective: Objective, iterate: Iterate, length: float, converged: bool, stalled: bool
+) -> Iteration:
+    spline, regularisation = iterate.spline, objective.regularisation
+    return Iteration(
+        objective.estimate(spline.coefficients),
         length,
-        float(max(residual.max(), -residual.min())),
-        gain,
-        problem.smoothness.strain_energy(carried.coefficients, problem.model.lam),
-        int(np.count_nonzero(carried.volume <= 0)),
-        float(problem.regularisation),
-        float(problem.curvature),
+        objective.leader.channel,
+        *objective.leader.largest_mismatch(spline.warps),
+        regularisation.regulariser.strain_energy(spline.coefficients, objective.problem.lam),
+        int(np.count_nonzero(spline.jacobian <= 0)),
+        float(regularisation.strength),
+        float(regularisation.curvature),
         converged,
         stalled,
     )

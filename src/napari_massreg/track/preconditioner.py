@@ -10,34 +10,39 @@ from scipy import linalg, sparse
 
 from ..core.lattice import prolongation
 from .border import Border
-from .regulariser import Prior, Smoothness, inner
+from .regulariser import Prior, Regulariser, inner
 
-_SWEEPS, _SMOOTHED_FROM = 3, 0.05
+_SWEEPS, _SMOOTHED_FROM = 3, 0.05  # Chebyshev smoothing damps the eigenvalues from this share of the largest
 _ROOTS = (
     1 + _SMOOTHED_FROM + (1 - _SMOOTHED_FROM) * np.cos(np.pi * (np.arange(_SWEEPS) + 0.5) / _SWEEPS)
 ) / 2
+_DIRECT_FLOPS = 3e8  # up to which a factorisation is cheaper than a cycle
 _PINNED = 1e8  # how much stiffer than its neighbours a coefficient is that the border holds
 
 
 class InverseHessian:
     """A banded factorisation where that is cheap, and otherwise a multigrid cycle down to one.
 
-    ``moments`` holds each knot's matrix for (u, div u), of shape (d + 1, d + 1, *knots).
+    ``blocks`` holds each knot's matrix for (u, div u), of shape (d + 1, d + 1, *knots).
     """
 
     def __init__(
-        self, smoothness: Smoothness, prior: Prior, moments: np.ndarray, border: Border, direct_flops: float
+        self,
+        regulariser: Regulariser,
+        prior: Prior,
+        blocks: np.ndarray,
+        border: Border,
+        direct_flops: float = _DIRECT_FLOPS,
     ) -> None:
-        lattice = self._lattice = smoothness.lattice
+        lattice = self._lattice = regulariser.lattice
         ndim, coarse = lattice.ndim, lattice.coarsened()
         self._free = border.unknowns(lattice.shape)
         # The band is narrowest when the longest axis varies slowest and the components fastest.
         self._axes = (*(1 + np.argsort(lattice.shape)[::-1]).tolist(), 0)
         self._flat_shape = tuple(self._free.shape[axis] for axis in self._axes)
-        lower = self._lower_diagonals(smoothness, prior, moments)
-        lower[0] *= np.where(
-            self._flat(self._free), 1 + 1e-11, _PINNED
-        )  # rounding must not make it indefinite
+        lower = self._lower_diagonals(regulariser, prior, blocks)
+        # Rounding must not make the matrix indefinite.
+        lower[0] *= np.where(self._flat(self._free), 1 + 1e-11, _PINNED)
         size = ndim * lattice.size
         self._coarse: InverseHessian | None = None
         if size * max(lower) ** 2 <= direct_flops or coarse == lattice:
@@ -52,10 +57,10 @@ class InverseHessian:
         self._step = 1 / abs(self._matrix.data).sum(axis=0)
         self._prolong, sizes = prolongation(coarse, lattice)
         gather = sizes.adjoint
-        weights = gather(smoothness.weights) / gather(np.ones(lattice.shape))
-        twin = Smoothness(coarse, smoothness.is_open, weights)
-        gathered = np.array([[gather(entry) for entry in row] for row in moments])
-        self._coarse = InverseHessian(twin, prior, gathered, border, direct_flops)
+        weights = gather(regulariser.weights) / gather(np.ones(lattice.shape))
+        coarser = Regulariser(coarse, regulariser.is_open, weights)
+        gathered = np.array([[gather(entry) for entry in row] for row in blocks])
+        self._coarse = InverseHessian(coarser, prior, gathered, border, direct_flops)
 
     def _flat(self, fields: np.ndarray) -> np.ndarray:
         return fields.transpose(self._axes).ravel()
@@ -64,13 +69,13 @@ class InverseHessian:
         return flat.reshape(self._flat_shape).transpose(np.argsort(self._axes))
 
     def _lower_diagonals(
-        self, smoothness: Smoothness, prior: Prior, moments: np.ndarray
+        self, regulariser: Regulariser, prior: Prior, blocks: np.ndarray
     ) -> dict[int, np.ndarray]:
-        """Entry i of diagonal k couples the unknowns i and i + k."""
+        """The diagonals, by their offsets. Entry i of diagonal k couples the unknowns i and i + k."""
         lattice, ndim = self._lattice, self._lattice.ndim
         strides = [math.prod(self._flat_shape[self._axes.index(1 + axis) + 1 :]) for axis in range(ndim)]
         found: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((ndim, *lattice.shape)))
-        for difference, weights in smoothness.terms:
+        for difference, weights in regulariser.terms:
             weights = prior.beta[difference.order - 1] * weights
             taps = list(
                 zip(
@@ -84,10 +89,10 @@ class InverseHessian:
                 if other >= place:
                     found[other - place][:, *region] += factor * its_factor * weights
         for k, other in combinations_with_replacement(range(ndim), 2):
-            found[other - k][k] += moments[k, other]
+            found[other - k][k] += blocks[k, other]
         box = inner(ndim)
-        bulk = moments[ndim, ndim][box] + lattice.cell_volume * (
-            prior.beta[0] * smoothness.weights[box] + prior.bulk
+        bulk = blocks[ndim, ndim][box] + lattice.cell_volume * (
+            prior.beta[0] * regulariser.weights[box] + prior.bulk
         )
         div: list[tuple[int, float, Any]] = [
             (k + step * strides[k], step / (2 * lattice.spacing[k]), (k, *inner(ndim, k, step)))
@@ -96,10 +101,10 @@ class InverseHessian:
         for (place, factor, region), (other, its_factor, _) in product(div, div):
             if other >= place:
                 found[other - place][region] += factor * its_factor * bulk
-        for k in range(ndim) if moments[:ndim, ndim].any() else ():
+        for k in range(ndim) if blocks[:ndim, ndim].any() else ():
             for place, factor, region in div:
                 lower: Any = region if place < k else (k, *box)
-                found[abs(place - k)][lower] += factor * moments[k, ndim][box]
+                found[abs(place - k)][lower] += factor * blocks[k, ndim][box]
         return {depth: self._flat(diagonal) for depth, diagonal in found.items()}
 
     def __call__(self, gradient: np.ndarray) -> np.ndarray:

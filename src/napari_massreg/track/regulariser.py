@@ -1,4 +1,9 @@
-"""The elastic and the curvature energy of a spline, from differences of its coefficients (a P-spline)."""
+"""The elastic and the curvature energy of a spline, from differences of its coefficients.
+
+References
+----------
+Eilers and Marx (1996), "Flexible smoothing with B-splines and penalties".
+"""
 
 import math
 from dataclasses import dataclass
@@ -32,7 +37,7 @@ class Difference:
             out[:, *region] += factor * rows
 
     def averaged(self, field: np.ndarray) -> np.ndarray:
-        """A field of the knots, for each row."""
+        """For each row, the mean of a field over the knots that it draws on."""
         return np.mean([field[region] for region in self.regions], axis=0)
 
     def add_to_knots(self, rows: np.ndarray, out: np.ndarray) -> None:
@@ -42,7 +47,7 @@ class Difference:
 
 @lru_cache(maxsize=64)
 def derivatives(lattice: Lattice) -> tuple[Difference, ...]:
-    """The squares of one order's rows sum to the integral of all its squared derivatives."""
+    """All partial derivatives of the `ORDERS`, scaled so that one order's squares sum to ∫‖∇ᵖu‖²."""
     found = []
     for counts in product(range(4), repeat=lattice.ndim):
         if (order := sum(counts)) in ORDERS:
@@ -69,7 +74,7 @@ def inner(ndim: int, axis: int = 0, step: int = 0) -> tuple[slice, ...]:
 
 
 def divergence(lattice: Lattice, coefficients: np.ndarray) -> np.ndarray:
-    """At the knots in the box."""
+    """div u at the knots in the box, by central differences."""
     ndim = lattice.ndim
     return np.sum(
         [
@@ -82,13 +87,13 @@ def divergence(lattice: Lattice, coefficients: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Prior:
-    """The weights of the energy against the misfit. In the options' terms, β = αμ/2·(1, ℓ², 0)."""
+    """The weights of the energy against the data terms. In the options' terms, β = αμ/2·(1, ℓ², 0)."""
 
     beta: np.ndarray
     bulk: float = 0.0  # αλ/2
 
 
-class Smoothness:
+class Regulariser:
     """Σₚ βₚ/2·∫w·‖∇ᵖu‖² + ½∫(β₁w + bulk)·(div u)², with a weight w that is lower where the tissue slides.
 
     With an open border the mean of ∇u is free, except for what λ makes a change of volume cost.

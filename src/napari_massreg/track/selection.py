@@ -1,80 +1,141 @@
-"""Choose between fits of the same images: from other starts, and with kept or free mass."""
+"""Choose among starts, and between kept and free mass, while the levels are coarse and fits are cheap.
 
-from dataclasses import dataclass, replace
+A choice is judged on the next finer level, whose detail none of the candidates has been fitted to.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from .agreement import agreement
-from .data_terms.image import Misfit
-from .estimate import Guess
+from ..core.structure import correlation, structure
+from .estimate import Estimate
 from .level import Level
-from .settings import SplineSettings
-from .volume import Volume
+from .models import KeptMass, Model
+from .multilevel import Candidate, Fitting, LevelIteration, Multilevel
+from .offset import hidden_offset
+from .settings import TrackSettings
+from .warp import Warper
 
 _CLEARLY_BETTER = 1.1  # a later start must agree this much better than an earlier one
-_LEAST_VOLUME = 0.1  # a coarse fit may still fold
+_LEAST_JACOBIAN = 0.1  # a coarse fit may still fold
 
 
-@dataclass(frozen=True)
-class Rival:
-    guess: Guess
-    misfit: Misfit
-    level: Level
-    start: Guess
+def solve(
+    multilevel: Multilevel, starts: list[Estimate], models: Sequence[Model], may_hide_offset: bool
+) -> Iterator[LevelIteration]:
+    """Yield every iteration of a whole registration. ``starts`` come in the order of preference."""
+    pyramid, settings = multilevel.pyramid, multilevel.problem.settings
+    coarse, middle, fine = _schedule(
+        [grid.cell_count for grid in pyramid.grids], pyramid.grids[0].ndim, settings
+    )
+
+    fits = yield from multilevel.fit(
+        coarse, [Candidate(each, start, start) for each in models for start in starts]
+    )
+    level = pyramid.level((middle or fine)[0])
+    fits = [_best_start(level, [fit for fit in fits if fit.model is each], settings) for each in models]
+    if middle:
+        fits = yield from multilevel.fit(middle, [_checked(level, fit, settings) for fit in fits])
+
+    if len(fits) > 1 and may_hide_offset:
+        fits = yield from _with_offset(multilevel, (coarse + middle)[-1], *fits)
+    level = pyramid.level(fine[0])
+    chosen = _checked(
+        level, _best_model(level, fits[0], fits[1], settings) if len(fits) > 1 else fits[0], settings
+    )
+    del level, fits  # they hold images
+    yield from multilevel.fit(fine, [chosen], is_final=True)
 
 
-def misfit_ratio(rival: Rival, other: Rival, settings: SplineSettings) -> float:
-    """Of the residuals' variances, in the textured parts."""
-    floor = settings.variance_floor * other.misfit.variance
-    ratios = np.log((rival.misfit.local_variance + floor) / (other.misfit.local_variance + floor))
-    return float(np.exp(np.average(ratios, weights=other.misfit.texture)))
+def _schedule(cells: list[int], ndim: int, settings: TrackSettings) -> tuple[list[int], list[int], list[int]]:
+    """The levels for all starts, those for the best start of each model, and those for the one that is left.
+
+    The coarser levels of a small image show too little for a choice, so its finest level is fitted twice.
+    """
+    levels = list(reversed(range(len(cells))))
+    for_starts, for_models = settings.start_cells[ndim - 2], settings.model_cells[ndim - 2]
+    coarse = [number for number in levels if cells[number] <= for_starts] or levels[:1]
+    middle = [number for number in levels[len(coarse) :] if cells[number] <= for_models]
+    return coarse, middle, levels[len(coarse + middle) :] or [0]
 
 
-def unless_astray(level: Level, rival: Rival, settings: SplineSettings) -> Guess:
-    """Shading is all that a faint image's coarse levels show, and it may have led them from a good start."""
-    start = replace(rival.start, offset=rival.guess.offset)
-    is_astray = agreement(level, start)[0] > agreement(level, rival.guess)[0] + settings.astray
-    return start if is_astray else rival.guess
+def _agreement(level: Level, fit: Candidate, settings: TrackSettings) -> tuple[float, float]:
+    """The correlation of the images' structure under a map, and the share of the reference that it covers."""
+    (warp,) = Warper(level, fit.estimate)(fit.estimate.coefficients).warps
+    overlap, found = warp.overlap(), []
+    for term in fit.model.terms(level, settings):
+        images = term.reference(warp.window), term.warped(warp).image
+        found.append(correlation(*(structure(image, overlap) for image in images)))
+    return float(np.average(found, weights=fit.shares)), float(overlap.mean())
 
 
-def best_starts(level: Level, rivals: list[Rival]) -> list[Rival]:
-    """One for free mass, then one for kept mass, as far as there are any."""
-    found = []
-    for keeps_mass in (False, True):
-        alike = [rival for rival in rivals if rival.guess.keeps_mass == keeps_mass]
-        if len(alike) > 1:
-            measures = np.array([agreement(level, rival.guess) for rival in alike])
-            scores = measures[:, 0].clip(0) * measures[:, 1] ** 0.25
-            alike = [alike[np.argmax(_CLEARLY_BETTER * scores >= scores.max())]]
-        found += alike
-    return found
+def _best_start(level: Level, fits: list[Candidate], settings: TrackSettings) -> Candidate:
+    """The first fit that agrees nearly as well as the best. A small overlap agrees by chance more easily."""
+    if len(fits) == 1:
+        return fits[0]
+    agreement, overlap = np.transpose([_agreement(level, fit, settings) for fit in fits])
+    scores = agreement.clip(0) * overlap**0.25
+    return fits[int(np.argmax(_CLEARLY_BETTER * scores >= scores.max()))]
 
 
-def kept_or_free(level: Level, free: Rival, kept: Rival, settings: SplineSettings) -> Rival:
-    """Mass is kept if one gain fits nearly as well as many, and the next level's detail bears it out.
+def _checked(level: Level, fit: Candidate, settings: TrackSettings) -> Candidate:
+    """The fit, or its start if that agrees clearly better.
+
+    Shading is all that a faint image's coarse levels show, and it can lead them away from a good start.
+    """
+    restarted = replace(fit, estimate=fit.start)
+    gained = _agreement(level, restarted, settings)[0] - _agreement(level, fit, settings)[0]
+    return replace(restarted if gained > settings.restart_gain else fit, terms=())
+
+
+def _with_offset(multilevel: Multilevel, number: int, free: Candidate, kept: Candidate) -> Fitting:
+    """Fit kept mass again with the offsets that the free map shows, and keep them unless that fits worse."""
+    offsets = tuple(
+        hidden_offset(term, free.estimate) if share else 0.0
+        for term, share in zip(free.terms, free.shares, strict=True)
+    )
+    if not any(offsets):
+        return [free, kept]
+    (other,) = yield from multilevel.fit([number], [replace(kept, model=KeptMass(offsets))])
+    settings = multilevel.problem.settings
+    return [free, kept if _variance_ratio(other, kept, settings) > settings.offset_misfit else other]
+
+
+def _best_model(level: Level, free: Candidate, kept: Candidate, settings: TrackSettings) -> Candidate:
+    """Mass is kept if one gain fits nearly as well as many, and the finer detail bears it out.
 
     Compression can imitate any change of brightness, but it then moves the detail to the wrong place.
     """
-    misfit = misfit_ratio(kept, free, settings)
+    misfit = _variance_ratio(kept, free, settings)
     if misfit > settings.faint_misfit:
         return free
-    own, other = (agreement(level, rival.guess)[0] for rival in (kept, free))
+    own, other = (_agreement(level, fit, settings)[0] for fit in (kept, free))
     if own > other + settings.visible_compression:
         return kept
-    if misfit > settings.kept_misfit[_compression_seen(free, kept) > settings.seen_compression]:
+    is_shared = _shared_compression(free, kept) > settings.shared_compression
+    if misfit > (settings.shared_misfit if is_shared else settings.kept_misfit):
         return free
-    allowed = min(settings.kept_disagreement * (1 - other), settings.kept_agreement * other)
-    return kept if other - own <= (2 if misfit < settings.clear_misfit else 1) * allowed else free
+    return kept if own >= settings.kept_agreement * other else free
 
 
-def _compression_seen(free: Rival, kept: Rival) -> float:
+def _variance_ratio(fit: Candidate, other: Candidate, settings: TrackSettings) -> float:
+    """The geometric mean, over the textured parts, of one fit's residual variance over another's."""
+    logs = []
+    for own, its in zip(fit.terms, other.terms, strict=True):
+        floor = settings.variance_floor * its.variance
+        ratios = (own.local_variance + floor) / (its.local_variance + floor)
+        logs.append(np.average(np.log(ratios), weights=its.texture))
+    return float(np.exp(np.average(logs, weights=other.shares)))
+
+
+def _shared_compression(free: Candidate, kept: Candidate) -> float:
     """The share of the kept map's compression that the free one has too: the slope of log V on log V."""
-    image = free.level.reference
-    weight = free.misfit.brightness.weight * np.linalg.norm(np.gradient(image), axis=0) + 1e-100
-    volume = Volume(free.guess.lattice, image.shape)
-    logs = [
-        np.log(volume.to_pixels(volume(rival.guess.coefficients)[0]).clip(_LEAST_VOLUME)).ravel()
-        for rival in (free, kept)
-    ]
-    covariance = np.cov(logs, aweights=weight.ravel(), bias=True)
+    level, logs = free.terms[0].level, []
+    for fit in (free, kept):
+        (warp,) = Warper(level, fit.estimate)(fit.estimate.coefficients).warps
+        logs.append(np.log(warp.from_nodes(warp.jacobian).clip(_LEAST_JACOBIAN)).ravel())
+    term = free.terms[int(free.shares.argmax())]
+    edges = term.weights[warp.window] * np.linalg.norm(np.gradient(term.reference(warp.window)), axis=0)
+    covariance = np.cov(logs, aweights=edges.ravel() + 1e-100, bias=True)
     return float(covariance[0, 1] / (covariance[1, 1] + 1e-300))

@@ -1,75 +1,115 @@
-"""The template, carried to the reference by one displacement, with its derivatives."""
+"""Evaluate the map, and warp the template by it, one window of pixels at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .estimate import Guess
+from ..core.separable import Separable
+from ..core.window import Window
+from .estimate import Estimate
+from .jacobian import Jacobian
 from .level import Level
-from .volume import Volume
 
 
 @dataclass(frozen=True)
-class Carried:
-    coefficients: np.ndarray
-    image: np.ndarray  # W: V·(T(φ) − b) + b if mass is kept, else T(φ)
-    slopes: np.ndarray  # ∂W/∂φ at a fixed V, in the template's index units
-    template: np.ndarray  # T(φ) − b, which is ∂W/∂V
-    volume: np.ndarray  # V at the nodes of `Volume`
-    cofactors: list[list[np.ndarray]]
+class Warped:
+    """One channel of the template, warped to a window of the reference."""
+
+    image: np.ndarray  # W
+    slopes: np.ndarray  # ∂W/∂φ at a fixed V, of shape (d, *window.shape), per index of the template
+    by_jacobian: np.ndarray | None = None  # ∂W/∂V, if W depends on V
 
 
-class Carrier:
-    """The map from coefficients to W, on one level, under the global motion and the model of ``guess``.
+@dataclass(frozen=True)
+class Warp:
+    """The map over one window of a level. It keeps the images that it has warped."""
 
-    Where mass is not kept, V is left out: it would turn unexplained brightness into compression.
-    """
+    level: Level
+    window: Window
+    coefficients: np.ndarray  # of u
+    jacobian: np.ndarray  # V at the nodes of `Jacobian`
+    from_knots: Separable  # from a spline's coefficients to the window's pixels
+    from_nodes: Separable  # likewise from the nodes
+    to_indices: np.ndarray  # the derivative of the template's indices by u, of shape (d, d)
+    _index_coefficients: np.ndarray
+    _warped: dict[tuple[int, float | None], Warped]
 
-    def __init__(self, level: Level, guess: Guess) -> None:
-        self.level, self.lattice, self.keeps_mass = level, guess.lattice, guess.keeps_mass
-        self.pixels, self.volume = (
-            guess.lattice.sampled(level.grid.shape),
-            Volume(guess.lattice, level.grid.shape),
-        )
-        self._offset = guess.offset
-        spacing = np.array(level.grid.spacing)
-        self.to_indices = guess.motion[:-1, :-1] / spacing[:, None]
-        along = (-1, *[1] * len(spacing))
-        centre = (np.reshape(level.grid.shape, along) - 1) / 2
-        self._knots = guess.moved(guess.lattice.knots()) / spacing.reshape(along) + centre
-
-    def indices(self, coefficients: np.ndarray) -> np.ndarray:
-        """φ of each pixel's centre."""
-        indices = np.empty((len(coefficients), *self.level.grid.shape))
-        for out, component in zip(
-            indices, self._knots + self._turned(self.to_indices, coefficients), strict=True
-        ):
-            self.pixels(component, out)
+    def indices(self) -> np.ndarray:
+        """φ at each pixel's centre, as the template's array indices, of shape (d, *window.shape)."""
+        indices = np.empty((len(self.coefficients), *self.window.shape))
+        for out, component in zip(indices, self._index_coefficients, strict=True):
+            self.from_knots(component, out)
         return indices
 
-    def __call__(self, coefficients: np.ndarray) -> Carried:
-        slopes = self.indices(coefficients)
-        image = template = self.level.template_at(slopes)
-        volume, cofactors = self.volume(coefficients)
-        if self.keeps_mass:
-            image = self.volume.to_pixels(volume)
+    def overlap(self) -> np.ndarray:
+        """How far each pixel counts, from 0 to 1: both images must see it."""
+        return self.level.overlap(self.window, self.indices())
+
+    def intensity(self, channel: int) -> Warped:
+        """W = T(φ)."""
+        if (channel, None) not in self._warped:
+            slopes = self.indices()
+            self._warped[channel, None] = Warped(self.level.template_at(channel, slopes), slopes)
+        return self._warped[channel, None]
+
+    def density(self, channel: int, offset: float) -> Warped:
+        """W = V·(T(φ) − b) + b, where the ``offset`` b is the part of the brightness that is no mass."""
+        if (channel, offset) not in self._warped:
+            slopes, image = self.indices(), self.from_nodes(self.jacobian)
+            mass = self.level.template_at(channel, slopes)
             slopes *= image
-            template -= self._offset
-            image *= template
-            image += self._offset
-        return Carried(coefficients, image, slopes, template, volume, cofactors)
+            mass -= offset
+            image *= mass
+            image += offset
+            self._warped[channel, offset] = Warped(image, slopes, mass)
+        return self._warped[channel, offset]
 
-    def gradient(self, carried: Carried, by_image: np.ndarray, by_volume: np.ndarray) -> np.ndarray:
-        """From the derivatives by W and by V to that by the coefficients."""
-        gradient = self._turned(
-            self.to_indices.T, np.array([self.pixels.adjoint(by_image, each) for each in carried.slopes])
-        )
-        if self.keeps_mass:
-            by_volume = by_volume + self.volume.to_pixels.adjoint(by_image, carried.template)
-        if by_volume.any():
-            gradient += self.volume.gradient(by_volume, carried.cofactors)
-        return gradient
+    def chain_rule(self, warped: Warped, by_image: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """Turn a derivative by W into those by the coefficients, at a fixed V, and by V at the nodes."""
+        by_indices = np.array([self.from_knots.adjoint(by_image, slope) for slope in warped.slopes])
+        mass = warped.by_jacobian
+        by_jacobian = 0.0 if mass is None else self.from_nodes.adjoint(by_image, mass)
+        return _times(self.to_indices.T, by_indices), by_jacobian
 
-    @staticmethod
-    def _turned(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return (matrix @ vectors.reshape(len(vectors), -1)).reshape(vectors.shape)
+
+@dataclass(frozen=True)
+class SplineMap:
+    """The map for one set of coefficients."""
+
+    coefficients: np.ndarray
+    jacobian: np.ndarray  # V at the nodes of `Jacobian`
+    cofactors: list[list[np.ndarray]]
+    warps: list[Warp]  # one for each window
+
+
+class Warper:
+    """Makes the `SplineMap` of any coefficients, on the lattice and after the global motion of ``estimate``.
+
+    ``windows`` must hold each pixel of the level once. By default there is one.
+    """
+
+    def __init__(self, level: Level, estimate: Estimate, windows: Sequence[Window] | None = None) -> None:
+        lattice, shape, spacing = estimate.lattice, level.grid.shape, np.array(level.grid.spacing)
+        self.level, self.estimate, self.jacobian = level, estimate, Jacobian(lattice, shape)
+        self._samplers = {
+            window: (lattice.sampled(shape).over(window), self.jacobian.to_pixels.over(window))
+            for window in windows or [Window.whole(shape)]
+        }
+        self._to_indices, along = estimate.motion[:-1, :-1] / spacing[:, None], (-1, *[1] * len(shape))
+        centre = (np.reshape(shape, along) - 1) / 2
+        self._knots = estimate.moved(lattice.knots()) / spacing.reshape(along) + centre
+
+    def __call__(self, coefficients: np.ndarray) -> SplineMap:
+        jacobian, cofactors = self.jacobian(coefficients)
+        indices = self._knots + _times(self._to_indices, coefficients)
+        warps = [
+            Warp(self.level, window, coefficients, jacobian, *samplers, self._to_indices, indices, {})
+            for window, samplers in self._samplers.items()
+        ]
+        return SplineMap(coefficients, jacobian, cofactors, warps)
+
+
+def _times(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """A (d, d) matrix times each vector of a field of shape (d, ...)."""
+    return (matrix @ vectors.reshape(len(vectors), -1)).reshape(vectors.shape)

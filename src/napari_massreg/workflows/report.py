@@ -102,6 +102,7 @@ def described(result: Result) -> dict[str, Any]:
         "residual": result.residual,
         "energy": result.energy,
         "iterations": len(result.history),
+        "keeps_mass": result.keeps_mass,
         "mass_factor": result.mass_factor,
         "offset": result.offset,
         "mass_outside": result.mass_outside,

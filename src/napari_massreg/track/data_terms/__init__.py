@@ -1,1 +1,1 @@
-"""The terms of the objective that compare the map with data: images and landmarks."""
+"""The terms of the objective that compare the map with data: one for each channel, and the landmarks."""

@@ -1,14 +1,18 @@
-"""Fit a plane in each of a lattice's B-spline windows, by weighted least squares."""
+"""Fit a plane around each knot of a lattice, by least squares that the knot's B-spline weighs."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
 
 from ...core.lattice import Lattice, basis
-from ...core.separable import Factor, along
+from ...core.separable import Factor, Separable, WindowedSeparable, along
+from ...core.window import Window
 
-_RIDGE = 0.003  # a hundredth of a whole window's variance, so that a sliver of one has no slope
+_RIDGE = 0.003  # a hundredth of a whole B-spline's variance, so that a sliver of one has no slope
 _TINY = 1e-300
+
+Powers = tuple[int, ...]  # of the distance from the knot, along each axis
 
 
 @lru_cache(maxsize=256)
@@ -21,52 +25,77 @@ def _factor(intervals: int, count: int, power: int) -> Factor:
 
 
 class Planes:
-    """A plane is its value at the knot and, if ``tilted``, its slopes; they run along the first axis."""
+    """Planes on an image of ``shape``, whose pixels have ``weights``, given window by window.
 
-    def __init__(self, lattice: Lattice, weight: np.ndarray, tilted: bool) -> None:
+    An array of planes has the shape (1 + d, *knots): the value at the knot, and the slopes. Unless they are
+    ``tilted``, it is (1, *knots).
+    """
+
+    def __init__(
+        self, lattice: Lattice, shape: tuple[int, ...], weights: Mapping[Window, np.ndarray], tilted: bool
+    ) -> None:
         self._degree = int(tilted)
-        self._factors = [
-            [_factor(n, count, power) for power in range(2 * tilted + 1)]
-            for n, count in zip(lattice.intervals, weight.shape, strict=True)
+        by_power = [
+            Separable([_factor(n, count, power) for n, count in zip(lattice.intervals, shape, strict=True)])
+            for power in range(2 * tilted + 1)
         ]
+        self._splines = {window: [each.over(window) for each in by_power] for window in weights}
         powers = np.eye(lattice.ndim + 1, dtype=int)[: 1 + tilted * lattice.ndim, 1:]
-        self._powers = [tuple(each) for each in powers.tolist()]
-        sums = self._sums(weight, None, 2 * self._degree)
-        gram = np.array([[sums[tuple((a + b).tolist())] for a in powers] for b in powers])
-        self.count = np.maximum(gram[0, 0], _TINY)
+        self._powers: list[Powers] = [tuple(each) for each in powers.tolist()]
+        gram, self._counts = np.zeros((len(powers), len(powers), *lattice.shape)), {}
+        for window, weight in weights.items():
+            sums = self._sums(window, weight, None, 2 * self._degree)
+            gram[:, :, *self.splines(window).support] += [
+                [sums[tuple((a + b).tolist())] for a in powers] for b in powers
+            ]
+            self._counts[window] = sums[self._powers[0]]
+        self.count = np.maximum(gram[0, 0], _TINY)  # the weight under each B-spline
         gram /= self.count
         gram[0, 0] = 1
         for k in range(1, len(gram)):
             gram[k, k] += _RIDGE
         self._inverse = _inverted(gram)
 
+    def splines(self, window: Window) -> WindowedSeparable:
+        """The B-splines themselves, at a window's pixels."""
+        return self._splines[window][0]
+
+    def integral(self, window: Window, values: np.ndarray) -> float:
+        """The weighted sum over a window's pixels of the spline with the coefficients ``values``."""
+        return float(np.vdot(self._counts[window], values[self.splines(window).support]))
+
     def _sums(
-        self, values: np.ndarray, weight: np.ndarray | None, degree: int
-    ) -> dict[tuple[int, ...], np.ndarray]:
-        """By the power along each axis. The moments share their passes over the image."""
-        sums: dict[tuple[int, ...], np.ndarray] = {(): values}
-        for axis, factors in enumerate(self._factors):
+        self, window: Window, values: np.ndarray, weight: np.ndarray | None, degree: int
+    ) -> dict[Powers, np.ndarray]:
+        """The moments up to ``degree``, on the window's support. They share their passes over the image."""
+        sums: dict[Powers, np.ndarray] = {(): values}
+        for axis in range(values.ndim):
+            columns = [each.factors[axis].columns for each in self._splines[window]]
             sums = {
-                (*powers, power): along(axis, factors[power].columns, each, None if axis else weight, None)
+                (*powers, power): along(axis, columns[power], each, None if axis else weight, None)
                 for powers, each in sums.items()
                 for power in range(degree + 1 - sum(powers))
             }
         return sums
 
-    def fitted(self, values: np.ndarray, weight: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The mean moments of ``values``·``weight``, and the planes. Their product is the part explained."""
-        sums = self._sums(values, weight, self._degree)
-        moments = np.array([sums[powers] for powers in self._powers]) / self.count
-        return moments, np.einsum("ab...,b...->a...", self._inverse, moments)
+    def moments(self, window: Window, values: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+        """One window's part of the mean moments of ``values``·``weight``, shaped like the planes."""
+        sums, splines = self._sums(window, values, weight, self._degree), self.splines(window)
+        return np.array([splines.padded(sums[powers]) for powers in self._powers]) / self.count
 
-    def blended(self, planes: np.ndarray) -> np.ndarray:
-        """At the pixels."""
-        *rest, total = (*planes[1:], planes[0])
-        for axis, factors in reversed(list(enumerate(self._factors))):
-            total = along(axis, factors[0].rows, total, None, None)
-            if rest:
-                total += along(axis, factors[1].rows, rest.pop(), None, None)
-            rest = [along(axis, factors[0].rows, each, None, None) for each in rest]
+    def fitted(self, moments: np.ndarray) -> np.ndarray:
+        """The planes. Their product with the ``moments`` is the mean square that they explain."""
+        return np.einsum("ab...,b...->a...", self._inverse, moments)
+
+    def blended(self, window: Window, planes: np.ndarray) -> np.ndarray:
+        """The sum of the planes, each times its B-spline, at a window's pixels."""
+        total, *slopes = planes[:, *self.splines(window).support]
+        for axis in reversed(range(total.ndim)):
+            rows = [each.factors[axis].rows for each in self._splines[window]]
+            total = along(axis, rows[0], total, None, None)
+            if slopes:
+                total += along(axis, rows[1], slopes.pop(), None, None)
+            slopes = [along(axis, rows[0], each, None, None) for each in slopes]
         return total
 
 

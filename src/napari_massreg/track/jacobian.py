@@ -1,4 +1,4 @@
-"""det ∇φ on a grid of half the knots' spacing, from which it is interpolated to the pixels."""
+"""The Jacobian determinant V = det ∇φ of a spline, and its derivative."""
 
 from functools import lru_cache
 
@@ -9,7 +9,9 @@ from ..core.lattice import Lattice
 from ..core.separable import Factor, Separable
 
 
-class Volume:
+class Jacobian:
+    """V at nodes of half the knots' spacing. ``to_pixels`` interpolates it to an image of ``shape``."""
+
     def __init__(self, lattice: Lattice, shape: tuple[int, ...]) -> None:
         nodes, axes = [2 * n + 1 for n in lattice.intervals], range(lattice.ndim)
         self._derivatives = [lattice.sampled(nodes, axes, axis) for axis in axes]
@@ -31,13 +33,11 @@ class Volume:
             ]
         return sum(map(np.multiply, f[0], cofactors[0]), np.zeros(())), cofactors
 
-    def gradient(self, by_volume: np.ndarray, cofactors: list[list[np.ndarray]]) -> np.ndarray:
-        """From a derivative by the determinant to one by the coefficients."""
+    def gradient(self, by_nodes: np.ndarray, cofactors: list[list[np.ndarray]]) -> np.ndarray:
+        """Turn a derivative by V at the nodes into one by the coefficients."""
         return np.array(
             [
-                sum(
-                    each.adjoint(by_volume, entry) for each, entry in zip(self._derivatives, row, strict=True)
-                )
+                sum(each.adjoint(by_nodes, entry) for each, entry in zip(self._derivatives, row, strict=True))
                 for row in cofactors
             ]
         )
