@@ -72,7 +72,9 @@ def names_of(runs: Sequence[Run]) -> list[str]:
     keys = dict.fromkeys(key for each in facts for key in each)
     differing = [key for key in keys if len({each.get(key) for each in facts}) > 1]
     names = [", ".join(each[key] for key in differing if key in each) for each in facts]
-    return [name or each.get("lam") or each["preset"] for name, each in zip(names, facts, strict=True)]
+    if differing:
+        return [name or "usual options" for name in names]
+    return [each.get("lam", each["preset"]) for each in facts]
 
 
 def _facts(request: RunRequest) -> dict[str, str]:

@@ -17,7 +17,7 @@ from ...workflows.wording import residual_words
 from ..layers.choice import ChosenInputs
 from ..run_folder import SavedRun
 from ..views import maps
-from ..views.figures import ending, fit_of, folds_words, mismatch_clause, remarks
+from ..views.figures import ending, energy_words, fit_of, folds_words, mismatch_clause, remarks
 from ..views.lines import compile_shapes
 from ..views.places import counted
 from ..views.registered import FitSummary, FrameResult, Registration
@@ -153,7 +153,7 @@ def reopen_pair(request: RunRequest, job: Job, saved: SavedRun) -> Iterator[Any]
 
 def _details(iterations: int, residual: float, energy: float, options: Options) -> str:
     alpha = f", α = {options.alpha:.3g}" if options.alpha else ""
-    work = f"{counted(iterations, 'iteration')}, energy {energy:.4g}{alpha}"
+    work = f"{counted(iterations, 'iteration')}, energy {energy_words(energy)}{alpha}"
     return f"{work}, {residual_words(residual, options)}."
 
 

@@ -43,6 +43,10 @@ def ending(flag: str) -> str:
     return next((each.ending for each in Verdict if each.flag == flag), flag.capitalize())
 
 
+def energy_words(energy: float) -> str:
+    return f"{energy:.0f}" if 1e4 <= energy < 1e6 else f"{energy:.4g}"
+
+
 def folds_words(count: int) -> str:
     return counted(count, "folded cell") if count else "no folds"
 
@@ -62,7 +66,7 @@ def figures(registration: Registration, time: int, regions: int) -> str:
     frame, lines = registration.frames[time], []
     deformation, fit = frame.deformation, frame.fit
     if fit is not None:
-        energy = f", energy {fit.energy:.4g}" * math.isfinite(fit.energy)
+        energy = f", energy {energy_words(fit.energy)}" * math.isfinite(fit.energy)
         lines.append(f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}{energy}")
     elif registration.flag:
         lines.append(f"It was saved as {registration.flag}.")

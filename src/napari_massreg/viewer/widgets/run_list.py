@@ -17,6 +17,7 @@ from qtpy.QtWidgets import (
 
 from ...workflows.wording import percent
 from ..history import Run, names_of
+from ..views.figures import energy_words
 from ..views.outputs import flagged
 
 _COLUMNS = {
@@ -63,10 +64,9 @@ class RunList(QWidget):
         top.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         top.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         top.setHighlightSections(False)
+        top.sectionResized.connect(self._fit_rows)
         side.hide()
         side.setMinimumSectionSize(self.fontMetrics().height())
-        side.setDefaultSectionSize(self.fontMetrics().height() + 4)
-        table.setWordWrap(False)
         table.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         table.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         table.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
@@ -83,8 +83,13 @@ class RunList(QWidget):
                 if column:
                     item.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         table.blockSignals(False)
-        top = table.horizontalHeader()
-        rows = min(len(runs), _MOST_ROWS_SHOWN) * (self.fontMetrics().height() + 4)
+        self._fit_rows()
+
+    def _fit_rows(self) -> None:
+        """Long names wrap. The table is as high as its last few rows."""
+        table, top = self.table, self.table.horizontalHeader()
+        table.resizeRowsToContents()
+        rows = sum(map(table.rowHeight, range(table.rowCount())[-_MOST_ROWS_SHOWN:]))
         table.setFixedHeight((top.sizeHint().height() if top else 0) + rows + 2 * table.frameWidth())
 
     def mark(self, run: Run) -> None:
@@ -120,7 +125,7 @@ def _cells(run: Run, name: str) -> list[str]:
     return [
         f"{run.number}. {'⚠ ' * bool(flag)}{flagged(name, flag)}",
         number(figures.mismatch, percent),
-        number(figures.energy, "{:.4g}".format),
+        number(figures.energy, energy_words),
         number(figures.least_volume_ratio, "{:.2g}".format),
         str(figures.folded_cells),
     ]
