@@ -281,7 +281,7 @@ def test_state_of_version_1_resumes_and_a_newer_one_is_refused(tmp_path, solved)
     assert len(solved) == 1
     assert (result.converged, result.frames[2].started_from) == (True, 1)
     state = folder / "series.json"
-    state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 2}))
+    state.write_text(json.dumps(json.loads(state.read_text()) | {"version": 3}))
     with pytest.raises(InputError, match="Upgrade"):
         register_series(series, output=folder)
 

@@ -76,6 +76,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "track": {"boundary": "open", "sources": "auto", "floor": 0.0},
     "motion": {"boundary": "fixed", "sources": "none", "floor": 0.0},
 }
+PRESETS = {name: row | {"solve": "pairs", "kind": "density"} for name, row in PRESETS.items()}
+PRESETS["movie"] = PRESETS["track"] | {"solve": "together", "kind": "auto"}
 _WHILE_POLISHING = {"smoothing": 0.7, "floor": 0.05}  # an easy problem, whose target is then corrected
 
 
@@ -89,8 +91,9 @@ class Options:
     ----------
     mu, lam : float
         The Lamé parameters μ and λ. Only λ/μ changes an exact solution.
-    preset : {"exact", "track", "motion"}
-        Match the images exactly; find the true motion; or find it where all mass stays in view.
+    preset : {"exact", "track", "motion", "movie"}
+        Match the images exactly; find the true motion; find it where all mass stays in view; or, for a
+        series, stabilise a movie.
     smoothing : float, optional
         Gaussian σ, in pixels, applied before solving.
     floor : float, optional
@@ -119,6 +122,10 @@ class Options:
         Go on with an exact match until the delivered image itself matches.
     linear_solver : {"fast", "paper", "amg"}
         What solves each step's linear system.
+    solve : {"pairs", "together"}, optional
+        Whether a series' frames are registered one by one, or all together.
+    kind : {"density", "intensity", "auto"}, optional
+        How ``warped`` is made. ``"auto"`` takes a density only if the images show that compression brightens.
 
     Examples
     --------
@@ -137,7 +144,8 @@ class Options:
         "exact",
         "Goal",
         "exact: match the images exactly, noise included. track: find the true motion, though tissue leaves "
-        "the view or brightness changes. motion: find it where all mass stays in view.",
+        "the view or brightness changes. motion: find it where all mass stays in view. "
+        "movie: stabilise a series, whose frames are solved together.",
         str,
         choices=tuple(PRESETS),
     )
@@ -237,6 +245,22 @@ class Options:
         str,
         choices=("fast", "paper", "amg"),
     )
+    solve: str | None = _option(
+        None,
+        "Solve",
+        "pairs: register a series' frames one by one. together: let all frames build the reference and "
+        "choose the smoothness.",
+        str,
+        choices=("pairs", "together"),
+    )
+    kind: str | None = _option(
+        None,
+        "Kind",
+        "density: compressed tissue brightens, so that amounts are kept. intensity: values are kept. "
+        "auto: density if the images show that compression brightens.",
+        str,
+        choices=("density", "intensity", "auto"),
+    )
     # What the preset filled in. `dataclasses.replace` hands it on, so a copy can follow another preset.
     _from_preset: InitVar[Mapping[str, Any] | None] = None
 
@@ -283,6 +307,15 @@ def needs_alpha(what: str) -> str:
 def given_values(options: Options) -> dict[str, Any]:
     """Every option but those that the preset filled in."""
     return {name: getattr(options, name) for name in SPECS if name not in vars(options)["_from_preset"]}
+
+
+def checked_options(options: Options | None, settings: Mapping[str, Any]) -> Options:
+    """The options of a call, whose keywords ``settings`` win over its ``options``."""
+    if unknown := sorted(set(settings) - set(SPECS)):
+        raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(SPECS)}.")
+    if options is not None and not isinstance(options, Options):
+        raise InputError(f"options is a {type(options).__name__}; pass an Options object, or keywords.")
+    return Options(**(given_values(options) if options else {}) | dict(settings))
 
 
 SPECS: dict[str, Spec] = {option.name: option.metadata["spec"] for option in fields(Options)}

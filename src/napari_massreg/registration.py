@@ -10,7 +10,7 @@ from .core.checks import checked_axis, checked_images, without_axis
 from .deformation import Deformation
 from .deformation.checks import checked_spacing
 from .errors import InputError
-from .options import SPECS, Options, given_values
+from .options import Options, checked_options
 from .result import Result, Step
 from .run import Run
 
@@ -56,11 +56,12 @@ def iterate(
     >>> step.result.status.name
     'UNFINISHED'
     """
-    if unknown := sorted(set(settings) - set(SPECS)):
-        raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(SPECS)}.")
-    if options is not None and not isinstance(options, Options):
-        raise InputError(f"options is a {type(options).__name__}; pass an Options object, or keywords.")
-    options = Options(**(given_values(options) if options else {}) | settings)
+    options = checked_options(options, settings)
+    if options.solve == "together":
+        raise InputError(
+            "The preset 'movie' is for a series, whose frames it solves together. "
+            "For two images, use the preset 'track'."
+        )
     reference, template = checked_images(reference, template, channel_axis)
     axis = checked_axis(channel_axis, reference.ndim)
     shape = without_axis(reference.shape, axis)

@@ -66,6 +66,8 @@ def test_a_label_follows_its_tissue():
             "shear": 0.75,
             "fraction_in_view": 1,
             "folded_pixels": 0,
+            "mean (channel 0)": 10,
+            "mean (channel 1)": 2,
             "remark": "",
         }
     )

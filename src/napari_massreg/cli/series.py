@@ -9,7 +9,9 @@ from pathlib import Path
 from ..series import FrameReport, SeriesResult, SeriesStep
 from ..series.frame import FAILED
 from ..series.plan import CHAIN_LENGTH
+from ..series.run import MEAN
 from ..workflows import report
+from ..workflows.movie import score_words
 from ..workflows.series import register_series_files
 from ..workflows.wording import series_mismatch_words
 from .console import Exit, complain, progress_bar, say, show_log, warn
@@ -30,8 +32,8 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--reference",
         type=_frame_or_file,
-        default=0,
-        help="A frame's number, from 0, or an image file. Default: 0.",
+        help="A frame's number, from 0, an image file, or 'mean', which is built from the frames. "
+        "Default: mean with --preset movie, and otherwise 0.",
     )
     add_cluster_flag(parser)
     parser.add_argument(
@@ -65,7 +67,9 @@ def run(flags: Namespace) -> int:
     return _concluded(result, sum(resumed), flags)
 
 
-def _frame_or_file(text: str) -> int | Path:
+def _frame_or_file(text: str) -> int | Path | str:
+    if text == MEAN:
+        return text
     return int(text) if text.removeprefix("-").isdecimal() else Path(text)
 
 
@@ -78,9 +82,8 @@ def _concluded(result: SeriesResult, resumed: int, flags: Namespace) -> int:
     warn(_doubts_by_kind(doubted), "doubt")
     warn(f"Frame {frame.index}: {frame.message}" for frame in failures[:_LISTED_FAILURES])
     mismatch = series_mismatch_words(result.frames)
-    summary = (
-        f"Mismatch {mismatch}. " * bool(mismatch) + f"{count - len(failures)} of {count} frames converged"
-    )
+    figure = score_words(result) or (mismatch and f"Mismatch {mismatch}")
+    summary = f"{figure}. " * bool(figure) + f"{count - len(failures)} of {count} frames converged"
     summary += f" ({resumed} finished earlier)" if resumed else ""
     summary += ", and the sum holds only those." if failures else "."
     summary += f" Mind the doubts about {len(doubted)} frame(s) above." if doubted else ""

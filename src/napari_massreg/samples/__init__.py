@@ -1,10 +1,10 @@
-"""Pairs of images to try the registration on."""
+"""Pairs of images, and a movie, to try the registration on."""
 
 from importlib.resources import files
 
 import numpy as np
 
-__all__ = ["folding_pair", "grey_matter", "paper_example"]
+__all__ = ["calcium_movie", "folding_pair", "grey_matter", "paper_example"]
 
 
 def grey_matter() -> tuple[np.ndarray, np.ndarray]:
@@ -30,6 +30,17 @@ def paper_example(n: int = 64) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     displacement = 4 * n * np.stack([np.outer(dq, q), np.outer(q, dq)])
     determinant = (1 + 4 * np.outer(ddq, q)) * (1 + 4 * np.outer(q, ddq)) - (4 * np.outer(dq, dq)) ** 2
     return determinant, np.ones((n, n)), displacement
+
+
+def calcium_movie() -> tuple[np.ndarray, np.ndarray]:
+    """(movie, cells): 100 simulated two-photon frames of 192 × 192, and labels where the cells rest.
+
+    The tissue jitters and bends, also within a frame. A pixel gets 4 photons, and two cells in three flash.
+    """
+    from .simulation import simulate, tissue
+
+    movie = simulate(tissue(256), frames=100, size=192, photons=4.0, cells=24)
+    return movie.frames, movie.cells.astype(np.uint16)
 
 
 def folding_pair() -> tuple[np.ndarray, np.ndarray]:

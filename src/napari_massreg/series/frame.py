@@ -9,13 +9,16 @@ import numpy as np
 
 from ..assess.doubt import Doubt
 from ..core.offset import mass_scale, padding
-from ..deformation import Deformation, from_faces
+from ..deformation import Deformation, from_spline
 from ..errors import InputError
 from ..options import Options
 from ..registration import iterate
 from ..result import Result, Status
 
 FAILED = "failed"
+IS_REFERENCE = "This frame is the reference."
+
+_CLEARLY_WORSE = 1.05  # times the mismatch
 
 FrameInput = tuple[Any, Any, Any]  # the frame, its mask and its pair of landmarks; the last two may be None
 
@@ -65,9 +68,9 @@ class SeriesTarget:
 
 @dataclass(frozen=True)
 class StartingFrame:
-    """A converged frame to start from."""
+    """A converged frame to start from, or without an ``index``, the survey's guess."""
 
-    index: int
+    index: int | None
     deformation: Deformation
 
 
@@ -85,9 +88,13 @@ def fingerprint(image: Any, mask: Any = None, landmarks: Any = None) -> str:
     return digest.hexdigest()
 
 
-def failure(index: int, error: BaseException) -> FinishedFrame:
+def reason(error: BaseException) -> str:
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    return FinishedFrame(FrameReport(index, FAILED, "Failed: " + " ".join(cause.split())))
+    return " ".join(cause.split())
+
+
+def failure(index: int, error: BaseException) -> FinishedFrame:
+    return FinishedFrame(FrameReport(index, FAILED, f"Failed: {reason(error)}"))
 
 
 def unrelated(doubts: tuple[Doubt, ...]) -> Doubt | None:
@@ -106,10 +113,10 @@ def unmoved(target: SeriesTarget, index: int, given: FrameInput) -> FinishedFram
         images["covered"] = covered
     if options.sources != "none":
         images["mass_change"] = np.ones(shape, np.float32)
-    report = FrameReport(index, Status.CONVERGED.name.lower(), "This frame is the reference.", 0.0, 0.0)
+    report = FrameReport(index, Status.CONVERGED.name.lower(), IS_REFERENCE, 0.0, 0.0)
     report = replace(report, offset=offset, mismatch_before=0.0, mismatch_after=0.0)
-    faces = [np.zeros(np.add(shape, step)) for step in np.eye(len(shape), dtype=int)]
-    return FinishedFrame(report, from_faces(faces, target.spacing), images, fingerprint(*given))
+    still = from_spline(np.zeros((len(shape), *[4] * len(shape))), shape, target.spacing, boundary="fixed")
+    return FinishedFrame(report, still, images, fingerprint(*given))
 
 
 def register_frame(
@@ -119,10 +126,14 @@ def register_frame(
     guess: StartingFrame | None,
     stop: Callable[[], bool] | None = None,
 ) -> FinishedFrame:
-    result = _solved(target, given, guess, stop)
-    if guess is not None and not _is_sound(result):  # after a jolt, the neighbour's motion misleads
-        afresh = _solved(target, given, None, stop)
-        if _is_sound(afresh):
+    result = solved(target, given, guess, stop)
+    is_rough = guess is not None and guess.index is None
+    if is_rough or (
+        guess is not None and not is_sound(result)
+    ):  # after a jolt, a neighbour's motion misleads
+        afresh = solved(target, given, None, stop)
+        is_worse = is_sound(result) and afresh.mismatch_after > _CLEARLY_WORSE * result.mismatch_after
+        if is_sound(afresh) and not is_worse:
             result, guess = afresh, None
     report = FrameReport(
         index,
@@ -149,11 +160,11 @@ def register_frame(
     return FinishedFrame(report, result.deformation, images, fingerprint(*given))
 
 
-def _is_sound(result: Result) -> bool:
+def is_sound(result: Result) -> bool:
     return result.converged and not unrelated(result.doubts)
 
 
-def _solved(
+def solved(
     target: SeriesTarget, given: FrameInput, guess: StartingFrame | None, stop: Callable[[], bool] | None
 ) -> Result:
     frame, template_mask, landmarks = given

@@ -1,5 +1,6 @@
 """Each frame with its own mask and landmarks. Lazy arrays stay lazy."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,23 @@ from .frame import FrameInput
 
 
 class FrameInputs:
-    """Making one refuses what would fail on every frame."""
+    """Making one refuses what would fail on every frame.
 
-    def __init__(self, series: Any, template_mask: Any = None, landmarks: Any = None) -> None:
-        self.series = _checked_series(series)
-        self.shape = tuple(int(n) for n in self.series.shape)
+    ``shape`` is (frames, *grid), without any channels. A frame comes as it was given, with ``frame_shape``;
+    ``frame_axis`` is the axis of its channels, or None.
+    """
+
+    def __init__(
+        self, series: Any, template_mask: Any = None, landmarks: Any = None, channel_axis: int | None = None
+    ) -> None:
+        if not hasattr(series, "shape") or any(n != n for n in series.shape):  # dask may not know its shape
+            series = _as_array(series)
+        self.series, full = series, tuple(int(n) for n in series.shape)
+        self.channel_axis = _checked_channel_axis(channel_axis, full)
+        self.frame_axis = None if self.channel_axis is None else self.channel_axis - 1
+        self.channels = 1 if self.channel_axis is None else full[self.channel_axis]
+        self.frame_shape = full[1:]
+        self.shape = _checked_shape(tuple(n for axis, n in enumerate(full) if axis != self.channel_axis))
         if template_mask is not None and not hasattr(template_mask, "shape"):
             template_mask = real_array(template_mask, "template_mask")
         self._is_stack = template_mask is not None and tuple(template_mask.shape) == self.shape
@@ -25,7 +38,10 @@ class FrameInputs:
         self._landmarks = None if landmarks is None else _checked_tracks(landmarks, self.shape)
 
     def __getitem__(self, index: int) -> FrameInput:
-        return self.series[index], self._mask[index] if self._is_stack else self._mask, self._points(index)
+        return self.series[index], self.mask(index), self._points(index)
+
+    def mask(self, index: int) -> Any:
+        return self._mask[index] if self._is_stack else self._mask
 
     def check_options(self, options: Options) -> None:
         if self._landmarks is not None and options.alpha == 0:
@@ -39,16 +55,36 @@ class FrameInputs:
         return (fixed[marked], moving[marked]) if marked.any() else None
 
 
-def _checked_series(series: Any) -> Any:
-    if not hasattr(series, "shape") or any(n != n for n in series.shape):  # dask may not know its shape
-        series = real_array(series, "series")
-    if len(series.shape) not in (3, 4) or series.shape[0] == 0:
+def _as_array(series: Any) -> np.ndarray:
+    shapes = [getattr(frame, "shape", None) for frame in series] if isinstance(series, list | tuple) else []
+    for index, shape in enumerate(shapes):
+        if None not in (shape, shapes[0]) and shape != shapes[0]:
+            raise InputError(
+                f"Frame {index} has shape {shape}, and frame 0 has {shapes[0]}. Give frames of one shape."
+            )
+    return real_array(series, "series")
+
+
+def _checked_channel_axis(axis: Any, shape: tuple[int, ...]) -> int | None:
+    if axis is None:
+        return None
+    is_whole = isinstance(axis, Integral) and not isinstance(axis, bool)
+    if not (is_whole and 0 < abs(axis) < len(shape) and shape[axis]):
         raise InputError(
-            f"The series has shape {tuple(series.shape)}; it must be (frames, rows, columns) or "
+            f"channel_axis is {axis!r}, and the series has shape {shape}. Name an axis after the first, "
+            "which is time."
+        )
+    return int(axis) % len(shape)
+
+
+def _checked_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    if len(shape) not in (3, 4) or shape[0] == 0:
+        raise InputError(
+            f"The series has shape {shape}; it must be (frames, rows, columns) or "
             "(frames, planes, rows, columns), with at least one frame."
         )
-    check_shape(series.shape[1:], "frame")
-    return series
+    check_shape(shape[1:], "frame")
+    return shape
 
 
 def _checked_tracks(landmarks: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -26,9 +26,20 @@ class SeriesResult:
     warped, covered : array
         As in `Result`, for every frame. They are dask arrays if the frames are on disk. A failed frame is 0.
     mass_change : array or None
-        Likewise, if ``sources`` let mass change.
+        Likewise, if ``sources`` let mass change and the frames were registered one by one.
     sum : ndarray
         The motion-corrected sum of the frames that converged.
+    mean : ndarray
+        Their mean, in each pixel over the frames that saw it.
+    valid : ndarray of bool
+        The pixels that all of them saw.
+    reference : ndarray
+        The reference that was used.
+    shifts : ndarray
+        Each frame's mean displacement in pixels, of shape (t, d); NaN if it failed.
+    score : (float, float) or None
+        Of a movie: the correlation of a frame with the others, before and after. The motion is fitted to the
+        even rows and judged by the odd ones, so that noise cannot earn it.
     deformations : sequence
         Each frame's `Deformation`, or None if it failed.
     warnings : tuple of str
@@ -49,7 +60,10 @@ class SeriesResult:
     def __init__(self, store: Store) -> None:
         self.warnings: tuple[str, ...] = ()
         self._store = store
-        self._frames = tuple(store.report(index) for index in range(store.shape[0]))
+
+    @cached_property
+    def _frames(self) -> tuple[FrameReport, ...]:
+        return tuple(map(self._store.report, range(self._store.shape[0])))
 
     @property
     def frames(self) -> tuple[FrameReport, ...]:
@@ -69,7 +83,12 @@ class SeriesResult:
 
     @cached_property
     def mass_change(self) -> Any:
-        return None if self._store.manifest.options.sources == "none" else self._store.stack("mass_change")
+        manifest = self._store.manifest
+        return (
+            None
+            if manifest.is_movie or manifest.options.sources == "none"
+            else self._store.stack("mass_change")
+        )
 
     @property
     def deformations(self) -> Sequence[Deformation | None]:
@@ -77,16 +96,49 @@ class SeriesResult:
         return _Deformations(self._store)
 
     @cached_property
+    def _sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._store.sums()
+
+    @cached_property
     def sum(self) -> np.ndarray:
-        total = np.zeros(self._store.shape[1:])
-        for frame in self.frames:
-            if frame.converged:
-                total += self._store.image("warped", frame.index)
-        return total
+        return self._sums[0]
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        total, covered, count = self._sums
+        if (axis := self._store.manifest.channel_axis) is not None:
+            count = np.expand_dims(count, axis - 1)
+        return covered_mean(total, covered, count, int(np.count_nonzero(self._store.figures.converged)))
+
+    @cached_property
+    def valid(self) -> np.ndarray:
+        return self._sums[2] >= max(np.count_nonzero(self._store.figures.converged), 1)
+
+    @property
+    def reference(self) -> np.ndarray | None:
+        return self._store.reference()
+
+    @property
+    def score(self) -> tuple[float, float] | None:
+        return self._store.score()
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        return self._store.shifts()
 
     def __repr__(self) -> str:
         converged = sum(frame.converged for frame in self.frames)
         return f"SeriesResult({converged} of {len(self.frames)} frames converged)"
+
+
+def covered_mean(total: np.ndarray, covered: np.ndarray, count: np.ndarray, frames: int) -> np.ndarray:
+    """The mean over the frames that cover each pixel; where none does, over all. See `Store.sums`."""
+    return np.where(count > 0, covered / np.maximum(count, 1), total / max(frames, 1))
+
+
+def store_of(result: SeriesResult) -> Store:
+    """The live store behind a result, for the front ends. It is no public name."""
+    return result._store
 
 
 def stored_image(result: SeriesResult, name: str, index: int) -> np.ndarray:

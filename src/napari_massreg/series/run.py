@@ -13,20 +13,26 @@ import numpy as np
 from ..core.checks import checked_mask
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
-from ..options import Options, given_values
+from ..options import Options, checked_options
 from ..registration import iterate
 from .frame import SeriesTarget, StartingFrame, Stopped, fingerprint, unmoved
 from .inputs import FrameInputs
+from .movie.frames import as_frame
+from .movie.run import MovieRun, check_movie_options
+from .movie.store import MovieStore
 from .plan import CHAIN_LENGTH, Plan
-from .result import SeriesResult, SeriesStep
-from .state import Manifest
-from .store import FolderStore, MemoryStore, Store
+from .result import SeriesResult, SeriesStep, store_of
+from .state import MANIFEST, START_AGAIN, Manifest
+from .store import FolderStore, MemoryStore, PairStore, resumes
+from .survey import Survey
 from .workers import Stop, check_cluster, workers_on
+
+MEAN = "mean"
 
 
 def register_series(
     series: Any,
-    reference: Any = 0,
+    reference: Any = None,
     spacing: Sequence[float] | float | None = None,
     *,
     options: Options | None = None,
@@ -37,19 +43,22 @@ def register_series(
     mask: Any = None,
     template_mask: Any = None,
     landmarks: Any = None,
+    channel_axis: int | None = None,
     **settings: Any,
 ) -> SeriesResult:
     """Register every frame of a series to one reference.
 
-    Each frame starts from its neighbour's result. One that cannot be registered, or that shares no structure
-    with the reference, is reported in the result's ``frames``, and the others go on.
+    With ``preset="movie"`` all frames are solved together; otherwise each starts from its neighbour's result.
+    One that cannot be registered, or that shares no structure with the reference, is reported in the result's
+    ``frames``, and the others go on.
 
     Parameters
     ----------
     series : array_like
         Of shape (t, y, x) or (t, z, y, x). It may be lazy: dask, zarr or a memory map.
-    reference : int or array_like
-        A frame's index, or an image of a frame's shape.
+    reference : int, array_like or "mean", optional
+        A frame's index, an image of a frame's shape, or an image that is built from the frames and lies at
+        their mean position. By default ``"mean"`` with the preset "movie", and otherwise frame 0.
     spacing, options, mask, **settings
         As in `register`.
     output : path, optional
@@ -64,6 +73,8 @@ def register_series(
         The frames' pixels that count: one mask for all, or one of the series' shape.
     landmarks : (array_like, array_like), optional
         The reference's points, (n, d), and the same points in every frame, (t, n, d), NaN where not marked.
+    channel_axis : int, optional
+        The axis of ``series`` that holds channels. They share one map, and each is weighted by its own noise.
 
     Returns
     -------
@@ -96,7 +107,10 @@ def register_series(
         mask=mask,
         template_mask=template_mask,
         landmarks=landmarks,
+        channel_axis=channel_axis,
         stop=None,
+        learning=None,
+        keep_frames=True,
         **settings,
     )
     return deque(steps, maxlen=1)[0].result
@@ -104,7 +118,7 @@ def register_series(
 
 def iterate_series(
     series: Any,
-    reference: Any = 0,
+    reference: Any = None,
     spacing: Sequence[float] | float | None = None,
     *,
     options: Options | None = None,
@@ -115,35 +129,61 @@ def iterate_series(
     mask: Any = None,
     template_mask: Any = None,
     landmarks: Any = None,
+    channel_axis: int | None = None,
     stop: Callable[[], bool] | None = None,
+    learning: Callable[[float], None] | None = None,
+    keep_frames: bool = True,
     **settings: Any,
 ) -> Iterator[SeriesStep]:
     """Like `register_series`, but yield a `SeriesStep` for each finished frame.
 
     Bad input raises at the call. The steps end early, within one iteration, once ``stop()`` is true.
+    A movie tells ``learning`` its progress from 0 to 1 before its first frame. Without ``keep_frames``, it
+    makes each corrected frame from the input when that is asked for.
     """
     if "initial" in settings:
         raise InputError("A series takes no initial: each frame starts from its neighbour's result.")
-    inputs = FrameInputs(series, template_mask, landmarks)
-    count, shape = inputs.shape[0], inputs.shape[1:]
-    index = _frame_index(reference, count) if isinstance(reference, Integral) else None
-    image, own_mask, _ = (reference, None, None) if index is None else inputs[index]
-    if np.shape(image) != shape:
+    inputs, options = (
+        FrameInputs(series, template_mask, landmarks, channel_axis),
+        checked_options(options, settings),
+    )
+    count, shape, folder = inputs.shape[0], inputs.shape[1:], None if output is None else Path(output)
+    mask, spacing = checked_mask(mask, shape, "mask"), checked_spacing(spacing, len(shape))
+    reference = checked_reference(reference, options, count)
+    if not isinstance(reference, int | str) and np.shape(reference) != inputs.frame_shape:
         raise InputError(
-            f"The reference has shape {np.shape(image)} and the frames have shape {shape}. "
+            f"The reference has shape {np.shape(reference)} and the frames have shape {inputs.frame_shape}. "
             "Give a frame's index, or an image of that shape."
         )
-    image, mask = np.asanyarray(image), checked_mask(mask, shape, "mask")
-    if own_mask is not None and (unseen := (np.asarray(own_mask) == 0) & np.isnan(image)).any():
-        mask = ~unseen if mask is None else mask & ~unseen
-    # This refuses what would fail on every frame.
-    iterate(image, image, spacing, options=options, mask=mask, template_mask=mask, **settings)
-    options = Options(**(given_values(options) if options else {}) | settings)
-    inputs.check_options(options)
-    target = SeriesTarget(np.array(image, np.float64), checked_spacing(spacing, image.ndim), options, mask)
     check_cluster(cluster)
     if not isinstance(chain_length, Integral) or chain_length < 1:
         raise InputError(f"The chain length is {chain_length!r}; it must be a whole number of at least 1.")
+    layout: dict[str, Any] = {"channel_axis": inputs.channel_axis, "channels": inputs.channels}
+    if options.solve == "together":
+        check_movie_options(options)
+        if landmarks is not None:
+            raise InputError("A movie takes no landmarks. Leave them out, or use the preset 'track'.")
+        anchor = _anchor(reference, inputs)
+        named = fingerprint(anchor) if isinstance(anchor, np.ndarray) else str(reference)
+        manifest = Manifest(
+            inputs.shape, spacing, named, options, None if mask is None else fingerprint(mask), **layout
+        )
+        movie = MovieRun(inputs, spacing, options, anchor, mask, stop, learning)
+        return movie.steps(movie.store(manifest, folder, overwrite, keep_frames), cluster)
+    if channel_axis is not None:
+        raise InputError("channel_axis needs the preset 'movie'. Otherwise pick one channel.")
+    if isinstance(reference, str):
+        as_movie = Options(preset="movie", offset=options.offset, contrast=options.contrast)
+        reference = MovieRun(inputs, spacing, as_movie, None, mask).learned()[0].reference[0]
+    index = reference if isinstance(reference, int) else None
+    image, own_mask, _ = (reference, None, None) if index is None else inputs[index]
+    image = np.asanyarray(image)
+    if own_mask is not None and (unseen := (np.asarray(own_mask) == 0) & np.isnan(image)).any():
+        mask = ~unseen if mask is None else mask & ~unseen
+    # This refuses what would fail on every frame.
+    iterate(image, image, spacing, options=options, mask=mask, template_mask=mask)
+    inputs.check_options(options)
+    target = SeriesTarget(np.array(image, np.float64), spacing, options, mask)
     manifest = Manifest(
         inputs.shape,
         target.spacing,
@@ -151,18 +191,50 @@ def iterate_series(
         options,
         None if mask is None else fingerprint(mask),
         min(int(chain_length), count),
+        **layout,
     )
     store = (
-        MemoryStore(manifest)
-        if output is None
-        else FolderStore.for_run(Path(output), manifest, inputs, overwrite)
+        MemoryStore(manifest, target.reference)
+        if folder is None
+        else FolderStore.for_run(folder, manifest, target.reference, inputs, overwrite)
     )
     return _steps(inputs, target, Plan(count, index, chain_length, store.reports), store, cluster, stop)
 
 
 def open_series(folder: str | os.PathLike[str]) -> SeriesResult:
     """The frames that a run has left in its ``output``. Those that it did not finish are "unfinished"."""
-    return SeriesResult(FolderStore.saved_in(Path(folder)))
+    folder = Path(folder)
+    if not (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} holds no {MANIFEST}. Choose the output folder of a series.")
+    manifest = Manifest.read(folder)
+    return SeriesResult((MovieStore if manifest.is_movie else FolderStore).saved_in(folder, manifest))
+
+
+def save_series(result: SeriesResult, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Put a result into a folder, where a run on the same frames then finds them finished."""
+    store, folder = store_of(result), Path(folder)
+    if store.folder is None or store.folder.resolve() != folder.resolve():
+        if resumes(folder, store.manifest, overwrite):
+            raise InputError(f"{folder} holds a run already. {START_AGAIN}")
+        store.save_to(folder)
+
+
+def checked_reference(reference: Any, options: Options, count: int) -> Any:
+    """A frame's index from 0, an image, or "mean". None is the preset's own."""
+    if reference is None:
+        return MEAN if options.solve == "together" else 0
+    if isinstance(reference, str) and reference != MEAN:
+        raise InputError(f"The reference is {reference!r}. Give a frame's index, an image, or {MEAN!r}.")
+    return _frame_index(reference, count) if isinstance(reference, Integral) else reference
+
+
+def _anchor(reference: Any, inputs: FrameInputs) -> int | np.ndarray | None:
+    if isinstance(reference, int | str):
+        return None if isinstance(reference, str) else reference
+    try:
+        return as_frame(reference, inputs)
+    except InputError as error:
+        raise InputError(f"The reference cannot be used. {error}") from error
 
 
 def _frame_index(reference: Any, count: int) -> int:
@@ -172,9 +244,9 @@ def _frame_index(reference: Any, count: int) -> int:
 
 
 def _steps(
-    inputs: FrameInputs, target: SeriesTarget, plan: Plan, store: Store, cluster: Any, stop: Stop
+    inputs: FrameInputs, target: SeriesTarget, plan: Plan, store: PairStore, cluster: Any, stop: Stop
 ) -> Iterator[SeriesStep]:
-    total = store.shape[0]
+    total, survey = store.shape[0], Survey(inputs, target, plan.reference, stop)
     with suppress(Stopped), workers_on(cluster, inputs, target, stop) as workers:
         store.open()
         for finished, report in enumerate(list(store.reports.values()), 1):
@@ -184,14 +256,14 @@ def _steps(
             yield SeriesStep(store.reports[plan.reference], len(store.reports), total, False, store)
         while len(store.reports) < total and not (stop is not None and stop()):
             for index, start in plan.next_frames(workers.capacity):
-                workers.start(index, _guess(store, start))
+                workers.start(index, survey.start(index) if start is None else _guess(store, start))
             done = workers.next_finished()
             if plan.accepts(done.report):
                 store.add(done)
                 yield SeriesStep(done.report, len(store.reports), total, False, store)
 
 
-def _guess(store: Store, index: int | None) -> StartingFrame | None:
-    if index is None or (deformation := store.deformation(index)) is None:
+def _guess(store: PairStore, index: int) -> StartingFrame | None:
+    if (deformation := store.deformation(index)) is None:
         return None
     return StartingFrame(index, deformation)

@@ -15,12 +15,14 @@ from ..options import Options
 from ..result import Status
 from .frame import FrameReport
 
-VERSION = 1
+VERSION, MOVIE_VERSION = 1, 2  # a folder of pairs is as it always was
 MANIFEST = "series.json"
+JOURNAL, MOVIE_FRAMES = "movie.blocks", "movie.frames.npy"
 MOST_FRAMES = 1_000_000
 START_AGAIN = "Choose another folder, or overwrite this one to start again."
 
 _FORMAT = "napari-massreg series"
+_MOST_CHANNELS = 10_000
 _LARGEST_FILE = 1_000_000
 _DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
@@ -35,24 +37,30 @@ class Manifest:
     options: Options
     mask: str | None = None
     chain_length: int | None = None  # early folders do not tell
+    channel_axis: int | None = None  # among the axes of the series
+    channels: int = 1
+
+    @property
+    def is_movie(self) -> bool:
+        return self.options.solve == "together"
 
     def write(self, path: Path) -> None:
-        content = {"format": _FORMAT, "version": VERSION} | vars(self) | {"options": asdict(self.options)}
-        _write_json(path, content)
+        head = {"format": _FORMAT, "version": MOVIE_VERSION if self.is_movie else VERSION}
+        _write_json(path, head | vars(self) | {"options": asdict(self.options)})
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
         path, version = folder / MANIFEST, VERSION
         try:
             found = _read_json(path)
-            if found["format"] == _FORMAT and (version := int(found["version"])) == VERSION:
+            if found["format"] == _FORMAT and (version := int(found["version"])) in (VERSION, MOVIE_VERSION):
                 return cls._checked(found)
         except _DAMAGE:
             version = VERSION
-        if version > VERSION:
+        if version > MOVIE_VERSION:
             raise InputError(
                 f"{path} has format version {version}, and this napari-massreg reads up to "
-                f"version {VERSION}. Upgrade napari-massreg to resume it."
+                f"version {MOVIE_VERSION}. Upgrade napari-massreg to resume it."
             )
         raise InputError(f"{path} is damaged, or is not the state of a series. {START_AGAIN}")
 
@@ -64,7 +72,11 @@ class Manifest:
         check_shape(shape[1:], "frame")
         spacing = checked_spacing(found["spacing"], len(shape) - 1)
         options = Options(**found["options"])  # one that a later release added counts as its default
-        return cls(shape, spacing, found["reference"], options, found.get("mask"), found.get("chain_length"))
+        axis, channels = found.get("channel_axis"), found.get("channels", 1)
+        if axis not in (None, *range(1, len(shape) + 1)) or channels not in range(1, _MOST_CHANNELS):
+            raise ValueError(axis, channels)
+        reference, mask, chain_length = found["reference"], found.get("mask"), found.get("chain_length")
+        return cls(shape, spacing, reference, options, mask, chain_length, axis, channels)
 
     def differences(self, earlier: "Manifest") -> list[str]:
         now, then = (vars(each) | asdict(each.options) | {"options": None} for each in (self, earlier))
@@ -73,27 +85,36 @@ class Manifest:
         return [name for name, value in now.items() if then[name] != value]
 
 
+def report_entries(report: FrameReport) -> dict[str, Any]:
+    """A frame's report, for JSON."""
+    return {"report": vars(report), "doubts": [vars(doubt) for doubt in report.doubts]}
+
+
+def report_from(entries: dict[str, Any]) -> FrameReport:
+    """The inverse of `report_entries`. It raises if they are damaged."""
+    saved = entries["report"]
+    doubts = zip(saved.get("doubts", ()), entries.get("doubts", ()), strict=True)
+    listed = {
+        "warnings": tuple(map(str, saved["warnings"])),
+        "doubts": tuple(Doubt(sentence, **rest) for sentence, rest in doubts),
+    }
+    report = FrameReport(**saved | listed)
+    if not all(
+        _fits(getattr(report, each.name), each.type) for each in fields(report) if each.name not in listed
+    ):
+        raise ValueError(saved)
+    return report
+
+
 def write_record(path: Path, report: FrameReport, fingerprint: str | None) -> None:
-    remedies = [vars(doubt) for doubt in report.doubts]
-    _write_json(
-        path, {"version": VERSION, "input": fingerprint, "report": asdict(report), "doubts": remedies}
-    )
+    _write_json(path, {"version": VERSION, "input": fingerprint} | report_entries(report))
 
 
 def read_record(path: Path, index: int) -> tuple[FrameReport, str] | None:
     """A frame's report and the digest of its input, or None if the record is missing or damaged."""
     try:
-        record = _read_json(path)
-        saved = record["report"]
-        doubts = zip(saved.get("doubts", ()), record.get("doubts", ()), strict=True)
-        listed = {
-            "warnings": tuple(map(str, saved["warnings"])),
-            "doubts": tuple(Doubt(sentence, **rest) for sentence, rest in doubts),
-        }
-        report = FrameReport(**saved | listed)
+        report = report_from(record := _read_json(path))
         is_valid = report.index == index and report.status.upper() in Status.__members__
-        plain = [each for each in fields(report) if each.name not in listed]
-        is_valid = is_valid and all(_fits(getattr(report, each.name), each.type) for each in plain)
         return (report, record["input"]) if is_valid and isinstance(record["input"], str) else None
     except _DAMAGE:
         return None

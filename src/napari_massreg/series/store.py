@@ -2,30 +2,80 @@
 
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.atomic import replacing
+from ..core.lazy import lazy_array
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..result import Status
-from .frame import FinishedFrame, FrameReport, fingerprint
+from .frame import FAILED, IS_REFERENCE, FinishedFrame, FrameReport, fingerprint
 from .inputs import FrameInputs
-from .state import MANIFEST, MOST_FRAMES, START_AGAIN, Manifest, read_record, write_record
+from .state import (
+    JOURNAL,
+    MANIFEST,
+    MOST_FRAMES,
+    MOVIE_FRAMES,
+    START_AGAIN,
+    Manifest,
+    read_record,
+    write_record,
+)
 
 FRAMES = "frames"
 
+_REFERENCE = "reference.npy"
 _DTYPES = {"warped": np.float64, "covered": np.bool_, "mass_change": np.float32}
 _ENDINGS = {"warped": ".npy", "covered": ".covered.npy", "mass_change": ".mass_change.npy"}
 _FRAME_FILE = re.compile(r"(\d{4,})\.(json|massreg|nii\.gz|(covered\.|mass_change\.)?npy)")
 
 
+class FrameFigures:
+    """Each frame's figures as arrays, which fill up while a run goes on. What is not known is NaN."""
+
+    def __init__(self, count: int) -> None:
+        self.mismatch_before, self.mismatch_after = np.full((2, count), np.nan)
+        self.finished, self.failed, self.converged, self.doubted = np.zeros((4, count), bool)
+
+    def note(self, report: FrameReport) -> None:
+        index, failed = report.index, report.status == FAILED
+        self.mismatch_before[index] = None if failed else report.mismatch_before
+        self.mismatch_after[index] = None if failed else report.mismatch_after
+        self.failed[index], self.converged[index] = failed, report.converged
+        self.doubted[index], self.finished[index] = bool(report.doubts), True
+
+
+def corrected_sum(
+    frames: Iterable[FrameReport], warped: Callable[[int], Any], shape: Sequence[int]
+) -> np.ndarray:
+    """The sum of ``warped(index)`` over the frames that converged."""
+    total = np.zeros(shape)
+    for frame in frames:
+        if frame.converged:
+            total += warped(frame.index)
+    return total
+
+
 class Store(ABC):
+    """A series' results so far. Another thread may read them while a run adds to them."""
+
+    folder: Path | None = None
+
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.shape = manifest, manifest.shape
         self.reports: dict[int, FrameReport] = {}
+        self.figures = FrameFigures(self.shape[0])
+        self._shifts = np.full((self.shape[0], len(self.shape) - 1), np.nan)
+
+    def note(self, report: FrameReport) -> None:
+        self.reports[report.index] = report
+        self._shifts[report.index] = np.nan
+        self.figures.note(report)
 
     def report(self, index: int) -> FrameReport:
         unfinished = FrameReport(index, Status.UNFINISHED.name.lower(), Status.UNFINISHED.message)
@@ -33,9 +83,6 @@ class Store(ABC):
 
     def open(self) -> None:  # noqa: B027
         """Get ready for `add`. Until then, nothing on disk has changed."""
-
-    @abstractmethod
-    def add(self, finished: FinishedFrame) -> None: ...
 
     @abstractmethod
     def image(self, name: str, index: int) -> np.ndarray:
@@ -47,10 +94,73 @@ class Store(ABC):
     @abstractmethod
     def stack(self, name: str) -> Any: ...
 
+    @abstractmethod
+    def reference(self) -> np.ndarray | None: ...
 
-class MemoryStore(Store):
-    def __init__(self, manifest: Manifest) -> None:
+    @abstractmethod
+    def sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the frames that converged: the sum, the sum where each is covered, and how many are."""
+
+    def score(self) -> tuple[float, float] | None:
+        return None
+
+    @abstractmethod
+    def save_to(self, folder: Path) -> None:
+        """Make ``folder`` that of this run, in place of any other's, so that it can be resumed there."""
+
+    def shifts(self) -> np.ndarray:
+        """Each frame's mean displacement, or NaN. Only the frames that are new since the last call cost."""
+        for index in np.flatnonzero(
+            self.figures.finished & ~self.figures.failed & np.isnan(self._shifts[:, 0])
+        ):
+            self._shifts[index] = self._shift(int(index))
+        return self._shifts.copy()
+
+    def _shift(self, index: int) -> np.ndarray | None:
+        found = self.deformation(index)
+        return None if found is None else found.displacement.mean(axis=tuple(range(1, len(self.shape))))
+
+    def lazy_stack(self, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+        chunks = ((1,) * self.shape[0], *((size,) for size in shape))
+        return lazy_array(lambda block_id: self.image(name, block_id[0])[None], chunks, dtype)
+
+
+class PairStore(Store):
+    """Of frames that are registered one by one."""
+
+    def __init__(self, manifest: Manifest, reference: np.ndarray | None = None) -> None:
         super().__init__(manifest)
+        self._reference = reference
+        self._inputs: dict[int, str] = {}  # the digests of the frames that have a deformation
+
+    @abstractmethod
+    def add(self, finished: FinishedFrame) -> None: ...
+
+    def reference(self) -> np.ndarray | None:
+        return self._reference
+
+    def sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def parts(index: int) -> list[np.ndarray]:
+            warped, covered = self.image("warped", index), self.image("covered", index)
+            return [warped, warped * covered, covered]
+
+        reports = map(self.report, range(self.shape[0]))
+        total, covered, count = corrected_sum(reports, parts, (3, *self.shape[1:]))
+        return total, covered, count
+
+    def save_to(self, folder: Path) -> None:
+        copy = FolderStore(folder, self.manifest, self.reference())
+        copy.open()
+        names = ["warped", "covered"] + ["mass_change"] * (self.manifest.options.sources != "none")
+        for index, digest in sorted(self._inputs.items()):
+            images = {name: self.image(name, index) for name in names}
+            images = {name: image for name, image in images.items() if name != "covered" or not image.all()}
+            copy.add(FinishedFrame(self.reports[index], self.deformation(index), images, digest))
+
+
+class MemoryStore(PairStore):
+    def __init__(self, manifest: Manifest, reference: np.ndarray | None = None) -> None:
+        super().__init__(manifest, reference)
         # Pages that are never written take no memory.
         self._stacks: dict[str, np.ndarray] = {
             name: np.zeros(self.shape, dtype) for name, dtype in _DTYPES.items()
@@ -63,7 +173,8 @@ class MemoryStore(Store):
             self._deformations[index] = finished.deformation
             for name, image in {"covered": True, **finished.images}.items():
                 self._stacks[name][index] = image
-        self.reports[index] = finished.report
+            self._inputs[index] = finished.fingerprint or ""
+        self.note(finished.report)
 
     def image(self, name: str, index: int) -> np.ndarray:
         return self._stacks[name][index]
@@ -75,42 +186,34 @@ class MemoryStore(Store):
         return self._stacks[name]
 
 
-class FolderStore(Store):
+class FolderStore(PairStore):
     """A frame's record is written after its other files, so a frame with a record is whole."""
 
-    def __init__(self, folder: Path, manifest: Manifest) -> None:
-        super().__init__(manifest)
-        self._folder = folder.absolute()
-        self._inputs: dict[int, str] = {}  # the digests of the frames that are saved
+    def __init__(self, folder: Path, manifest: Manifest, reference: np.ndarray | None = None) -> None:
+        super().__init__(manifest, reference)
+        self.folder: Path = folder.absolute()
         self._resumes = False
 
     @classmethod
-    def saved_in(cls, folder: Path) -> "FolderStore":
+    def saved_in(cls, folder: Path, manifest: Manifest) -> "FolderStore":
         """The frames that a folder holds. One that is not finished, or damaged since, is left out."""
-        if not (folder / MANIFEST).is_file():
-            raise InputError(f"{folder} holds no {MANIFEST}. Choose the output folder of a series.")
-        store = cls(folder, Manifest.read(folder))
+        store = cls(folder, manifest)
         store._resumes = True
-        for index in sorted({int(path.name.partition(".")[0]) for path in store._frame_files()}):
+        for index in sorted({int(path.name.partition(".")[0]) for path in _frame_files(folder)}):
             record = read_record(store._path(index, ".json"), index)
             if index < store.shape[0] and record is not None and store._is_whole(index):
-                store.reports[index], store._inputs[index] = record
+                store._inputs[index] = record[1]
+                store.note(record[0])
         return store
 
     @classmethod
-    def for_run(cls, folder: Path, manifest: Manifest, inputs: FrameInputs, overwrite: bool) -> "FolderStore":
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"The output {folder} is a file. Name a folder.")
-        if manifest.shape[0] > MOST_FRAMES:
-            raise InputError(f"The series has more than {MOST_FRAMES:,} frames. Split it.")
-        if overwrite or not (folder / MANIFEST).exists():
-            store = cls(folder, manifest)
-            if not overwrite and (earlier := store._frame_files()):
-                raise InputError(f"{earlier[0]} exists, and would be replaced. {START_AGAIN}")
-            return store
-        if changed := manifest.differences(Manifest.read(folder)):
-            raise InputError(f"{folder} holds a run with another {' and '.join(changed)}. {START_AGAIN}")
-        store = cls.saved_in(folder)
+    def for_run(
+        cls, folder: Path, manifest: Manifest, reference: np.ndarray, inputs: FrameInputs, overwrite: bool
+    ) -> "FolderStore":
+        if not resumes(folder, manifest, overwrite):
+            return cls(folder, manifest, reference)
+        store = cls.saved_in(folder, Manifest.read(folder))
+        store._reference = reference
         for index, saved in store._inputs.items():
             if _has_changed(inputs, index, saved, store.manifest):
                 raise InputError(
@@ -120,16 +223,31 @@ class FolderStore(Store):
         return store
 
     def open(self) -> None:
-        (self._folder / FRAMES).mkdir(parents=True, exist_ok=True)
-        for leftover in (self._folder / FRAMES).glob(".part-*"):  # of a run that was killed as it wrote
+        (self.folder / FRAMES).mkdir(parents=True, exist_ok=True)
+        for leftover in (self.folder / FRAMES).glob(".part-*"):  # of a run that was killed as it wrote
             if leftover.is_file():
                 leftover.unlink()
         if not self._resumes:
             # The old frames go only once the new manifest has found room, and before it replaces theirs.
-            with replacing(self._folder / MANIFEST) as temporary:
+            with replacing(self.folder / MANIFEST) as temporary:
                 self.manifest.write(temporary)
-                for path in self._frame_files():
-                    path.unlink()
+                remove_results(self.folder)
+        path, is_held = (
+            self.folder / FRAMES / _REFERENCE,
+            IS_REFERENCE in (r.message for r in self.reports.values()),
+        )
+        if self._reference is not None and not (is_held or path.exists()):
+            _save_array(path, self._reference)
+
+    def reference(self) -> np.ndarray | None:
+        """An early folder holds it only if it is one of the frames."""
+        if self._reference is None:
+            own = [index for index, report in self.reports.items() if report.message == IS_REFERENCE]
+            with suppress(OSError, ValueError, EOFError):
+                self._reference = (
+                    self.image("warped", own[0]) if own else np.load(self.folder / FRAMES / _REFERENCE)
+                )
+        return self._reference
 
     def add(self, finished: FinishedFrame) -> None:
         index = finished.report.index
@@ -144,7 +262,7 @@ class FolderStore(Store):
                 self._remove(index)
                 raise
             self._inputs[index] = finished.fingerprint or ""
-        self.reports[index] = finished.report
+        self.note(finished.report)
 
     def image(self, name: str, index: int) -> np.ndarray:
         path = self._path(index, _ENDINGS[name])
@@ -156,21 +274,10 @@ class FolderStore(Store):
         return Deformation.load(self._path(index, SUFFIX)) if index in self._inputs else None
 
     def stack(self, name: str) -> Any:
-        import dask.array
-
-        indices = dask.array.arange(self.shape[0], chunks=1)
-        return indices.map_blocks(
-            lambda index: self.image(name, int(index[0]))[None],
-            chunks=(1, *self.shape[1:]),
-            new_axis=range(1, len(self.shape)),
-            meta=np.empty((0,) * len(self.shape), _DTYPES[name]),
-        )
+        return self.lazy_stack(name, self.shape[1:], _DTYPES[name])
 
     def _path(self, index: int, suffix: str) -> Path:
-        return frame_path(self._folder, index, suffix)
-
-    def _frame_files(self) -> list[Path]:
-        return [path for path in (self._folder / FRAMES).glob("*") if _FRAME_FILE.fullmatch(path.name)]
+        return frame_path(self.folder, index, suffix)
 
     def _remove(self, index: int) -> None:
         for ending in (".json", SUFFIX, *_ENDINGS.values()):
@@ -187,6 +294,35 @@ class FolderStore(Store):
             raise
         except Exception:  # NumPy reports a damaged header through many types
             return False
+
+
+def resumes(folder: Path, manifest: Manifest, overwrite: bool) -> bool:
+    """Whether the folder holds this run, and is not to be overwritten. Another run in it is refused."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"The output {folder} is a file. Name a folder.")
+    if manifest.shape[0] > MOST_FRAMES:
+        raise InputError(f"The series has more than {MOST_FRAMES:,} frames. Split it.")
+    if overwrite or not (folder / MANIFEST).exists():
+        if not overwrite and (earlier := _result_files(folder)):
+            raise InputError(f"{earlier[0]} exists, and would be replaced. {START_AGAIN}")
+        return False
+    if changed := manifest.differences(Manifest.read(folder)):
+        raise InputError(f"{folder} holds a run with another {' and '.join(changed)}. {START_AGAIN}")
+    return True
+
+
+def remove_results(folder: Path) -> None:
+    for path in _result_files(folder):
+        path.unlink()
+
+
+def _result_files(folder: Path) -> list[Path]:
+    others = [folder / FRAMES / _REFERENCE, folder / JOURNAL, folder / MOVIE_FRAMES]
+    return _frame_files(folder) + [path for path in others if path.exists()]
+
+
+def _frame_files(folder: Path) -> list[Path]:
+    return [path for path in (folder / FRAMES).glob("*") if _FRAME_FILE.fullmatch(path.name)]
 
 
 def frame_path(folder: Path, index: int, suffix: str) -> Path:

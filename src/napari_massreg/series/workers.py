@@ -5,18 +5,18 @@ import queue
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from ..core.cluster import connected
 from ..errors import InputError
 from .frame import FinishedFrame, FrameInput, SeriesTarget, StartingFrame, Stopped, failure, register_frame
 from .inputs import FrameInputs
 
 Stop = Callable[[], bool] | None
 
-_CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.1
 _PATIENCE_SECONDS = 5
 
@@ -46,13 +46,16 @@ class LocalWorkers:
             return failure(index, error)
 
 
-class ClusterWorkers:
-    """Frames and results travel through the client, so the workers need no access to its files."""
+class ClusterQueue:
+    """Tasks on a cluster, each under a number. Their input and results travel through the client."""
 
-    def __init__(self, client: Any, inputs: FrameInputs, target: SeriesTarget, stop: Stop) -> None:
-        self._client, self._inputs, self._target, self._stop = client, inputs, target, stop
+    def __init__(self, client: Any, stop: Stop) -> None:
+        self._client, self._stop = client, stop
         self._running: dict[int, Any] = {}
-        self._finished: queue.SimpleQueue[int | FinishedFrame] = queue.SimpleQueue()
+        self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
+
+    def __len__(self) -> int:
+        return len(self._running)
 
     @property
     def capacity(self) -> int:
@@ -61,28 +64,22 @@ class ClusterWorkers:
         # At least two, because an adaptive cluster has no worker until it has work.
         return max(2, len(self._client.nthreads()))
 
-    def start(self, index: int, guess: StartingFrame | None) -> None:
-        from dask import is_dask_collection
+    def shared(self, value: Any) -> Any:
+        """A future of a large value, which many tasks can take though it is sent only once."""
+        from dask import delayed
 
-        try:
-            *images, landmarks = self._inputs[index]
-            frame, mask = (i if i is None or is_dask_collection(i) else np.asanyarray(i) for i in images)
-        except Exception as error:
-            self._finished.put(failure(index, error))
-            return
-        with warnings.catch_warnings():
-            # Unlike scattered data, data in the graph outlives the worker that it was sent to.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            self._running[index] = self._client.compute(
-                _task(self._target, index, (frame, mask, landmarks), guess, None)
-            )
-        self._running[index].add_done_callback(lambda _: self._finished.put(index))
+        return self._computed(delayed(_itself, pure=False)(delayed(value, traverse=False)))
 
-    def next_finished(self) -> FinishedFrame:
+    def submit(self, number: int, task: Any) -> None:
+        self._running[number] = self._computed(task)
+        self._running[number].add_done_callback(lambda _: self._finished.put(number))
+
+    def next_finished(self) -> tuple[int, Any]:
+        """The number of the next task that ends, and its result or the exception that it raised."""
         last_look, has_workers = time.monotonic(), True
         while True:
             try:
-                finished = self._finished.get(timeout=_POLL_SECONDS)
+                number = self._finished.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 if self._stop is not None and self._stop():
                     raise Stopped from None
@@ -91,11 +88,17 @@ class ClusterWorkers:
                 if time.monotonic() - last_look > _PATIENCE_SECONDS:
                     last_look, has_workers = time.monotonic(), self._look_for_workers(has_workers)
             else:
-                return finished if isinstance(finished, FinishedFrame) else self._collected(finished)
+                return number, self._collected(number)
 
     def cancel(self) -> None:
         if self._running and self._client.status == "running":
             self._client.cancel(list(self._running.values()))
+
+    def _computed(self, task: Any) -> Any:
+        with warnings.catch_warnings():
+            # Unlike scattered data, data in the graph outlives the worker that it was sent to.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.compute(task)
 
     def _look_for_workers(self, had_workers: bool) -> bool:
         """It goes on waiting, since a batch system may take long to send new ones."""
@@ -107,14 +110,43 @@ class ClusterWorkers:
             )
         return has_workers
 
-    def _collected(self, index: int) -> FinishedFrame:
-        future = self._running.pop(index)
+    def _collected(self, number: int) -> Any:
+        future = self._running.pop(number)
         try:
             return future.result()
         except Exception as error:
-            if future.status != "error":  # the frame is not to blame
+            if future.status != "error":  # the task is not to blame
                 raise _lost_cluster() from error
-            return failure(index, error)
+            return error
+
+
+class ClusterWorkers:
+    """Frames and results travel through the client, so the workers need no access to its files."""
+
+    def __init__(self, tasks: ClusterQueue, inputs: FrameInputs, target: SeriesTarget) -> None:
+        self._tasks, self._inputs, self._target = tasks, inputs, target
+        self._unreadable: list[FinishedFrame] = []
+
+    @property
+    def capacity(self) -> int:
+        return self._tasks.capacity
+
+    def start(self, index: int, guess: StartingFrame | None) -> None:
+        from dask import is_dask_collection
+
+        try:
+            *images, landmarks = self._inputs[index]
+            frame, mask = (i if i is None or is_dask_collection(i) else np.asanyarray(i) for i in images)
+        except Exception as error:
+            self._unreadable.append(failure(index, error))
+            return
+        self._tasks.submit(index, _task(self._target, index, (frame, mask, landmarks), guess, None))
+
+    def next_finished(self) -> FinishedFrame:
+        if self._unreadable:
+            return self._unreadable.pop(0)
+        index, outcome = self._tasks.next_finished()
+        return failure(index, outcome) if isinstance(outcome, Exception) else outcome
 
 
 Workers = LocalWorkers | ClusterWorkers
@@ -134,25 +166,27 @@ def check_cluster(cluster: Any) -> None:
 
 
 @contextmanager
-def workers_on(cluster: Any, inputs: FrameInputs, target: SeriesTarget, stop: Stop) -> Iterator[Workers]:
+def tasks_on(cluster: Any, stop: Stop) -> Iterator[ClusterQueue | None]:
+    """A queue on the cluster, whose tasks end with the block; None if there is no cluster."""
     if cluster is None:
-        yield LocalWorkers(inputs, target, stop)
+        yield None
         return
-    from distributed import Client
+    with connected(cluster) as client:
+        tasks = ClusterQueue(client, stop)
+        try:
+            yield tasks
+        finally:
+            tasks.cancel()
 
-    with ExitStack() as stack:
-        if not isinstance(cluster, Client):
-            try:
-                cluster = Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"Cannot reach a dask scheduler at {cluster} ({error}). Check its address, "
-                    "which looks like tcp://host:8786."
-                ) from error
-            stack.callback(cluster.close)
-        workers = ClusterWorkers(cluster, inputs, target, stop)
-        stack.callback(workers.cancel)
-        yield workers
+
+@contextmanager
+def workers_on(cluster: Any, inputs: FrameInputs, target: SeriesTarget, stop: Stop) -> Iterator[Workers]:
+    with tasks_on(cluster, stop) as tasks:
+        yield LocalWorkers(inputs, target, stop) if tasks is None else ClusterWorkers(tasks, inputs, target)
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 def _task(

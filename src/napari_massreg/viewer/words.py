@@ -6,7 +6,12 @@ from typing import Any
 
 from ..options import SPECS, Options
 
-GOALS = {"exact": "match exactly", "track": "track motion", "motion": "track motion, all mass in view"}
+GOALS = {
+    "exact": "match exactly",
+    "track": "track motion",
+    "motion": "track motion, all mass in view",
+    "movie": "stabilise a movie",
+}
 DEFAULTS: dict[str, Any] = {name: Options.__dataclass_fields__[name].default for name in SPECS}
 
 # Plain words such as "floor" read well as they are.

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cache, lru_cache
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
 from numbers import Integral
 from typing import Any
 
@@ -12,10 +12,14 @@ import numpy as np
 from ..errors import InputError
 from ..options import Options
 from ..series import SeriesResult, SeriesStep, iterate_series
-from ..series.result import stored_image
+from ..series.result import covered_mean, store_of, stored_image
+from ..series.run import MEAN
+from ..series.store import corrected_sum
+from ..track.movie.pixels import each
 from .aligned import AlignedImage
 from .inputs import InputImage
 from .masks import mask_on
+from .movie import kind_of, movie_store, movie_summary
 from .pair import landmarks_on_grid, reference_pixels
 
 
@@ -31,13 +35,14 @@ class _LazyStack:
 class ImageSeries:
     """``frames`` is one input that holds them all, or one input for each. A frame is read when it is needed.
 
-    ``reference`` is a frame's number, or an input, of which ``reference_frame`` is taken. Masks are as in
-    `ImagePair`; that of the frames may have a frame for each. Landmarks are as in `register_series`.
+    ``reference`` is a frame's number, "mean", None for the preset's own, or an input, of which
+    ``reference_frame`` is taken. Masks are as in `ImagePair`; that of the frames may have a frame for each.
+    Landmarks are as in `register_series`.
     """
 
     def __init__(
         self,
-        reference: InputImage | int,
+        reference: InputImage | int | str | None,
         frames: InputImage | Sequence[InputImage],
         options: Options,
         reference_frame: int = 0,
@@ -50,7 +55,13 @@ class ImageSeries:
         self.count = frames.frames if isinstance(frames, InputImage) else len(frames)
         self.index: int | None = None
         reference = reference_frame if reference is frames else reference
-        if isinstance(reference, InputImage):
+        self.is_movie = options.solve == "together"
+        reference = (MEAN if self.is_movie else 0) if reference is None else reference
+        self.is_mean = isinstance(reference, str) and reference == MEAN
+        if self.is_mean:
+            self.reference = self.model = self._first_readable().checked()
+            self._reference_frame = 0
+        elif isinstance(reference, InputImage):
             self.reference, self._reference_frame = reference.checked(), reference_frame
             self.model = self._first_readable()  # the outputs take their format from it
         else:
@@ -59,7 +70,15 @@ class ImageSeries:
             self.index = reference % self.count
             source, self._reference_frame = self.source(self.index)
             self.reference = self.model = source.checked()
-        self.aligned_model = self._aligned(self.model)
+        self.aligned_model = AlignedImage.onto(self.model, self.reference.geometry, self.reference.name)
+        header = self.model.header
+        # A movie weighs each channel by its own noise, unless one was chosen.
+        self._fits_channels = (
+            self.is_movie
+            and self.model.how.channel is None
+            and not (header.colour or header.alpha)
+            and self.reference.header.channels == header.channels > 1
+        )
         self.geometry = self.aligned_model.alignment.reference
         mask_on(template_mask, self.model, self.index or 0)  # refuses one that would fail on every frame
         self.outside = cache(self._outside)
@@ -79,8 +98,9 @@ class ImageSeries:
 
     def iterate(self, **arguments: Any) -> Iterator[SeriesStep]:
         """``arguments`` are those of `iterate_series` that say where and how it runs."""
-        image, mask = self.reference_pixels()
-        shape = (self.count, *self.geometry.grid)
+        if self.is_movie:
+            return self._iterate_movie(arguments)
+        shape, (image, mask) = (self.count, *self.geometry.grid), self.reference_pixels()
 
         def seen(index: int) -> np.ndarray:
             found = self.resampled(index)[1]
@@ -88,24 +108,116 @@ class ImageSeries:
 
         return iterate_series(
             _LazyStack(shape, lambda index: self.resampled(index)[0]),
-            image if self.index is None else self.index,
+            MEAN if self.is_mean else image if self.index is None else self.index,
             self.geometry.spacing,
             options=self.options,
-            mask=mask,
+            mask=self._reference_mask() if self.is_mean else mask,
             template_mask=_LazyStack(shape, seen),
             landmarks=self._landmarks_on_grid(),
             **arguments,
         )
 
+    def _iterate_movie(self, arguments: dict[str, Any]) -> Iterator[SeriesStep]:
+        reference: Any = MEAN if self.is_mean else self.index
+        if reference is None:
+            in_place = AlignedImage.onto(self.reference, self.reference.geometry, self.reference.name)
+            reference = self._fitted(in_place, self._reference_frame, None)
+        channels = (self.model.header.channels,) * self._fits_channels
+
+        def frame(index: int) -> np.ndarray:
+            aligned, number = self.aligned(index)
+            return self._fitted(aligned, number, mask_on(self._template_mask, aligned.source, index))
+
+        return iterate_series(
+            _LazyStack((self.count, *channels, *self.geometry.grid), frame),
+            reference,
+            self.geometry.spacing,
+            options=self.options,
+            mask=self._reference_mask(),
+            landmarks=self._landmarks,
+            channel_axis=1 if channels else None,
+            keep_frames=False,
+            **arguments,
+        )
+
+    def _reference_mask(self) -> np.ndarray | None:
+        return mask_on(
+            self._mask, self.reference, self._reference_frame if self.reference.frames > 1 else None
+        )
+
+    def _fitted(self, aligned: AlignedImage, frame: int, mask: np.ndarray | None) -> np.ndarray:
+        """What a movie fits of a frame, on the reference's grid, with NaN where it does not count."""
+        source = aligned.source
+        if aligned.alignment.is_identity:
+            values = source.read(frame)
+            values = (
+                values
+                if self._fits_channels
+                else values[0]
+                if len(values) == 1
+                else source.registered(values)
+            )
+            return values if mask is None else np.where(mask, values, np.nan)
+        channels = range(source.header.channels) if self._fits_channels else [source.how.channel]
+        singles = [
+            replace(aligned, source=replace(source, how=replace(source.how, channel=c))) for c in channels
+        ]
+        found = [image.resampled(frame, self.options, mask) for image in singles]
+        images = [values if seen is None else np.where(seen, values, np.nan) for values, seen in found]
+        return np.array(images) if self._fits_channels else images[0]
+
     def warped(self, index: int, result: SeriesResult) -> np.ndarray:
         """All channels of a frame. One that failed is zero."""
-        if (deformation := result.deformations[index]) is None:
-            return np.zeros((self.model.header.channels, *self.geometry.grid))
+        return self.all_warped([index], result)[0]
+
+    def all_warped(self, indices: Sequence[int], result: SeriesResult) -> list[np.ndarray]:
+        """`warped` of several frames, which a movie corrects on all cores."""
+        tasks, summary = [self._warping(index, result) for index in indices], movie_summary(result)
+        is_plain = summary is not None and all(isinstance(task, partial) for task in tasks)
+        return each(
+            lambda task: task(), tasks, summary.correction.threaded_pixels if summary and is_plain else 0
+        )
+
+    def sum_and_mean(self, result: SeriesResult) -> tuple[np.ndarray, np.ndarray]:
+        """As in `SeriesResult`, but of all channels, (channels, *grid)."""
+        shape = (self.model.header.channels, *self.geometry.grid)
+        if (self._fits_channels or shape[0] == 1) and (
+            self.is_movie or self.aligned_model.alignment.is_identity
+        ):
+            return result.sum.reshape(shape), result.mean.reshape(shape)
+
+        def parts(index: int) -> list[np.ndarray]:
+            warped, covered = self.warped(index, result), stored_image(result, "covered", index)
+            return [warped, warped * covered, np.broadcast_to(covered, shape)]
+
+        total, covered, count = corrected_sum(result.frames, parts, (3, *shape))
+        return total, covered_mean(total, covered, count, sum(frame.converged for frame in result.frames))
+
+    def registered(self, image: np.ndarray) -> np.ndarray:
+        """An image of a result, such as its reference, as the one channel that `resampled` gives."""
+        return image.mean(axis=0) if image.ndim > len(self.geometry.grid) else image
+
+    def _warping(self, index: int, result: SeriesResult) -> Callable[[], np.ndarray]:
+        """The work of `warped` that is left once a movie's frame is read."""
+        report, store = store_of(result).report(index), movie_store(result)
+        if report.residual is None or (deformation := result.deformations[index]) is None:
+            return lambda: np.zeros((self.model.header.channels, *self.geometry.grid))
         aligned, frame = self.aligned(index)
-        if aligned.alignment.is_identity and self.model.header.channels == 1:
-            return stored_image(result, "warped", index)[None]
         mask = mask_on(self._template_mask, aligned.source, index)
-        return aligned.carried(frame, deformation, result.frames[index].offset, self.options, mask)
+        if store is None and aligned.alignment.is_identity and self.model.header.channels == 1:
+            return lambda: stored_image(result, "warped", index)[None]
+        if store is None:
+            return lambda: aligned.carried(frame, deformation, report.offset, self.options, mask)
+        if not aligned.alignment.is_identity or aligned.is_tinted(self.options):
+            offset, kind = (
+                self.options.offset if aligned.is_tinted(self.options) else report.offset,
+                kind_of(result),
+            )
+            return lambda: aligned.warped(frame, deformation, kind, offset, self.options.contrast, mask=mask)[
+                0
+            ]
+        values = aligned.source.read(frame)
+        return partial(store.corrected, index, values if mask is None else np.where(mask, values, np.nan))
 
     def _outside(self, index: int) -> float | None:
         """The fraction of a frame's mass that lies beyond the grid, if it was resampled."""
@@ -142,6 +254,8 @@ class ImageSeries:
         return fixed, tracks
 
     def _aligned(self, source: InputImage) -> AlignedImage:
+        if source is self.model:
+            return self.aligned_model
         if source.header.channels != self.model.header.channels:
             raise InputError(f"{source.name} has another number of channels than {self.model.name}.")
         return AlignedImage.onto(source, self.reference.geometry, self.reference.name)

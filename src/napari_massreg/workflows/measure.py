@@ -7,7 +7,7 @@ has *expanded* in the template, and otherwise it is *compressed*. Lengths are in
 import csv
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,7 @@ from ..deformation import Deformation
 from ..errors import InputError
 from ..io.spreadsheet import as_text
 from .aligned import AlignedImage, channel_scales
-
-Row = dict[str, str | int | float]
+from .traces import LabelMeans, Row
 
 _HEADINGS = {
     "frame": ("Frame", "The time point, from 0."),
@@ -49,6 +48,9 @@ _HEADINGS = {
         "The share of the label that lands within the template. Below 1, the warped amount is incomplete.",
     ),
     "folded_pixels": ("Folded pixels", "The label's pixels in which the map folds."),
+    "time": ("Time", "The frame's time, from the first."),
+    "mean": ("Mean", "The mean of the corrected frame under the label, above its offset."),
+    "dff": ("ΔF/F", "The mean over its median through time, less 1."),
     "remark": ("Remark", "Why not to trust this row."),
 }
 
@@ -82,15 +84,27 @@ def _shear(principal: np.ndarray) -> np.ndarray:
 
 
 def amounts(
-    image: AlignedImage, frame: int, deformation: Deformation, offset: float | None, contrast: str
+    image: AlignedImage,
+    frame: int,
+    deformation: Deformation,
+    offset: float | None,
+    contrast: str,
+    kind: str = "density",
+    corrected: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mass in each channel of a frame, on the reference's grid, before and after the warp."""
+    """The mass in each channel of a frame, on the reference's grid, before and after a warp of this ``kind``.
+
+    ``corrected`` is a movie's own warp, which serves for a frame that lies on the reference's grid.
+    """
     before, solid = image.source.read(frame), image.source.header.channels - image.source.header.alpha
     scales = channel_scales(before[:solid], offset, contrast)
+    if corrected is not None and image.alignment.is_identity:
+        after = corrected(before)
+    else:
+        after = image.warped(frame, deformation, kind, offset, contrast)[0]
     if not image.alignment.is_identity:
         still = Deformation.from_displacement(np.zeros_like(deformation.displacement))
-        before = image.warped(frame, still, "density", offset, contrast)[0]
-    after = image.warped(frame, deformation, "density", offset, contrast)[0]
+        before = image.warped(frame, still, kind, offset, contrast)[0]
     masses = [[scale.to_mass(values[c]) for c, scale in enumerate(scales)] for values in (before, after)]
     return np.nan_to_num(masses[0]), np.array(masses[1])
 
@@ -107,13 +121,15 @@ def label_rows(
     label_names: Mapping[int, str] | None = None,
     axis_names: Sequence[str] | None = None,
     remark: str = "",
+    covered: np.ndarray | None = None,
 ) -> list[Row]:
     """One row for each label but 0 of ``labels``, which lie on the reference's grid.
 
     ``before`` and ``after`` are the template's mass, as (channels, *grid), before and after the warp; so the
     amount after is that of the tissue which the label marks, wherever it went. Without them, the rows have no
     amounts. ``unit`` is that of the deformation's spacing, and a ``remark`` says why not to trust
-    these rows. docs/deformation.md lists the columns.
+    these rows. With a ``frame`` they gain the mean over the ``covered`` pixels, by default those in view;
+    `with_traces` completes the rows of all frames. docs/deformation.md lists the columns.
     """
     labels, ndim = _checked_labels(labels, deformation.shape), len(deformation.shape)
     pixels: tuple[Any, ...] = np.nonzero(labels)
@@ -149,6 +165,15 @@ def label_rows(
     }
     columns |= {name: total(values) / counts for name, values in means.items()}
     columns["folded_pixels"] = total(deformation.folded[pixels]).astype(int)
+    if frame is not None and after is not None:
+        if covered is None:
+            covered = np.zeros(deformation.shape, bool)
+            covered[pixels] = means["fraction_in_view"]
+        found = LabelMeans(labels)(_checked_channels(after, deformation.shape), covered)
+        columns |= {
+            f"mean{name}": each
+            for name, each in zip(_suffixes(len(found), channel_names), found, strict=True)
+        }
     columns["remark"] = [remark] * len(numbers)
     cells = (values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values())
     return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]

@@ -6,17 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..deformation import SUFFIX
 from ..errors import InputError
 from ..series.state import MANIFEST
-from ..series.store import frame_path
-from . import report
 from .aligned import AlignedImage
 from .frame_files import SeparateFrames, open_frames
 from .inputs import InputImage, ReadOptions, files_of, open_input
 from .measure import Row, amounts, label_rows, write_csv
-from .saved import SavedDeformation, open_deformation, open_saved_series
+from .saved import SavedDeformation, SavedSeries, open_deformation
 from .staging import check_free, staged
+from .traces import with_traces
 
 
 def measure_files(
@@ -44,17 +42,24 @@ def measure_files(
         )
     check_free(output.parent, [output.name], overwrite, [*marks.files, *images])
     rows: list[Row] = []
-    warnings, marked, source = list(marks.notes), None, None
-    for index, count, saved, remark in _deformations(result, reference, warnings):
+    warnings, marked, source, seconds = list(marks.notes), None, None, None
+    series = SavedSeries(result) if (result / MANIFEST).is_file() else None
+    for index, saved, remark in _deformations(result, series, reference, warnings):
         if marked is None:
             marked = _on_grid(marks, saved)
-            source = _source(saved, images, how, count, warnings)
+            source = _source(saved, images, how, series, warnings)
             check_free(output.parent, [output.name], overwrite, [*saved.files, *files_of(source)])
+        warp, covered = ({}, None) if series is None or index is None else series.warp_of(index)
         for number, image, frame in _frames(source, index):
             masses: tuple[np.ndarray, ...] = ()
             if image is not None:
-                scale = saved.mass_options(image.image.path, offset, contrast)
-                masses = amounts(saved.aligned(image), frame, saved.deformation, scale.offset, scale.contrast)
+                scale, seconds = (
+                    saved.mass_options(image.image.path, offset, contrast),
+                    image.header.seconds_per_frame,
+                )
+                masses = amounts(
+                    saved.aligned(image), frame, saved.deformation, scale.offset, scale.contrast, **warp
+                )
             rows += label_rows(
                 marked,
                 saved.deformation,
@@ -64,7 +69,9 @@ def measure_files(
                 channel_names=image.header.channel_names[: len(masses[0])] if image else None,
                 axis_names=["zyx"[axis] for axis in saved.grid.axes],
                 remark=remark,
+                covered=covered,
             )
+    rows = with_traces(rows, seconds)
     if not rows:
         raise InputError(f"{result} holds no frame that was registered.")
     with staged(output.parent, overwrite) as staging:
@@ -73,22 +80,21 @@ def measure_files(
 
 
 def _deformations(
-    path: Path, reference: Path | None, warnings: list[str]
-) -> Iterator[tuple[int | None, int | None, SavedDeformation, str]]:
-    """Each with its frame's number and the number of frames, unless it is of a pair; and with its flaws."""
-    if not (path / MANIFEST).is_file():
+    path: Path, series: SavedSeries | None, reference: Path | None, warnings: list[str]
+) -> Iterator[tuple[int | None, SavedDeformation, str]]:
+    """Each with its frame's number, unless it is of a pair, and with its flaws."""
+    if series is None:
         saved = open_deformation(path, reference)
         warnings += saved.warnings
-        yield None, None, saved, " ".join(saved.warnings)
+        yield None, saved, " ".join(saved.warnings)
         return
-    frames = open_saved_series(path)[0].frames
-    for frame in frames:
-        if not (file := frame_path(path, frame.index, SUFFIX)).is_file():
+    for frame in series.result.frames:
+        if frame.residual is None:
             warnings.append(f"Frame {frame.index} has no rows: {frame.message}")
             continue
         if remark := " ".join([*[frame.message] * (not frame.converged), *frame.doubts]):
             warnings.append(f"Frame {frame.index}: {remark}")
-        yield frame.index, len(frames), open_deformation(file, reference), remark
+        yield frame.index, series.frame(frame.index, reference), remark
 
 
 def _on_grid(labels: InputImage, saved: SavedDeformation) -> np.ndarray:
@@ -98,12 +104,16 @@ def _on_grid(labels: InputImage, saved: SavedDeformation) -> np.ndarray:
 
 
 def _source(
-    saved: SavedDeformation, images: Sequence[Path], how: ReadOptions, count: int | None, warnings: list[str]
+    saved: SavedDeformation,
+    images: Sequence[Path],
+    how: ReadOptions,
+    series: SavedSeries | None,
+    warnings: list[str],
 ) -> InputImage | SeparateFrames | None:
-    """What the amounts are taken from: one image, or a series of ``count`` frames."""
-    template = saved.template
+    """What the amounts are taken from: one image, or the frames of the ``series``."""
+    template, count = saved.template, None if series is None else len(series.result.frames)
     if not images and template is not None:
-        images, how = _registered_files(saved, count), replace(template.how, channel=None)
+        images, how = _registered_files(saved, series), replace(template.how, channel=None)
         if not all(path.exists() for path in images):
             images = ()
     if not images:
@@ -123,12 +133,12 @@ def _source(
     return source
 
 
-def _registered_files(saved: SavedDeformation, count: int | None) -> list[Path]:
+def _registered_files(saved: SavedDeformation, series: SavedSeries | None) -> list[Path]:
     assert saved.template is not None
-    if count is None:
+    if series is None:
         return [saved.template.path]
-    content = report.read_report(saved.path.absolute().parents[1] / report.NAME) or {}
-    return list(dict.fromkeys(Path(frame.get("path", saved.template.path)) for frame in content["frames"]))
+    frames = (series.content or {})["frames"]
+    return list(dict.fromkeys(Path(frame.get("path", saved.template.path)) for frame in frames))
 
 
 def _frames(

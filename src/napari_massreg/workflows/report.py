@@ -87,7 +87,9 @@ def listed_files(folder: Path) -> list[str]:
         names = (read_report(folder / NAME) or {}).get("files")
     except InputError:
         return []
-    is_output = re.compile(r"(warped|jacobian|sum|covered|mass_change|displacement)(\.\w+)*").fullmatch
+    is_output = re.compile(
+        r"(warped|jacobian|sum|mean|valid|covered|mass_change|displacement)(\.\w+)*"
+    ).fullmatch
     return [name for name in names if is_output(str(name))] if isinstance(names, list) else []
 
 

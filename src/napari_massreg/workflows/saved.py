@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,13 @@ from ..io.formats import format_of, suffix_of
 from ..io.geometry import Geometry, affine_from
 from ..options import Options
 from ..series import SeriesResult, open_series
-from ..series.state import MANIFEST, Manifest
+from ..series.result import store_of, stored_image
+from ..series.state import JOURNAL, MANIFEST, Manifest
 from ..series.store import FRAMES, frame_path
 from . import report
 from .aligned import AlignedImage
 from .inputs import InputImage, ReadOptions, open_input
+from .movie import kind_of, movie_store
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,10 +158,80 @@ def deformation_in(path: Path) -> Path:
 def open_deformation(path: Path, reference: Path | None = None) -> SavedDeformation:
     """``path`` is a ``.massreg`` file, an ITK field or a run's folder; ``reference`` gives it a grid."""
     path = deformation_in(path)
+    folder = path.absolute().parents[1] if path.absolute().parent.name == FRAMES else None
+    number, is_named = path.name.partition(".")[0], path.name.endswith(SUFFIX) or path.exists()
+    if folder and number.isdecimal() and is_named and (folder / JOURNAL).is_file():
+        return SavedSeries(folder).frame(int(number), reference)
     exact, grid, template, warnings = _from_report(path)
     # A field of ours is rounded, and lies where ITK puts the files, so its exact twin is preferred.
     deformation, in_itk = read_placed_deformation(exact or path)
-    if exact is None or grid is None or grid.grid != deformation.shape:
+    return _placed(path, deformation, in_itk, None if exact is None else grid, template, warnings, reference)
+
+
+class SavedSeries:
+    """A series' folder, whose report is read once for all its frames."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.result = folder, open_series(folder)
+        content = report.read_report(folder / report.NAME)
+        self.content = content if content is not None and content.get("command") == "series" else None
+        if (store := movie_store(self.result)) is not None and self.content is not None:
+            store.read_warped = _WrittenFrames(folder, self.content, store.manifest)
+
+    def frame(self, index: int, reference: Path | None = None) -> SavedDeformation:
+        """A frame's map. A movie keeps no file of it, though it goes by the name that one would have."""
+        path = frame_path(self.folder, index, SUFFIX)
+        if index >= len(self.result.deformations) or (deformation := self.result.deformations[index]) is None:
+            raise InputError(f"The series in {self.folder} has no result for frame {index}.")
+        if self.content is None:
+            return _placed(path, deformation, None, None, None, (), reference)
+        try:
+            grid, template, warnings = _of_run(path, self.content["frames"][index], self.content)
+        except report.DAMAGE as error:
+            raise _damaged(self.folder / report.NAME) from error
+        return _placed(path, deformation, None, grid, template, warnings, reference)
+
+    def warp_of(self, index: int) -> tuple[dict[str, Any], np.ndarray]:
+        """The keywords with which `amounts` warps a frame as the run did, and the pixels that it covers."""
+        store = movie_store(self.result)
+        corrected = None if store is None else partial(store.corrected, index)
+        return {"kind": kind_of(self.result), "corrected": corrected}, stored_image(
+            self.result, "covered", index
+        )
+
+
+class _WrittenFrames:
+    """The corrected frames of a movie, from the image that the command wrote."""
+
+    def __init__(self, folder: Path, content: dict[str, Any], manifest: Manifest) -> None:
+        self._folder, self._content, self._manifest = folder, content, manifest
+
+    @cached_property
+    def _image(self) -> InputImage:
+        name = next(
+            (name for name in report.listed_files(self._folder) if name.startswith("warped")), "warped"
+        )
+        reading = self._content["template"]["reading"]
+        image = open_input(self._folder / name, ReadOptions(channel=reading["channel"]))
+        return replace(image, planes_are_frames=image.frames != self._manifest.shape[0])
+
+    def __call__(self, index: int) -> np.ndarray:
+        values = self._image.read(index)
+        values = values if len(values) == self._manifest.channels else self._image.registered(values)
+        return values.astype(np.float32).reshape(self._manifest.channels, *self._manifest.shape[1:])
+
+
+def _placed(
+    path: Path,
+    deformation: Deformation,
+    in_itk: Geometry | None,
+    grid: Geometry | None,
+    template: RegisteredTemplate | None,
+    warnings: tuple[str, ...],
+    reference: Path | None,
+) -> SavedDeformation:
+    """On the ``grid`` that its report tells, or else where ITK puts it, unless a ``reference`` is named."""
+    if grid is None or grid.grid != deformation.shape:
         grid, template = in_itk, None
     named_in_itk = None
     if reference is not None:
@@ -180,8 +253,8 @@ def open_deformation(path: Path, reference: Path | None = None) -> SavedDeformat
 
 def open_saved_series(folder: Path) -> tuple[SeriesResult, Manifest, Geometry | None]:
     """The frames in a series' folder, how they were registered, and their grid if a report tells it."""
-    result, manifest = open_series(folder), Manifest.read(folder)
-    content = report.read_report(folder / report.NAME) or {}
+    series = SavedSeries(folder)
+    result, manifest, content = series.result, store_of(series.result).manifest, series.content or {}
     with suppress(*report.DAMAGE):
         if (grid := report.grid_from(content["grid"])).grid == manifest.shape[1:]:
             return result, manifest, grid
@@ -211,13 +284,24 @@ def _from_report(
             )
         else:
             return unknown
-        grid = report.grid_from(content["grid"])
-        warnings = [f"{path} comes from a run that did not converge."] * (not run["converged"])
-        warnings += [f"{path} comes from a run with a doubt: {doubt}" for doubt in run.get("doubts", ())]
-        template = _template_of(run, content, len(grid.grid))
+        grid, template, warnings = _of_run(path, run, content)
     except report.DAMAGE as error:
-        raise InputError(f"{report_path} is damaged. Move it away, and pass --reference.") from error
-    return exact if exact.is_file() else None, grid, template, tuple(warnings)
+        raise _damaged(report_path) from error
+    return exact if exact.is_file() else None, grid, template, warnings
+
+
+def _of_run(
+    path: Path, run: dict[str, Any], content: dict[str, Any]
+) -> tuple[Geometry, RegisteredTemplate | None, tuple[str, ...]]:
+    """``run`` is the part of a report's ``content`` that tells of the map at ``path``."""
+    grid = report.grid_from(content["grid"])
+    warnings = [f"{path} comes from a run that did not converge."] * (not run["converged"])
+    warnings += [f"{path} comes from a run with a doubt: {doubt}" for doubt in run.get("doubts", ())]
+    return grid, _template_of(run, content, len(grid.grid)), tuple(warnings)
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged. Move it away, and pass --reference.")
 
 
 def _template_of(run: dict[str, Any], content: dict[str, Any], ndim: int) -> RegisteredTemplate | None:

@@ -6,21 +6,21 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..deformation import SUFFIX
+from ..deformation import SUFFIX, coefficients_of
 from ..errors import InputError
 from ..options import Options
 from ..series import SeriesResult, SeriesStep
 from ..series.frame import fingerprint
 from ..series.plan import CHAIN_LENGTH
-from ..series.result import stored_image
-from ..series.state import MANIFEST
+from ..series.run import MEAN
+from ..series.state import JOURNAL, MANIFEST, MOVIE_FRAMES
 from ..series.store import FRAMES, frame_path
 from . import report
 from .export import check_accuracy, export_field, placement_in_itk
@@ -28,17 +28,18 @@ from .frame_files import SeparateFrames, open_frame, open_frames
 from .frames import ImageSeries
 from .inputs import InputImage, PathLike, files_of, split_settings
 from .masks import open_mask
-from .outputs import ImageOutput, exact_suffix, map_outputs, real_valued
+from .movie import movie_entry, movie_notes
 from .page import PAGE, is_page, remove_page, series_page, write_page
 from .points import landmark_files, open_landmarks
 from .saved import reference_entry, resampling_entry, template_entry
+from .series_outputs import image_outputs, write_images
 from .staging import check_free, is_input, remove_staging, staged
 
 
 def register_series_files(
     frames: PathLike | Sequence[PathLike],
     output: PathLike,
-    reference: int | PathLike = 0,
+    reference: int | PathLike | None = None,
     *,
     options: Options | None = None,
     overwrite: bool = False,
@@ -61,8 +62,8 @@ def register_series_files(
         A file that holds the series, a file for each frame, or a folder.
     output : path
         The folder for the results. A second call resumes.
-    reference : int or path
-        A frame's number, or an image.
+    reference : int, path or "mean", optional
+        A frame's number, an image, or the frames' mean. By default the preset's, as in `register_series`.
     options, overwrite, cluster, chain_length
         As in `register_series`.
     mask, template_mask : path or array, optional
@@ -95,7 +96,9 @@ def register_series_files(
     check_accuracy(field_accuracy)
     given = [frames] if isinstance(frames, str | os.PathLike) else frames
     opened = open_frames([Path(each) for each in given], how)
-    is_image = isinstance(reference, str | os.PathLike)
+    is_image = isinstance(reference, str | os.PathLike) and not (
+        reference == MEAN and not Path(MEAN).exists()
+    )
     fixed: Any = open_frame(Path(str(reference)), how) if is_image else reference
     masks = open_mask(mask, how), open_mask(template_mask, how)
     series = ImageSeries(fixed, opened, options, 0, *masks, landmarks)
@@ -106,7 +109,7 @@ def register_series_files(
         series = ImageSeries(fixed, opened, options, 0, *masks, (points, np.array(tracks)))
     if fields:
         import nibabel  # noqa: F401 (to miss it now, and not after the last frame)
-    outputs = _image_outputs(series, mask is not None or template_mask is not None)
+    outputs = image_outputs(series, mask is not None or template_mask is not None)
     names = [name for image in outputs.values() for name in image.names]
     earlier = None if overwrite else report.read_report(folder / report.NAME)
     resumes = (folder / MANIFEST).exists() and (earlier or {}).get("command", "series") == "series"
@@ -114,7 +117,7 @@ def register_series_files(
     check_free(folder, [*names, report.NAME], overwrite or resumes, inputs)
     for image in outputs.values():
         image.check_free(folder, overwrite or resumes, inputs)
-    check_free(folder, [MANIFEST], True, inputs)
+    check_free(folder, [MANIFEST, JOURNAL, MOVIE_FRAMES], True, inputs)
     if any(path.resolve().parent == (folder / FRAMES).resolve() for path in inputs):
         raise InputError(
             f"{folder / FRAMES} holds the input, and is needed for results. Choose another output."
@@ -127,6 +130,7 @@ def register_series_files(
     entries = [_frame_entry(series, opened, result, index) for index in range(series.count)]
     _update_fields(folder, series, result, entries, earlier, fields, field_accuracy)
     warnings = [*(opened.names.notes if isinstance(opened, SeparateFrames) else ()), *series.warnings()]
+    warnings += movie_notes(result)
     warnings += notes
     if count := sum(bool(entry.get("unseen_pixels")) for entry in entries):
         warnings.append(f"{count} frame(s) have pixels of NaN or padding, which were taken as unseen.")
@@ -144,13 +148,19 @@ def register_series_files(
         "grid": series.geometry.to_json(),
         "frames": entries,
     }
+    if series.is_mean:
+        content["reference_is_mean"] = True
+    if series.is_movie:
+        content["movie"] = movie_entry(result)
+        for entry, shift in zip(entries, result.shifts.tolist(), strict=True):
+            entry["shift"] = shift
     losses = (earlier or {}).get("format_warnings")
     if not _is_current(earlier, content | {"format_warnings": losses}) or not all(
         (folder / name).exists() for name in names
     ):
         remove_staging(folder)
         with staged(folder, overwrite or resumes, last=report.NAME, obsolete=obsolete) as staging:
-            losses = _write_images(staging, outputs, series, result)
+            losses = write_images(staging, outputs, series, result)
             report.write_report(staging, "series", content | {"format_warnings": losses})
         remove_page(folder / PAGE)
     warnings = [*warnings, *map(str, losses if isinstance(losses, list) else ())]
@@ -189,46 +199,6 @@ def _without_report(steps: Iterator[SeriesStep], folder: Path) -> Iterator[Serie
     yield from steps
 
 
-def _image_outputs(series: ImageSeries, has_masks: bool) -> dict[str, ImageOutput]:
-    model, geometry = series.model, series.geometry
-    single = model.header.on(geometry).single_frame()
-    if model.planes_are_frames and not geometry.has_z:  # the stack keeps the shape that it came in
-        shape = (series.count, *geometry.shape[1:])
-        stack = model.header.on(replace(geometry, shape=shape, has_z=True))
-    else:
-        stack = replace(single, axes="t" + single.axes, frames=series.count)
-    suffix = exact_suffix(model.image.suffix)
-    return {
-        "warped": real_valued("warped", suffix, stack),
-        **map_outputs(stack, suffix, series.options, has_masks),
-        "sum": real_valued("sum", suffix, single),
-    }
-
-
-def _write_images(
-    folder: Path, outputs: dict[str, ImageOutput], series: ImageSeries, result: SeriesResult
-) -> list[str]:
-    def frame_of(name: str, index: int) -> np.ndarray:
-        if name == "warped":
-            return series.warped(index, result)
-        if name != "jacobian":
-            return stored_image(result, name, index).astype(outputs[name].header.dtype)[None]
-        deformation = result.deformations[index]
-        return (np.zeros(series.geometry.grid) if deformation is None else deformation.jacobian)[None]
-
-    *stacks, total = outputs
-    warnings = []
-    for name in stacks:
-        as_planes = outputs[name].header.frames != series.count
-        warnings.append(outputs[name].write(folder, partial(frame_of, name), as_planes))
-    summed = np.zeros((series.model.header.channels, *series.geometry.grid))
-    for frame in result.frames:
-        if frame.converged:
-            summed += series.warped(frame.index, result)
-    outputs[total].write(folder, lambda _: summed)
-    return warnings[0]  # the others' formats lack the same
-
-
 def _frame_entry(
     series: ImageSeries, opened: InputImage | SeparateFrames, result: SeriesResult, index: int
 ) -> dict[str, Any]:
@@ -250,7 +220,12 @@ def _frame_entry(
         )
         stored = header.geometry.to_json()
         values = aligned.source.read(number)
-        entry["digest"] = _digest(fingerprint(values), looks, stored)
+        content = (
+            hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
+            if series.is_movie
+            else fingerprint(values)
+        )
+        entry["digest"] = _digest(content, looks, stored)
         entry["unseen_pixels"] = int(np.count_nonzero(np.isnan(values).any(axis=0)))
         if not aligned.alignment.is_identity:
             entry["resampled"] = resampling_entry(aligned, options, series.outside(index) or 0.0)
@@ -277,9 +252,14 @@ def _update_fields(
             continue
         asked = accuracy if are_wanted or accuracy else then.get("accuracy")
         place = placement_in_itk(series.reference, series.aligned(index)[0])
-        saved = hashlib.sha256(frame_path(folder, index, SUFFIX).read_bytes()).hexdigest()
+        spline = coefficients_of(deformation) if series.is_movie else None
+        stored = (
+            frame_path(folder, index, SUFFIX).read_bytes() if spline is None else np.array(spline).tobytes()
+        )
+        saved = hashlib.sha256(stored).hexdigest()
         digest = _digest(saved, place.reference.to_json(), np.asarray(place.to_template).tolist(), asked)
         if not path.exists() or then.get("digest") != digest:
+            path.parent.mkdir(exist_ok=True)
             field, notes = export_field(path, deformation, place, asked)
             then = (field or {}) | {"accuracy": asked, "digest": digest, "warnings": notes}
         entry["field"] = then

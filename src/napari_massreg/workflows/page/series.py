@@ -17,6 +17,7 @@ from ..wording import mismatch_words, series_mismatch_words
 from . import text
 from .canvas import Picture
 from .file import rendered
+from .movie import movie_figures, movie_methods, shift_plots
 from .pictures import Painter, pair_pictures
 from .plots import frame_plot
 from .slices import slices_of
@@ -25,11 +26,15 @@ Gallery = tuple[str, str, list[Picture], bool]  # heading, note, pictures, and w
 
 _MOST_FRAMES, _LEAST_FRAMES, _MOST_PIXELS = 50, 3, 2**24  # that are read
 _MOST_LISTED = 20
+_WITHOUT_NOISE = " Noise is left out of it; what lights up is not."
 
 
 def series_page(content: text.Content, series: ImageSeries, result: SeriesResult) -> str:
     """The HTML. ``content`` is the report's."""
-    frames, reference = result.frames, series.reference_pixels()[0]
+    frames, found = result.frames, result.reference
+    reference = (
+        series.reference_pixels()[0] if found is None or not series.is_mean else series.registered(found)
+    )
     verdicts = [verdict_of(frame.status, frame.doubts) for frame in frames]
     flagged = [frame for frame in frames if verdicts[frame.index] is not Verdict.FINE]
     flagged.sort(key=lambda frame: -verdicts[frame.index].severity)
@@ -37,7 +42,10 @@ def series_page(content: text.Content, series: ImageSeries, result: SeriesResult
     sample = _evenly(converged, max(min(_MOST_PIXELS // reference.size, _MOST_FRAMES), _LEAST_FRAMES))
     note = f"The maps and means are of {len(sample)} evenly spaced frames." * (len(sample) < len(converged))
 
-    galleries = [("Through time", note, _plots(result, sample, flagged, reference.ndim), False)]
+    plots = _plots(result, sample, flagged, reference.ndim)
+    if series.is_movie:
+        plots = shift_plots(series, result, [frame.index for frame in flagged]) + plots
+    galleries = [("Through time", note, plots, False)]
     if sample:
         galleries.append(_means(series, result, reference, sample))
     solved = [frame for frame in frames if frame.iterations and frame.status != FAILED]
@@ -48,17 +56,21 @@ def series_page(content: text.Content, series: ImageSeries, result: SeriesResult
     tally = f"{len(converged):,} of {len(frames):,}"
     mismatch = series_mismatch_words(frames)
     figures = [("Frames converged", tally, "The sum holds only these.")]
+    if series.is_movie:
+        figures += movie_figures(result)
     if mismatch:
         median, _, rest = mismatch.partition(" in ")
-        figures.append(("Mismatch", median, f"In {rest}. {text.MISMATCH}"))
+        figures.append(("Mismatch", median, f"In {rest}. {text.MISMATCH}" + _WITHOUT_NOISE * series.is_movie))
     folds = sum(bool(frame.folded_cells) for frame in frames)
     figures.append(("Frames with folds", f"{folds:,}", "Real tissue does not fold."))
     target = text.file_name(content["reference"]) if series.index is None else f"frame {series.index}"
+    target = "the frames' mean" if series.is_mean else target
     outcome = f"{tally} frames converged."
     outcome += f" The relative mismatch went from {mismatch.replace('→', 'to')}." if mismatch else ""
     counts = sorted(Counter(verdicts).items(), key=lambda item: -item[0].severity)
     images = {"Frames": text.image_words(content["template"]), "Reference": target}
-    subject = f"Each frame was registered to {'a reference image' if series.index is None else target}"
+    is_image = series.index is None and not series.is_mean
+    subject = f"Each frame was registered to {'a reference image' if is_image else target}"
     return rendered(
         "run.html",
         title=f"The series of {text.file_name(content['template'])}, registered to {target}",
@@ -74,7 +86,7 @@ def series_page(content: text.Content, series: ImageSeries, result: SeriesResult
         warnings=text.warnings_of(content) + _frame_warnings(frames),
         inputs=images | text.guides_of(content["given"]),
         options=text.options_of(content),
-        methods=f"{text.methods(subject, content)} {outcome}",
+        methods=f"{(movie_methods if series.is_movie else text.methods)(subject, content)} {outcome}",
     )
 
 
@@ -139,14 +151,15 @@ def _as_recorded(series: ImageSeries, index: int) -> np.ndarray:
     return values if seen is None else np.where(seen, values, np.nan)
 
 
-def _as_corrected(result: SeriesResult, index: int) -> np.ndarray:
-    return np.where(stored_image(result, "covered", index), stored_image(result, "warped", index), np.nan)
+def _as_corrected(series: ImageSeries, result: SeriesResult, index: int) -> np.ndarray:
+    warped = series.registered(stored_image(result, "warped", index))
+    return np.where(stored_image(result, "covered", index), warped, np.nan)
 
 
 def _means(series: ImageSeries, result: SeriesResult, reference: np.ndarray, sample: list[int]) -> Gallery:
     totals, counts = np.zeros((2, *reference.shape)), np.zeros((2, *reference.shape), np.uint8)
     for index in sample:
-        for which, frame in enumerate((_as_recorded(series, index), _as_corrected(result, index))):
+        for which, frame in enumerate((_as_recorded(series, index), _as_corrected(series, result, index))):
             totals[which] += np.nan_to_num(frame)
             counts[which] += ~np.isnan(frame)
     before, after = totals / np.where(counts, counts, np.nan)
@@ -157,13 +170,16 @@ def _means(series: ImageSeries, result: SeriesResult, reference: np.ndarray, sam
         Picture("After", "It is sharper if the motion was found.", painter.image(after)),
         Picture("Reference", "What the frames were registered to.", painter.image(reference)),
     ]
+    if series.is_movie:
+        valid = painter.image(np.where(result.valid, after, np.nan))
+        pictures.append(Picture("Valid region", "The pixels that every frame saw.", valid))
     return "The mean of the frames", text.slice_note(slices), pictures, len(slices) > 1
 
 
 def _worst_frame(
     series: ImageSeries, result: SeriesResult, reference: np.ndarray, frame: FrameReport
 ) -> Gallery:
-    deformation, warped = result.deformations[frame.index], _as_corrected(result, frame.index)
+    deformation, warped = result.deformations[frame.index], _as_corrected(series, result, frame.index)
     assert deformation is not None
     scale = mass_scale([reference], frame.offset, series.options.contrast)
     fixed, moved, seen = scale.to_mass(reference), scale.to_mass(warped), np.isfinite(reference + warped)

@@ -1,0 +1,1 @@
+"""Run a movie in blocks of frames, and keep its splines in place of dense maps."""
