@@ -163,20 +163,19 @@ def energies(flags):
 
 
 def compilation(flags):
-    def seconds(ndim, cache, **environment):
+    def seconds(ndim, cache):
         code = (
             "import time; from napari_massreg.registration import warm_up; "
             f"start = time.process_time(); warm_up({ndim}); print(time.process_time() - start)"
         )
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache} | environment
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
         return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
-    table("Dimensions", "First process, s", "Later processes, s", "Ratio to the earlier version")
+    table("Dimensions", "First process, s", "Later processes, s")
     for ndim in (2, 3):
-        with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as other:
+        with tempfile.TemporaryDirectory() as cache:
             cold, warm = seconds(ndim, cache), seconds(ndim, cache)
-            earlier = seconds(ndim, other, PYTHONPATH=flags.earlier) if flags.earlier and ndim == 2 else None
-        row(ndim, f"{cold:.1f}", f"{warm:.1f}", f"{cold / earlier:.2f}" if earlier else "")
+        row(ndim, f"{cold:.1f}", f"{warm:.1f}")
 
 
 SECTIONS = {
@@ -200,9 +199,6 @@ if __name__ == "__main__":
         "--also", nargs="*", default=[], choices=["motion", "track", "ANTs"], help="time these too"
     )
     parser.add_argument("--largest", type=int, default=2048, help="the side of the largest scene")
-    parser.add_argument(
-        "--earlier", metavar="SRC", help="an earlier version's src folder, to compare compilation"
-    )
     flags = parser.parse_args()
     if unknown := set(flags.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()}")

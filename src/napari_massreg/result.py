@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
 from typing import Any
@@ -163,6 +163,15 @@ class Result:
 def comparison_of(result: Result) -> Comparison | None:
     """The masses that the run compared. It serves the front ends, and is no public name."""
     return result._comparison
+
+
+def as_one_image(result: Result, combined: Callable[[np.ndarray], np.ndarray]) -> Result:
+    """The result with one image for all its channels, which lie along axis 0, as the front ends show it.
+
+    ``combined`` must be linear. ``mass_change`` becomes that of the channel that told most.
+    """
+    warped, difference = combined(result.warped), combined(result.difference)
+    return replace(result, warped=warped, difference=difference, _channels=(), _channel_axis=None)
 
 
 @dataclass(frozen=True)

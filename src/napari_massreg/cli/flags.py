@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..io.fields import ACCURACY, USUAL_SAMPLES
 from ..options import SPECS, Options
 from ..workflows.given import as_flags, read_given
-from ..workflows.inputs import VALUES, ReadOptions
+from ..workflows.inputs import ALL, VALUES, ReadOptions
 from .console import warn
 
 DEFORMATION_HELP = f"A {SUFFIX} file, an ITK displacement field, or the output folder of massreg register."
@@ -96,8 +96,15 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
     reading = add_image_flags(parser)
     reading.add_argument(
         "--channel",
+        type=channel,
+        help="Channel to register, from 0; all are warped. 'all' lets each guide the map, weighted by its "
+        "own noise. Default: the luminance, or the channels' mean.",
+    )
+    reading.add_argument(
+        "--channel-axis",
         type=int,
-        help="Channel to register, from 0; all are warped. Default: the luminance, or the channels' mean.",
+        metavar="AXIS",
+        help="The stored array's axis that holds the channels, from 0. It implies --channel all.",
     )
     group = parser.add_argument_group("registration")
     for flag, whose in (("--mask", "reference's"), ("--template-mask", "template's (a frame's)")):
@@ -148,6 +155,10 @@ def read_options(flags: argparse.Namespace) -> ReadOptions:
     return ReadOptions(
         **{field.name: given[field.name] for field in fields(ReadOptions) if field.name in given}
     )
+
+
+def channel(text: str) -> int | str:
+    return text if text == ALL else int(text)
 
 
 def finite(text: str) -> float:

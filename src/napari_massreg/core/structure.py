@@ -19,4 +19,6 @@ def structure(image: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-300))
+    return float(np.vdot(first, second)) / (
+        float(np.linalg.norm(first)) * float(np.linalg.norm(second)) + 1e-300
+    )

@@ -94,7 +94,7 @@ class InputFiles:
 
     def _channel(self, role: str) -> int | None:
         """The registered channel of the layer's file, or of the layer."""
-        layer, own = getattr(self._request.choice, role), self._source(role).how.channel
+        layer, own = getattr(self._request.choice, role), self._source(role).how.one_channel
         return layer.origin.channel if layer.origin and layer.origin.channel is not None else own
 
     def _whole_files(self) -> dict[str, Image] | None:

@@ -75,6 +75,16 @@ class AlignedImage:
                 seen = resample(seen, matrix, self.shape) >= _WHOLLY_SEEN * self.alignment.pixel_ratio
         return values, None if seen.all() else seen
 
+    def guides(self, frame: int, options: Options) -> np.ndarray:
+        """Each channel but the opacity, as (channels, *grid). `resampled` tells which pixels count."""
+        box, matrix = self._window()
+        channels = self.source.read(frame, box)[: self.source.guiding_channels]
+        if self._is_identity(channels, matrix):
+            return channels
+        scales = [mass_scale([each], options.offset, options.contrast) for each in channels]
+        masses = resample(np.stack(list(map(_mass, channels, scales))), matrix, self.shape)
+        return np.stack(list(map(MassScale.from_mass, scales, masses / self._divisor(options.contrast))))
+
     def labels(self, frame: int = 0) -> np.ndarray:
         """All channels on the reference's grid, with no value invented."""
         box, matrix = self._window()

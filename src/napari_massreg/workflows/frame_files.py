@@ -90,7 +90,12 @@ def _open_stack(path: Path, how: ReadOptions) -> InputImage:
     source = open_input(path, how)
     header, is_medical = source.header, format_of(source.image.suffix).medical
     has_only_channels = header.channels > 1 and not header.colour and "t" not in header.axes
-    if has_only_channels and how.axes is None and (is_medical or not header.geometry.has_z):
+    if (
+        has_only_channels
+        and how.axes is None
+        and not how.all_channels
+        and (is_medical or not header.geometry.has_z)
+    ):
         image = open_image(path, header.axes.replace("c", "t"))
         note = "It has no time axis; its channels were taken for frames."
         source = InputImage(replace(image, header=replace(image.header, notes=(note,))), how)

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..core.checks import MOST_PIXELS, check_shape
+from ..core.checks import MOST_PIXELS, check_shape, checked_axis
 from ..errors import InputError
 from ..io.formats import format_of, open_image
 from ..io.geometry import Geometry
@@ -22,6 +22,7 @@ from ..options import SPECS, Options, given_values
 PathLike = str | os.PathLike[str]
 Box = tuple[slice, ...]  # one slice, with a start and a stop, for each axis of a grid
 
+ALL = "all"
 VALUES = ("amounts", "concentrations")
 MOST_VALUES = 8 * max(MOST_PIXELS.values())  # in all channels of a frame: a gigabyte in double precision
 
@@ -35,7 +36,8 @@ class ReadOptions:
     axes: str | None = None
     nan: float | None = None
     values: str | None = None
-    channel: int | None = None
+    channel: int | str | None = None  # a number, or `ALL`
+    channel_axis: int | None = None  # of the stored array; it implies all channels
 
     def __post_init__(self) -> None:
         if self.spacing is not None:
@@ -48,7 +50,26 @@ class ReadOptions:
             _require(is_valid and len(set(axes)) == len(axes), "axes", axes, wanted)
         _require(self.nan is None or _is_finite(self.nan), "nan", self.nan, "a finite number")
         _require(self.values in (None, *VALUES), "values", self.values, " or ".join(VALUES))
-        _require(isinstance(self.channel, Integral | None), "channel", self.channel, "a whole number")
+        is_valid = isinstance(self.channel, Integral | None) or self.channel == ALL
+        _require(is_valid, "channel", self.channel, f"a whole number, or {ALL!r}")
+        _require(
+            isinstance(self.channel_axis, Integral | None),
+            "channel_axis",
+            self.channel_axis,
+            "a whole number",
+        )
+        if self.channel_axis is not None and self.one_channel is not None:
+            raise InputError("--channel picks one channel, and --channel-axis uses all. Give one of them.")
+
+    @property
+    def one_channel(self) -> int | None:
+        """The channel that was picked, if one was."""
+        return None if isinstance(self.channel, str) else self.channel
+
+    @property
+    def all_channels(self) -> bool:
+        """Whether each channel guides the map by itself, in place of their mean."""
+        return self.channel == ALL or self.channel_axis is not None
 
 
 def _is_finite(value: Any) -> bool:
@@ -120,6 +141,11 @@ class InputImage:
     def notes(self) -> list[str]:
         return [f"{self.name}: {note}" for note in self.header.notes]
 
+    @property
+    def guiding_channels(self) -> int:
+        """How many channels guide the map each by itself; 1 if one was picked, or if their mean does."""
+        return self.header.channels - self.header.alpha if self.how.all_channels else 1
+
     def has_concentrations(self, contrast: str = "bright") -> bool:
         """Whether a value stays as it is in a larger pixel, as a colour or an optical density does."""
         if self.how.values:
@@ -134,7 +160,7 @@ class InputImage:
 
     def check_channels(self, shape: Sequence[int]) -> None:
         """Refuse a channel that is not there, or more channels of this shape than memory holds."""
-        channel, channels = self.how.channel, self.header.channels
+        channel, channels = self.how.one_channel, self.header.channels
         if channel is not None and channels > 1 and not 0 <= channel < channels:
             raise InputError(f"--channel is {channel}, and {self.name} has channels 0 to {channels - 1}.")
         if channels * math.prod(shape) > MOST_VALUES:
@@ -169,7 +195,11 @@ class InputImage:
 
     def registered(self, channels: np.ndarray) -> np.ndarray:
         """What is registered: the chosen channel, or else the luminance or the channels' mean."""
-        return self.image.mass(channels, self.how.channel)
+        return self.image.mass(channels, self.how.one_channel)
+
+    def combined(self, guides: np.ndarray) -> np.ndarray:
+        """`registered`, for channels that lack the opacity."""
+        return self.registered(guides) if self.header.colour else guides.mean(axis=0)
 
     def described(self) -> dict[str, Any]:
         header, geometry = self.header, self.geometry
@@ -203,7 +233,29 @@ def whole(shape: Sequence[int]) -> Box:
 
 def open_input(path: PathLike, how: ReadOptions | None = None) -> InputImage:
     how = how or ReadOptions()
-    return InputImage(open_image(Path(path), how.axes), how)
+    image = open_image(Path(path), how.axes)
+    if (axis := checked_axis(how.channel_axis, len(axes := image.header.axes))) is not None and axes[
+        axis
+    ] != "c":
+        if how.axes is not None:
+            raise InputError(f"--channel-axis is {how.channel_axis}, but --axes {how.axes} has no c there.")
+        image = open_image(Path(path), _with_channels_at(axis, axes, path))
+    return InputImage(image, how)
+
+
+def _with_channels_at(axis: int, axes: str, path: PathLike) -> str:
+    """The letters of an array whose channels lie along ``axis``. A time axis elsewhere stays one."""
+    rest = axes[:axis] + axes[axis + 1 :]
+    if len(rest) < 2:
+        raise InputError(
+            f"{path} has {len(axes)} axes, which leaves none for channels. Leave out --channel-axis."
+        )
+    has_time = "t" in rest and len(rest) > 2
+    letters = list(("zyx" if has_time else "tzyx")[-(len(rest) - has_time) :])
+    if has_time:
+        letters.insert(rest.index("t"), "t")
+    letters.insert(axis, "c")
+    return "".join(letters)
 
 
 def files_of(*inputs: Any) -> list[Path]:

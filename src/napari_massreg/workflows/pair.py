@@ -1,7 +1,8 @@
 """Two images brought onto one grid, registered, and the template carried through the result."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..deformation import Deformation
 from ..errors import InputError
 from ..options import Options
 from ..registration import iterate
-from ..result import Result, Step
+from ..result import Result, Step, as_one_image
 from .aligned import AlignedImage, NoOverlapError
 from .inputs import InputImage
 from .masks import mask_on
@@ -35,7 +36,7 @@ class ImagePair:
         landmarks: tuple[Any, Any] | None = None,
     ) -> None:
         self.reference, self.template, self.options = reference.checked(), template, options
-        self.template_frame = template_frame
+        self._reference_frame, self.template_frame = reference_frame, template_frame
         self.aligned = AlignedImage.onto(template, reference.geometry, reference.name)
         fixed, mask = reference_pixels(reference, reference_frame, options, mask)
         self._template_mask = mask_on(
@@ -74,7 +75,18 @@ class ImagePair:
         return warnings
 
     def iterate(self, initial: Result | Deformation | None = None) -> Iterator[Step]:
-        return iterate(*self.images, self.spacing, options=self.options, initial=initial, **self.keywords)
+        """The steps. Their results are of ``images``, even if all channels guide the map."""
+        given = {"options": self.options, "initial": initial, **self.keywords}
+        if check_guides(self.reference, self.template) == 1:
+            return iterate(*self.images, self.spacing, **given)
+        fixed = in_place(self.reference).guides(self._reference_frame, self.options)
+        moving = self.aligned.guides(self.template_frame, self.options)
+
+        def result(step: Step) -> Result:
+            return as_one_image(step.result, self.template.combined)
+
+        steps = iterate(fixed, moving, self.spacing, channel_axis=0, **given)
+        return (replace(step, _build=partial(result, step)) for step in steps)
 
     def warped(self, result: Result, frame: int | None = None) -> np.ndarray:
         """All channels of the registered frame, or of another, on the reference's grid."""
@@ -90,12 +102,26 @@ class ImagePair:
         return self.aligned.carried(frame, deformation, offset, self.options, self._template_mask)
 
 
+def in_place(image: InputImage) -> AlignedImage:
+    """An image on its own grid."""
+    return AlignedImage.onto(image, image.geometry, image.name)
+
+
+def check_guides(reference: InputImage, template: InputImage) -> int:
+    """The number of channels that guide the map, which must be the same in both."""
+    if (count := reference.guiding_channels) != template.guiding_channels:
+        raise InputError(
+            f"{reference.name} has {count} channel(s) and {template.name} has {template.guiding_channels}, "
+            "so they cannot be matched channel by channel. Pick one channel."
+        )
+    return count
+
+
 def reference_pixels(
     reference: InputImage, frame: int, options: Options, mask: Any
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """What is registered of the reference, and the pixels that count unless all do."""
-    in_place = AlignedImage.onto(reference, reference.geometry, reference.name)
-    return in_place.resampled(
+    return in_place(reference).resampled(
         frame, options, mask_on(mask, reference, frame if reference.frames > 1 else None)
     )
 

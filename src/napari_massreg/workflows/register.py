@@ -68,13 +68,14 @@ def register_files(
     progress : callable, optional
         Wraps the iterator of steps, as ``tqdm`` does.
     **settings
-        Any field of `Options`; and ``spacing``, ``ignore_geometry``, ``axes``, ``nan``, ``values`` and
-        ``channel``, which mean what the command's flags do.
+        Any field of `Options`; and ``spacing``, ``ignore_geometry``, ``axes``, ``nan``, ``values``,
+        ``channel`` and ``channel_axis``, which mean what the command's flags do.
 
     Returns
     -------
     Result
-        On the reference's grid, and of the channel that was registered. It has all warnings of the report.
+        On the reference's grid, and of the channel that was registered, or of the channels' mean. It has all
+        warnings of the report.
 
     Examples
     --------
@@ -246,5 +247,10 @@ def _choices(source: InputImage, role: str, frame: int | None) -> Iterator[str]:
     """What was chosen for the user."""
     if source.frames > 1 and frame is None:
         yield f"Frame 0 of {source.name} was registered; --{role}-frame picks another."
-    if source.header.channels > 1 and not source.header.colour and source.how.channel is None:
-        yield f"The mean of the channels of {source.name} was registered; --channel picks one."
+    if (
+        source.header.channels > 1
+        and not source.header.colour
+        and source.how.channel is None
+        and source.how.channel_axis is None
+    ):
+        yield f"The mean of the channels of {source.name} was registered; --channel picks one, or all."

@@ -10,13 +10,15 @@ from typing import Any
 from ...errors import InputError
 from ...io.points.cells import plain
 from ...options import SPECS
-from ..inputs import ReadOptions
+from ..inputs import ALL, ReadOptions
 
 PATHS = ("reference", "template", "mask", "template_mask", "reference_landmarks", "template_landmarks")
 FRAMES = ("reference_frame", "template_frame")
 COLUMNS = ("name", *PATHS, *FRAMES, *SPECS, *(field.name for field in fields(ReadOptions)))
 
-_KINDS = {name: spec.kind for name, spec in SPECS.items()} | dict.fromkeys([*FRAMES, "channel"], int)
+_KINDS = {name: spec.kind for name, spec in SPECS.items()} | dict.fromkeys(
+    [*FRAMES, "channel", "channel_axis"], int
+)
 _KINDS |= {"ignore_geometry": bool, "nan": float}
 _SYNONYMS = {"fixed": "reference", "ref": "reference", "moving": "template", "points": "landmarks"}
 _FILLERS = ("file", "filename", "path", "image")
@@ -70,7 +72,7 @@ def value_in(cell: str, column: str, delimiter: str) -> Any:
         if text not in _TRUTHS:
             raise InputError(f"The column {column} holds {cell!r}; it must be yes or no.")
         return _TRUTHS[text]
-    if kind not in (int, float):
+    if kind not in (int, float) or (column == "channel" and text == ALL):
         return text
     number = _number(text, column, delimiter)
     return int(number) if kind is int and number.is_integer() else number
