@@ -248,3 +248,16 @@ def test_the_viewer_the_command_and_python_give_the_same_arrays(viewer, run, tmp
         check()
     if kind == "a finer grid":
         assert outputs(viewer)["warped"].data.sum() == pytest.approx(arrays[1].sum(), rel=1e-9)
+
+
+def test_a_layer_that_is_saved_over_its_own_file_keeps_its_values(viewer, tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    stored = nibabel.Nifti1Image(np.arange(480, dtype=np.int16).reshape(4, 5, 6, 4), np.eye(4))
+    stored.header.set_slope_inter(100, 7)
+    stored.to_filename(path := tmp_path / "a.nii")
+    true = nibabel.load(path).get_fdata().T
+    (layer,) = viewer.open(path, plugin=PLUGIN)
+    for _ in range(2):
+        layer.save(str(path))
+        np.testing.assert_array_equal(layer.data, true)
+        np.testing.assert_array_equal(io.open_image(path), true)

@@ -3,9 +3,9 @@
 import os
 import re
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from ..core.atomic import replacing_all
+from ..core.image_folders import extra_entry
 from ..core.lazy import computed
 from ..errors import InputError
 from . import dicom, metaimage, nifti, npy, nrrd, ome_zarr, pictures, tiff
 from .bare_arrays import header_like
 from .failures import Refusal, reading
 from .geometry import Geometry
-from .image import Contents, Header, Image, Index, Planes
+from .image import Contents, Header, Image, Planes
+from .pixels import Pixels
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def open_image(path: str | os.PathLike[str], axes: str | None = None) -> Image:
     Raises
     ------
     InputError
-        If the file is missing, damaged or no image.
+        If the file is missing, damaged or no image; and on reading pixels, if it has changed since.
 
     Examples
     --------
@@ -98,23 +100,8 @@ def open_image(path: str | os.PathLike[str], axes: str | None = None) -> Image:
         header, load, companions = Contents(*format_of(suffix).module.open_file(file))
         header = header if axes is None else header.with_axes(axes)
     files = tuple(dict.fromkeys([file, *companions]))
-    return Image(file, _WRITTEN_AS.get(suffix, suffix), header, _Pixels(file, header, load), files)
-
-
-class _Pixels:
-    """Reads part of a file's stored array. A pickled copy opens the file anew: locks and handles stay."""
-
-    def __init__(self, file: Path, header: Header, load: Callable[[Index], Any] | None = None) -> None:
-        self._file, self._absolute, self._header, self._load = file, file.absolute(), header, load
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Pixels, (self._absolute, self._header)
-
-    def __call__(self, index: Index) -> np.ndarray:
-        self._load = self._load or open_image(self._file).load
-        with reading(self._file):
-            rest = [slice(None)] * (len(self._header.axes) - len(index))
-            return np.asarray(self._load((*index, *rest)), self._header.dtype)
+    pixels = Pixels(files, header, load, partial(open_image, file.absolute()))
+    return Image(file, _WRITTEN_AS.get(suffix, suffix), header, pixels, files)
 
 
 def is_plain(path: Path) -> bool:
@@ -137,7 +124,7 @@ def save_image(
     Parameters
     ----------
     path : path-like
-        An existing image is replaced.
+        An existing image is replaced, unless its folder holds more, such as a Zarr image's labels.
     values : array_like
         A lazy array is read plane by plane.
     like : Image or Geometry, optional
@@ -193,7 +180,7 @@ def save_image(
     if format_of(_written_suffix(path)).module is pictures and not pictures.holds_values(path, header.dtype):
         raise InputError(f"Cannot write {path}: that format cannot hold {header.dtype} values. Try .tif.")
     saved = files_written(path, header)[0]
-    if saved != path and saved.exists() and not dicom.is_own_series(saved):  # the caller did not name it
+    if saved != path and saved.is_file():  # the caller did not name it
         raise InputError(f"Cannot write {path}: its slices would replace {saved}. Choose another name.")
     for loss in write_image(path, header, planes):
         warnings.warn(loss, stacklevel=2)
@@ -232,15 +219,21 @@ def _stated(header: Header) -> list[str]:
 def check_replaceable(path: Path, header: Header) -> None:
     """Refuse to write an image if that would destroy more than an older image of the same name."""
     first, *others = files_written(path, header)
-    if first.is_dir() and not is_one_image(first):
-        raise InputError(f"{first} is a folder that holds more than an image. Choose another output.")
-    for data in others:
+    if first.is_dir():
+        check_one_image(first)
+    for data in filter(Path.exists, others):
         twin = path.with_suffix(".nhdr" if path.suffix.lower() == ".mhd" else ".mhd")
         if data.is_dir():
             raise InputError(f"{data} is a folder, where {path.name} needs its data. Choose another output.")
-        with suppress(OSError), twin.open("rb") as file:
-            if data.exists() and os.fsencode(data.name) in file.read(_LONGEST_TWIN):
-                raise InputError(f"{data} holds the pixels of {twin.name}. Choose another output.")
+        if _names(twin, data) or not _names(path, data):
+            whose = twin.name if _names(twin, data) else "another image"
+            raise InputError(f"{data} holds the pixels of {whose}. Choose another output.")
+
+
+def _names(header: Path, data: Path) -> bool:
+    with suppress(OSError), header.open("rb") as file:
+        return os.fsencode(data.name) in file.read(_LONGEST_TWIN)
+    return False
 
 
 def files_written(path: Path, header: Header) -> list[Path]:
@@ -251,11 +244,15 @@ def files_written(path: Path, header: Header) -> list[Path]:
     return [path.with_suffix("") if is_dicom and header.frames * header.geometry.shape[0] > 1 else path]
 
 
-def is_one_image(folder: Path) -> bool:
-    """Whether a folder holds an image, and nothing else that replacing it would lose."""
-    return ome_zarr.is_zarr(folder) or all(
-        path.is_file() and dicom.is_dicom(path) for path in folder.iterdir()
-    )
+def check_one_image(folder: Path) -> None:
+    """Refuse to replace a folder unless it is one Zarr image, or a DICOM series that we wrote."""
+    if dicom.is_dicom(folder) and not dicom.is_own_series(folder):
+        raise InputError(f"The slices would replace {folder}, which holds others. Choose another output.")
+    if extra := extra_entry(folder):
+        raise InputError(
+            f"{folder} is a folder that holds more than an image, and {extra.relative_to(folder)} would be "
+            "lost. Choose another output."
+        )
 
 
 def _written_suffix(path: Path) -> str:

@@ -1,6 +1,7 @@
 """NIfTI, through nibabel."""
 
 import gzip
+import io
 import math
 import os
 from contextlib import nullcontext
@@ -16,6 +17,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from .failures import Refusal
 from .geometry import Geometry, affine_from
 from .image import Contents, Header, Index, Planes, header_of
+from .pixels import ClosedBetweenReads
 from .units import MILLIMETRES
 
 LONGEST_AXIS = 32_767  # of NIfTI-1, which more programs read than NIfTI-2
@@ -34,7 +36,7 @@ _SCANNER = 1
 def open_file(path: Path) -> Contents:
     import nibabel
 
-    image: Any = nibabel.load(path, mmap=False, keep_file_open=path.suffix.lower() == ".gz")
+    image: Any = nibabel.load(path, mmap=False)
     proxy, colours = image.dataobj, image.get_data_dtype().names
     if not isinstance(image, nibabel.AnalyzeImage) or len(image.shape) > (4 if colours else 5):
         raise Refusal(f"it holds an array of shape {image.shape}, which is no image")
@@ -42,7 +44,11 @@ def open_file(path: Path) -> Contents:
     dtype = image.get_data_dtype() if (proxy.slope, proxy.inter) == (1, 0) else np.float64
     if colours:
         shape, axes, dtype = (*shape, len(colours)), axes + "c", np.uint8
-    check_whole = cache(lambda: _check_whole(proxy))
+    check_whole = cache(lambda: _check_whole(image.dataobj))
+    if (name := str(proxy.file_like)).lower().endswith(".gz"):  # each frame goes on where the last one ended
+        stream = gzip.GzipFile(fileobj=io.BufferedReader(ClosedBetweenReads(Path(name)), 1 << 20))
+        layout = proxy.shape, proxy.dtype, proxy.offset, proxy.slope, proxy.inter
+        proxy = type(proxy)(stream, layout, mmap=False)
 
     def load(index: Index) -> np.ndarray:
         check_whole()

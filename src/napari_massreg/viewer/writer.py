@@ -12,8 +12,9 @@ import dask.array
 import numpy as np
 
 from ..errors import InputError
-from ..io.formats import save_image
+from ..io.formats import files_written, save_image
 from ..io.image import Header
+from ..io.pixels import keep_in_memory
 from ..workflows.outputs import for_imagej
 from .layers.inputs import axes_of, geometry_in_file
 from .layers.origin import origin_in
@@ -63,6 +64,7 @@ def write_images(path: str, layers: list[LayerData]) -> list[str]:
         }
         header = replace(header, axes="".join(axis for axis, is_kept in kept.items() if is_kept))
         values = values[tuple(slice(None) if is_kept else 0 for is_kept in kept.values())]
+        keep_in_memory(files_written(Path(path), header))  # layers may read what is replaced
         return [str(save_image(path, for_imagej(Path(path), values), header, header.axes))]
     except InputError as error:
         raise OSError(str(error)) from error

@@ -7,9 +7,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ..core.atomic import STAGING, replacing_all
+from ..core.image_folders import extra_entry
 from ..errors import InputError
 from ..io import dicom, ome_zarr
-from ..io.formats import is_one_image
+from ..io.formats import check_one_image
 
 
 def check_free(folder: Path, names: Iterable[str], overwrite: bool, inputs: Sequence[Path]) -> None:
@@ -29,8 +30,8 @@ def check_free(folder: Path, names: Iterable[str], overwrite: bool, inputs: Sequ
             raise InputError(f"{path} is an input, and would be replaced. Choose another output.")
         if not overwrite:
             raise InputError(f"{path} exists. Choose another output, or pass --overwrite to replace it.")
-        if path.is_dir() and not is_one_image(path):
-            raise InputError(f"{path} is a folder that holds more than an image. Choose another output.")
+        if path.is_dir():
+            check_one_image(path)
 
 
 def is_input(path: Path, inputs: Sequence[Path]) -> bool:
@@ -63,7 +64,7 @@ def staged(folder: Path, overwrite: bool, last: str = "", obsolete: Iterable[str
     for path in (folder / name for name in obsolete if name not in names):
         if not path.is_dir() or path.is_symlink():
             path.unlink(missing_ok=True)
-        elif is_one_image(path):
+        elif extra_entry(path) is None:
             shutil.rmtree(path)
 
 
