@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from napari_massreg import InputError, iterate, register
+from napari_massreg import InputError, iterate, register, register_series
+from napari_massreg.series import iterate_series
 from views import stains
 
 SCENE = stains()
@@ -93,3 +94,22 @@ def test_an_exact_match_takes_one_channel():
 def test_bad_input_is_refused_at_the_call(options, cause):
     with pytest.raises(InputError, match=cause):
         iterate(*SCENE.pair, **{"preset": "track", "channel_axis": 0} | options)
+
+
+def test_a_series_keeps_its_layout_and_resumes(tmp_path):
+    scene = stains(shape=(40, 44))
+    series = np.moveaxis([scene.reference, scene.template, scene.template], 1, -1)
+    options = {"preset": "track", "channel_axis": -1, "chain_length": 1}
+    result = register_series(series, output=tmp_path, **options)
+    assert result.converged
+    assert result.warped.shape == series.shape
+    assert result.mass_change.shape == result.covered.shape == series.shape[:-1]
+    assert np.allclose(result.sum, np.sum(result.warped, axis=0))
+    assert result.mean.shape == result.reference.shape == series.shape[1:]
+    for index in (1, 2):
+        moved = result.deformations[index].displacement
+        assert np.linalg.norm(moved - scene.truth, axis=0).mean() < 0.1
+    assert all(step.resumed for step in iterate_series(series, output=tmp_path, **options))
+    assert np.array_equal(register_series(series[:2], **options).warped, result.warped[:2])
+    with pytest.raises(InputError, match="takes one density"):
+        register_series(series, channel_axis=-1)

@@ -291,3 +291,14 @@ def test_real_gated_pet_keeps_its_mass(load_pair):
         track(pair[:2], *pair[2:]).mismatch_after
         < 0.85 * track(pair[:2], *pair[2:], sources="free").mismatch_after
     )
+
+
+def test_the_kind_says_how_the_warped_image_is_made():
+    kept, bleached = views(share=0.05), views(gain=bleaching())
+    for scene, kind, made in (
+        (kept, "intensity", "intensity"),
+        (kept, "auto", "density"),
+        (bleached, "auto", "intensity"),
+    ):
+        result = track(scene.pair, kind=kind)
+        assert np.allclose(result.warped, result.deformation.warp(scene.template, made))

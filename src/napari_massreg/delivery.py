@@ -8,7 +8,7 @@ from .assess.comparison import Comparison, compare
 from .assess.doubts import doubts
 from .core.channels import Channels, joined
 from .core.compiled import serial_blas
-from .options import Options
+from .options import Options, warp_kind
 from .result import Record, Result, Status
 from .update import Update
 
@@ -29,9 +29,11 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
             else replace(leading, pair=each, carried=leading.deformation.warp(each.template))
             for each in channels.pairs
         ]
-        differences = [each.difference() for each in comparisons]
+        is_density = warp_kind(options, solution.keeps_mass) == "density"
+        shown = comparisons if is_density else list(map(_as_intensity, comparisons))
+        differences = [each.difference() for each in shown]
         before = [each.mismatch_before() for each in comparisons]
-        after = list(map(Comparison.mismatch, comparisons, differences))
+        after = list(map(Comparison.mismatch, shown, differences))
         is_finished = update.status is not Status.UNFINISHED
         found = doubts(leading, before[leader], after[leader], options) if is_finished else ()
     lost, warnings = (
@@ -51,7 +53,7 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         deformation=solution.deformation,
         densities=solution.densities,
         history=history,
-        warped=joined([each.pair.scale.from_mass(each.carried) for each in comparisons], channels.axis),
+        warped=joined([each.pair.scale.from_mass(each.carried) for each in shown], channels.axis),
         difference=joined(differences, channels.axis),
         mass_outside=lost,
         mismatch_before=_pooled(before, comparisons),
@@ -63,6 +65,11 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         _channels=tuple(comparisons),
         _channel_axis=channels.axis,
     )
+
+
+def _as_intensity(comparison: Comparison) -> Comparison:
+    """The comparison with a warp that keeps the template's values, not its mass."""
+    return replace(comparison, carried=comparison.deformation.warp(comparison.pair.template, "intensity"))
 
 
 def may_hide_offset(options: Options) -> bool:

@@ -309,6 +309,12 @@ def given_values(options: Options) -> dict[str, Any]:
     return {name: getattr(options, name) for name in SPECS if name not in vars(options)["_from_preset"]}
 
 
+def warp_kind(options: Options, keeps_mass: bool) -> str:
+    """How ``warped`` is made, after a fit that did or did not take mass as kept."""
+    is_density = keeps_mass if options.kind == "auto" else options.kind == "density"
+    return "density" if is_density else "intensity"
+
+
 def checked_options(options: Options | None, settings: Mapping[str, Any]) -> Options:
     """The options of a call, whose keywords ``settings`` win over its ``options``."""
     if unknown := sorted(set(settings) - set(SPECS)):

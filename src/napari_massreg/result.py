@@ -148,7 +148,7 @@ class Result:
     @cached_property
     def mass_change(self) -> np.ndarray:
         if self._channel_axis is None:
-            return mass_change(self._comparison) if self._comparison else np.ones(self.warped.shape)
+            return leading_mass_change(self)
         changes = [
             mass_change(each) if each.pair.reference.any() else np.ones(each.covered.shape)
             for each in self._channels
@@ -163,6 +163,11 @@ class Result:
 def comparison_of(result: Result) -> Comparison | None:
     """The masses that the run compared. It serves the front ends, and is no public name."""
     return result._comparison
+
+
+def leading_mass_change(result: Result) -> np.ndarray:
+    """``mass_change`` of the channel that told most. It is no public name."""
+    return mass_change(result._comparison) if result._comparison else np.ones(result.warped.shape)
 
 
 def as_one_image(result: Result, combined: Callable[[np.ndarray], np.ndarray]) -> Result:

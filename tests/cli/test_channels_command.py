@@ -59,3 +59,12 @@ def test_bad_input_is_refused(tmp_path, template, settings, cause):
         io.register_files(
             tmp_path / "r.npy", tmp_path / template, tmp_path / "out", **{"preset": "track"} | settings
         )
+
+
+def test_all_channels_of_a_series_guide_its_maps(massreg):
+    np.save("s.npy", np.array(SCENE.pair))
+    massreg("series s.npy -o out --preset motion --channel-axis 1", page=True)
+    wanted = register(*SCENE.pair, preset="motion", channel_axis=0)
+    assert np.allclose(np.load("out/warped.npy"), [SCENE.reference, wanted.warped])
+    assert np.allclose(np.load("out/sum.npy"), SCENE.reference + wanted.warped)
+    assert json.loads(Path("out/report.json").read_text())["warnings"] == []

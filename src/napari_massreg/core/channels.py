@@ -30,6 +30,11 @@ class Channels:
     warnings: tuple[str, ...]
 
 
+def split(image: np.ndarray, axis: int | None) -> np.ndarray:
+    """A view of an image as (channels, *grid)."""
+    return image[None] if axis is None else np.moveaxis(image, axis, 0)
+
+
 def joined(images: list[np.ndarray], axis: int | None) -> np.ndarray:
     """One image for each channel, laid out as the user's images were."""
     return images[0] if axis is None else np.stack(images, axis)

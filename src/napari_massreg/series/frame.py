@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..assess.doubt import Doubt
+from ..core.channels import joined, split
 from ..core.offset import mass_scale, padding
 from ..deformation import Deformation, from_spline
 from ..errors import InputError
 from ..options import Options
 from ..registration import iterate
-from ..result import Result, Status
+from ..result import Result, Status, leading_mass_change
 
 FAILED = "failed"
 IS_REFERENCE = "This frame is the reference."
@@ -40,6 +41,7 @@ class FrameReport:
     mismatch_before: float | None = None
     mismatch_after: float | None = None
     doubts: tuple[Doubt, ...] = ()
+    keeps_mass: bool | None = None  # None if no pair was fitted, and in early folders
 
     @property
     def converged(self) -> bool:
@@ -64,6 +66,7 @@ class SeriesTarget:
     spacing: tuple[float, ...]
     options: Options
     mask: np.ndarray | None = None
+    channel_axis: int | None = None  # among the axes of one frame
 
 
 @dataclass(frozen=True)
@@ -103,12 +106,14 @@ def unrelated(doubts: tuple[Doubt, ...]) -> Doubt | None:
 
 def unmoved(target: SeriesTarget, index: int, given: FrameInput) -> FinishedFrame:
     """The frame that is the reference. As in any other, what it did not see has no mass."""
-    image, options, shape = target.reference, target.options, target.reference.shape
-    seen = np.isfinite(image) if given[1] is None else np.isfinite(image) & (np.asarray(given[1]) != 0)
-    offset = mass_scale([np.where(seen, image, np.nan)], options.offset, options.contrast).offset
-    if (padded := padding(image)) is not None and offset > image[padded].max():
-        seen &= ~padded
-    images = {"warped": np.where(seen, image, offset)}
+    channels, options = split(target.reference, target.channel_axis), target.options
+    seen, shape = np.isfinite(channels).all(axis=0), channels.shape[1:]
+    seen = seen if given[1] is None else seen & (np.asarray(given[1]) != 0)
+    offset = mass_scale(list(np.where(seen, channels, np.nan)), options.offset, options.contrast).offset
+    for image in channels:
+        if (padded := padding(image)) is not None and offset > image[padded].max():
+            seen &= ~padded
+    images = {"warped": joined(list(np.where(seen, channels, offset)), target.channel_axis)}
     if not (covered := seen if target.mask is None else seen & target.mask).all():
         images["covered"] = covered
     if options.sources != "none":
@@ -149,6 +154,7 @@ def register_frame(
         float(result.mismatch_before),
         float(result.mismatch_after),
         result.doubts,
+        result.keeps_mass,
     )
     if cause := unrelated(result.doubts):
         return FinishedFrame(replace(report, status=FAILED, message=f"Failed: {cause}"))
@@ -156,7 +162,7 @@ def register_frame(
     if not result.covered.all():
         images["covered"] = result.covered
     if target.options.sources != "none":
-        images["mass_change"] = result.mass_change.astype(np.float32)
+        images["mass_change"] = leading_mass_change(result).astype(np.float32)
     return FinishedFrame(report, result.deformation, images, fingerprint(*given))
 
 
@@ -177,6 +183,7 @@ def solved(
         mask=target.mask,
         template_mask=template_mask,
         landmarks=landmarks,
+        channel_axis=target.channel_axis,
     )
     for step in steps:
         if step.progress < 1 and stop is not None and stop():

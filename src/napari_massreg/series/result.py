@@ -22,11 +22,12 @@ class SeriesResult:
     frames : tuple
         For each frame: ``index``, ``converged``, ``status``, ``message``, ``mismatch_before``,
         ``mismatch_after``, ``doubts``, ``residual``, ``energy``, ``iterations``, ``folded_cells``,
-        ``offset``, ``started_from`` and ``warnings``.
+        ``offset``, ``keeps_mass``, ``started_from`` and ``warnings``.
     warped, covered : array
         As in `Result`, for every frame. They are dask arrays if the frames are on disk. A failed frame is 0.
     mass_change : array or None
-        Likewise, if ``sources`` let mass change and the frames were registered one by one.
+        Likewise, if ``sources`` let mass change and the frames were registered one by one. Of several
+        channels, it is that of the one that told most.
     sum : ndarray
         The motion-corrected sum of the frames that converged.
     mean : ndarray

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.channels import joined, split
 from ..core.checks import checked_mask
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
@@ -170,20 +171,19 @@ def iterate_series(
         )
         movie = MovieRun(inputs, spacing, options, anchor, mask, stop, learning)
         return movie.steps(movie.store(manifest, folder, overwrite, keep_frames), cluster)
-    if channel_axis is not None:
-        raise InputError("channel_axis needs the preset 'movie'. Otherwise pick one channel.")
+    axis = inputs.frame_axis
     if isinstance(reference, str):
         as_movie = Options(preset="movie", offset=options.offset, contrast=options.contrast)
-        reference = MovieRun(inputs, spacing, as_movie, None, mask).learned()[0].reference[0]
+        reference = joined(list(MovieRun(inputs, spacing, as_movie, None, mask).learned()[0].reference), axis)
     index = reference if isinstance(reference, int) else None
     image, own_mask, _ = (reference, None, None) if index is None else inputs[index]
     image = np.asanyarray(image)
-    if own_mask is not None and (unseen := (np.asarray(own_mask) == 0) & np.isnan(image)).any():
+    if own_mask is not None and (unseen := (np.asarray(own_mask) == 0) & np.isnan(split(image, axis)).any(axis=0)).any():
         mask = ~unseen if mask is None else mask & ~unseen
     # This refuses what would fail on every frame.
-    iterate(image, image, spacing, options=options, mask=mask, template_mask=mask)
+    iterate(image, image, spacing, options=options, mask=mask, template_mask=mask, channel_axis=axis)
     inputs.check_options(options)
-    target = SeriesTarget(np.array(image, np.float64), spacing, options, mask)
+    target = SeriesTarget(np.array(image, np.float64), spacing, options, mask, axis)
     manifest = Manifest(
         inputs.shape,
         target.spacing,

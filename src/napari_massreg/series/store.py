@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.atomic import replacing
+from ..core.channels import joined, split
 from ..core.lazy import lazy_array
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
@@ -140,13 +141,22 @@ class PairStore(Store):
         return self._reference
 
     def sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        def parts(index: int) -> list[np.ndarray]:
-            warped, covered = self.image("warped", index), self.image("covered", index)
-            return [warped, warped * covered, covered]
+        axis = None if self.manifest.channel_axis is None else self.manifest.channel_axis - 1
 
-        reports = map(self.report, range(self.shape[0]))
-        total, covered, count = corrected_sum(reports, parts, (3, *self.shape[1:]))
-        return total, covered, count
+        def parts(index: int) -> list[np.ndarray]:
+            warped, covered = split(self.image("warped", index), axis), self.image("covered", index)
+            return [*warped, *(warped * covered), covered]
+
+        reports, channels = map(self.report, range(self.shape[0])), self.manifest.channels
+        *sums, count = corrected_sum(reports, parts, (2 * channels + 1, *self.shape[1:]))
+        return joined(sums[:channels], axis), joined(sums[channels:], axis), count
+
+    def _frame_shape(self, name: str) -> tuple[int, ...]:
+        """The shape of one frame's image. Only ``warped`` has channels."""
+        shape, axis = list(self.shape), self.manifest.channel_axis
+        if name == "warped" and axis is not None:
+            shape.insert(axis, self.manifest.channels)
+        return tuple(shape[1:])
 
     def save_to(self, folder: Path) -> None:
         copy = FolderStore(folder, self.manifest, self.reference())
@@ -163,7 +173,7 @@ class MemoryStore(PairStore):
         super().__init__(manifest, reference)
         # Pages that are never written take no memory.
         self._stacks: dict[str, np.ndarray] = {
-            name: np.zeros(self.shape, dtype) for name, dtype in _DTYPES.items()
+            name: np.zeros((self.shape[0], *self._frame_shape(name)), dtype) for name, dtype in _DTYPES.items()
         }
         self._deformations: dict[int, Deformation] = {}
 
@@ -267,14 +277,14 @@ class FolderStore(PairStore):
     def image(self, name: str, index: int) -> np.ndarray:
         path = self._path(index, _ENDINGS[name])
         if index not in self._inputs:
-            return np.zeros(self.shape[1:], _DTYPES[name])
+            return np.zeros(self._frame_shape(name), _DTYPES[name])
         return np.ones(self.shape[1:], bool) if name == "covered" and not path.exists() else np.load(path)
 
     def deformation(self, index: int) -> Deformation | None:
         return Deformation.load(self._path(index, SUFFIX)) if index in self._inputs else None
 
     def stack(self, name: str) -> Any:
-        return self.lazy_stack(name, self.shape[1:], _DTYPES[name])
+        return self.lazy_stack(name, self._frame_shape(name), _DTYPES[name])
 
     def _path(self, index: int, suffix: str) -> Path:
         return frame_path(self.folder, index, suffix)
@@ -288,8 +298,9 @@ class FolderStore(PairStore):
         names += ["covered"] * self._path(index, _ENDINGS["covered"]).exists()
         try:
             arrays = [np.load(self._path(index, _ENDINGS[name]), mmap_mode="r") for name in names]
-            shapes = {each.shape for each in (*arrays, Deformation.load(self._path(index, SUFFIX)))}
-            return shapes == {self.shape[1:]} and [a.dtype for a in arrays] == [_DTYPES[n] for n in names]
+            wanted = [(self._frame_shape(name), _DTYPES[name]) for name in names]
+            is_on_grid = Deformation.load(self._path(index, SUFFIX)).shape == self.shape[1:]
+            return is_on_grid and [(each.shape, each.dtype) for each in arrays] == wanted
         except MemoryError:
             raise
         except Exception:  # NumPy reports a damaged header through many types

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from skimage.transform import resize_local_mean
 
+from ..core.channels import joined, split
 from ..core.lattice import Lattice
 from ..deformation import Deformation, from_spline
 from .frame import SeriesTarget, StartingFrame, Stopped, is_sound, solved
@@ -40,7 +41,7 @@ class Survey:
         self._factors = np.divide(grid, self._shape)
         image, mask = self._binned(target.reference, target.mask)
         options = replace(target.options, tolerance=max(target.options.tolerance, _TOLERANCE))
-        self._coarse = SeriesTarget(image, tuple(self._factors * target.spacing), options, mask)
+        self._coarse = SeriesTarget(image, tuple(self._factors * target.spacing), options, mask, target.channel_axis)
         self._reached: dict[int, tuple[int, Deformation | None]] = {}  # for each direction in time
 
     def start(self, index: int) -> StartingFrame | None:
@@ -74,7 +75,7 @@ class Survey:
         return result.deformation if is_sound(result) else None
 
     def _binned(self, image: Any, mask: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        image = np.asarray(image, np.float64)
-        seen = np.isfinite(image) if mask is None else np.isfinite(image) & (np.asarray(mask) != 0)
-        binned = resize_local_mean(np.where(seen, image, 0.0), self._shape)
+        channels = split(np.asarray(image, np.float64), axis := self._target.channel_axis)
+        seen = np.isfinite(channels).all(axis=0) & (True if mask is None else np.asarray(mask) != 0)
+        binned = joined([resize_local_mean(np.where(seen, each, 0.0), self._shape) for each in channels], axis)
         return binned, None if seen.all() else resize_local_mean(seen.astype(float), self._shape) > 0.999

@@ -13,7 +13,7 @@ from ..deformation.warping import lost_fraction, pull_density, pull_intensity, p
 from ..errors import InputError
 from ..io.alignment import Alignment, align
 from ..io.geometry import Geometry
-from ..options import Options
+from ..options import Options, warp_kind
 from .inputs import Box, InputImage, whole
 
 _WHOLLY_SEEN = 1 - 1e-6  # of a pixel's volume
@@ -164,10 +164,12 @@ class AlignedImage:
         found: float | None,
         options: Options,
         mask: np.ndarray | None = None,
+        keeps_mass: bool = True,
     ) -> np.ndarray:
         """`warped`, as a run with these options delivers it, which ``found`` an offset."""
+        kind = warp_kind(options, keeps_mass)
         offset = options.offset if self.is_tinted(options) else found
-        return self.warped(frame, deformation, "density", offset, options.contrast, mask=mask)[0]
+        return self.warped(frame, deformation, kind, offset, options.contrast, mask=mask)[0]
 
     def _white(self, channels: np.ndarray) -> np.ndarray | None:
         """The colour of a bright ground, shaped to fill channels with, if this is a picture that has one."""

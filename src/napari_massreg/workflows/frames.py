@@ -20,7 +20,7 @@ from .aligned import AlignedImage
 from .inputs import InputImage
 from .masks import mask_on
 from .movie import kind_of, movie_store, movie_summary
-from .pair import landmarks_on_grid, reference_pixels
+from .pair import check_guides, in_place, landmarks_on_grid, reference_pixels
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ class ImageSeries:
         # A movie weighs each channel by its own noise, unless one was chosen.
         self._fits_channels = (
             self.is_movie
-            and self.model.how.channel is None
-            and not (header.colour or header.alpha)
+            and self.model.how.one_channel is None
+            and not (header.alpha or (header.colour and not self.model.how.all_channels))
             and self.reference.header.channels == header.channels > 1
         )
         self.geometry = self.aligned_model.alignment.reference
@@ -106,22 +106,30 @@ class ImageSeries:
             found = self.resampled(index)[1]
             return np.ones(shape[1:], bool) if found is None else found
 
+        def guides(index: int) -> np.ndarray:
+            aligned, frame = self.aligned(index)
+            return aligned.guides(frame, self.options)
+
+        frames = _LazyStack(shape, lambda index: self.resampled(index)[0])
+        if (channels := check_guides(self.reference, self.model)) > 1:
+            frames = _LazyStack((self.count, channels, *self.geometry.grid), guides)
+            image = in_place(self.reference).guides(self._reference_frame, self.options)
         return iterate_series(
-            _LazyStack(shape, lambda index: self.resampled(index)[0]),
+            frames,
             MEAN if self.is_mean else image if self.index is None else self.index,
             self.geometry.spacing,
             options=self.options,
             mask=self._reference_mask() if self.is_mean else mask,
             template_mask=_LazyStack(shape, seen),
             landmarks=self._landmarks_on_grid(),
+            channel_axis=1 if channels > 1 else None,
             **arguments,
         )
 
     def _iterate_movie(self, arguments: dict[str, Any]) -> Iterator[SeriesStep]:
         reference: Any = MEAN if self.is_mean else self.index
         if reference is None:
-            in_place = AlignedImage.onto(self.reference, self.reference.geometry, self.reference.name)
-            reference = self._fitted(in_place, self._reference_frame, None)
+            reference = self._fitted(in_place(self.reference), self._reference_frame, None)
         channels = (self.model.header.channels,) * self._fits_channels
 
         def frame(index: int) -> np.ndarray:
@@ -158,9 +166,9 @@ class ImageSeries:
                 else source.registered(values)
             )
             return values if mask is None else np.where(mask, values, np.nan)
-        channels = range(source.header.channels) if self._fits_channels else [source.how.channel]
+        channels = range(source.header.channels) if self._fits_channels else [source.how.one_channel]
         singles = [
-            replace(aligned, source=replace(source, how=replace(source.how, channel=c))) for c in channels
+            replace(aligned, source=replace(source, how=replace(source.how, channel=c, channel_axis=None))) for c in channels
         ]
         found = [image.resampled(frame, self.options, mask) for image in singles]
         images = [values if seen is None else np.where(seen, values, np.nan) for values, seen in found]
@@ -195,7 +203,7 @@ class ImageSeries:
 
     def registered(self, image: np.ndarray) -> np.ndarray:
         """An image of a result, such as its reference, as the one channel that `resampled` gives."""
-        return image.mean(axis=0) if image.ndim > len(self.geometry.grid) else image
+        return self.model.combined(image) if image.ndim > len(self.geometry.grid) else image
 
     def _warping(self, index: int, result: SeriesResult) -> Callable[[], np.ndarray]:
         """The work of `warped` that is left once a movie's frame is read."""
@@ -207,7 +215,8 @@ class ImageSeries:
         if store is None and aligned.alignment.is_identity and self.model.header.channels == 1:
             return lambda: stored_image(result, "warped", index)[None]
         if store is None:
-            return lambda: aligned.carried(frame, deformation, report.offset, self.options, mask)
+            keeps_mass = report.keeps_mass is not False
+            return lambda: aligned.carried(frame, deformation, report.offset, self.options, mask, keeps_mass)
         if not aligned.alignment.is_identity or aligned.is_tinted(self.options):
             offset, kind = (
                 self.options.offset if aligned.is_tinted(self.options) else report.offset,
