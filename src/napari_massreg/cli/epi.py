@@ -3,8 +3,10 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from ..assess.doubt import Doubt
 from ..errors import InputError
 from ..workflows.epi import SeriesToCorrect, apply_field_files, correct_epi_files
+from ..workflows.epi.saved_field import PER_HERTZ
 from ..workflows.wording import mismatch_words
 from .console import Exit, complain, progress_bar, say, warn
 from .flags import add_image_flags, add_output_flags, add_page_flag, positive, read_options
@@ -22,7 +24,8 @@ def add_flags(parser: ArgumentParser) -> None:
         nargs="+",
         default=(),
         help="Each scan's PhaseEncodingDirection: i, j or k for the file's axes, followed by - if it runs "
-        "from high indices to low. Given one, the second scan has its opposite.",
+        "from high indices to low. Given one, the second scan has its opposite. "
+        "x, y and z are read as FSL reads them.",
     )
     pair.add_argument(
         "--readout-time",
@@ -38,7 +41,7 @@ def add_flags(parser: ArgumentParser) -> None:
         nargs="+",
         default=(),
         metavar="N",
-        help="The frame of both scans, or of each. Default: the mean of the bright ones among the first ten.",
+        help="The frame of both scans, or of each. Default: the mean of a few frames of b = 0.",
     )
     series = parser.add_argument_group("correcting series")
     series.add_argument(
@@ -46,6 +49,9 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     series.add_argument(
         "--field", type=Path, help="In place of the two scans: an earlier run's folder, or an image in Hz."
+    )
+    series.add_argument(
+        "--field-unit", choices=tuple(PER_HERTZ), help="That of such an image. Default: its sidecar's, or Hz."
     )
     series.add_argument("--apply-direction", metavar="DIRECTION", help="In place of the series' sidecars.")
     series.add_argument("--apply-readout-time", type=positive, metavar="SECONDS", help="Likewise.")
@@ -56,6 +62,8 @@ def run(flags: Namespace) -> int:
     series = SeriesToCorrect(flags.apply, flags.apply_direction, flags.apply_readout_time)
     if not flags.apply and (flags.field or flags.apply_direction or flags.apply_readout_time):
         raise InputError("There is no series to correct. Name it with --apply.")
+    if flags.field_unit and not flags.field:
+        raise InputError("--field-unit describes a field. Name it with --field.")
     return _fit(flags, series) if flags.field is None else _apply(flags, series)
 
 
@@ -102,7 +110,17 @@ def _apply(flags: Namespace, series: SeriesToCorrect) -> int:
             "--field takes the place of the two scans and their flags. "
             "Describe the series with --apply, --apply-direction and --apply-readout-time."
         )
-    warn(apply_field_files(flags.field, flags.output, series, read_options(flags), overwrite=flags.overwrite))
+    remarks = apply_field_files(
+        flags.field,
+        flags.output,
+        series,
+        read_options(flags),
+        overwrite=flags.overwrite,
+        unit=flags.field_unit,
+    )
+    doubts = [each for each in remarks if isinstance(each, Doubt)]
+    warn(each for each in remarks if each not in doubts)
+    warn(doubts, "doubt")
     if not flags.quiet:
-        say(f"The corrected series are in {flags.output}.")
+        say(f"The corrected series are in {flags.output}.{' Mind the doubt above.' * bool(doubts)}")
     return Exit.DONE

@@ -1,7 +1,7 @@
 """How a scan's phase was encoded, from its BIDS sidecars or from the user."""
 
-import json
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...io.formats import format_of, open_image
 from ..inputs import InputImage
+from .sidecars import sidecars_of, stated_in_sidecars, stem_of
 
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
 
 _DIRECTION = re.compile(r"([ijkxyz])([-+]?)")  # FSL writes x, y and z
 _LONGEST_READOUT = 1.0  # seconds; anything longer was given in milliseconds
-_LARGEST_SIDECAR = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,15 @@ def read_encoding(
 ) -> PhaseEncoding:
     """What the sidecars of an image file state, wherever the arguments are silent.
 
-    ``remedy`` tells the user how to give a direction that nothing states.
+    A ``direction`` with x is FSL's. ``remedy`` tells the user how to give a direction that nothing states.
     """
     stated = stated_in_sidecars(path) if direction is None or readout_time is None else {}
     if direction is not None:
-        PhaseEncoding(direction, readout_time)  # so that a sidecar is not blamed for the arguments
+        given = PhaseEncoding(direction, readout_time)  # so that a sidecar is not blamed for the arguments
+        if "x" in direction.lower() and _is_mirrored_by_fsl(path):
+            direction = given.reversed().direction
     elif (direction := stated.get("PhaseEncodingDirection")) is None:
-        if not (sidecars := _sidecars(path)):
+        if not (sidecars := sidecars_of(path)):
             cause = f"there is no {stem_of(path)}.json beside it"
         elif "PhaseEncodingAxis" in stated:
             cause = f"{sidecars[-1].name} gives the axis, {stated['PhaseEncodingAxis']}, but not its sign"
@@ -83,51 +86,37 @@ def read_encoding(
             cause = f"{sidecars[-1].name} has no PhaseEncodingDirection"
         raise InputError(f"The phase-encoding direction of {path} is not stated: {cause}. {remedy}".strip())
     try:
-        return PhaseEncoding(direction, _readout_time(stated) if readout_time is None else readout_time)
+        axis = "kji".index(PhaseEncoding(direction).direction[0])
+        if readout_time is None:
+            readout_time = _readout_time(stated, lambda: open_image(path).geometry.shape[axis])
+        return PhaseEncoding(direction, readout_time)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _readout_time(stated: dict[str, Any]) -> Any:
-    echo_spacing, lines = (stated.get(key, "") for key in ("EffectiveEchoSpacing", "ReconMatrixPE"))
-    if stated.get("TotalReadoutTime") is None and _is_number(echo_spacing) and _is_number(lines):
-        return echo_spacing * (lines - 1)
-    return stated.get("TotalReadoutTime")
+def opposite(direction: str) -> str:
+    """The other way along the same axis, in the same letters."""
+    return direction.strip()[0] + "-" * (PhaseEncoding(direction).sign > 0)
 
 
-def stem_of(path: Path) -> str:
-    """The name without its format's suffix, which may be two."""
-    return Path(path.stem).stem if path.suffix.lower() in (".gz", ".bz2") else path.stem
+def _is_mirrored_by_fsl(path: Path) -> bool:
+    """FSL reverses the first axis of a right-handed NIfTI file as it reads it, so its x is then i-."""
+    image = open_image(path)
+    is_placed_nifti = format_of(image.suffix).name == "NIfTI" and image.geometry.placed
+    return is_placed_nifti and bool(np.linalg.det(image.geometry.direction) > 0)
 
 
-def stated_in_sidecars(path: Path) -> dict[str, Any]:
-    return {key: value for sidecar in _sidecars(path) for key, value in _read(sidecar).items()}
+def _readout_time(stated: dict[str, Any], count_lines: Callable[[], int]) -> Any:
+    """By BIDS's definitions. dcm2niix calls both times "Estimated" for scanners of Philips."""
 
+    def lines() -> Any:
+        return stated["ReconMatrixPE"] if _is_number(stated.get("ReconMatrixPE")) else count_lines()
 
-def _sidecars(path: Path) -> list[Path]:
-    """The most general first. Within a BIDS dataset, a file inherits from the folders above it."""
-    path, stem = path.absolute(), stem_of(path)
-    own = path.with_name(stem + ".json")
-    depth = next((n for n, up in enumerate(path.parents) if (up / "dataset_description.json").is_file()), -1)
-    *entities, kind = stem.split("_")
-    inherited = [
-        file
-        for folder in reversed(path.parents[: depth + 1])
-        for file in sorted(folder.glob("*.json"), key=lambda file: len(file.name))
-        if file != own and file.stem.split("_")[-1] == kind and {*file.stem.split("_")[:-1]} <= {*entities}
-    ]
-    return inherited + [own] * own.is_file()
-
-
-def _read(sidecar: Path) -> dict[str, Any]:
-    try:
-        if sidecar.stat().st_size > _LARGEST_SIDECAR:
-            raise ValueError("it is too large")
-        data = sidecar.read_bytes()
-        # Scanners write names in legacy code pages, and tabs inside strings.
-        stated = json.loads(data.decode(json.detect_encoding(data), "replace"), strict=False)
-        if not isinstance(stated, dict):
-            raise ValueError("it holds no JSON object")
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"Cannot read the sidecar {sidecar}: {error}.") from error
-    return stated
+    for prefix in ("", "Estimated"):
+        if (time := stated.get(prefix + "TotalReadoutTime")) is not None:
+            return time
+        if _is_number(spacing := stated.get(prefix + "EffectiveEchoSpacing")):
+            return spacing * (lines() - 1)
+    if _is_number(bandwidth := stated.get("BandwidthPerPixelPhaseEncode", "")) and bandwidth > 0:
+        return (lines() - 1) / max(bandwidth * lines(), 1e-30)
+    return None

@@ -15,14 +15,14 @@ from ..inputs import InputImage, PathLike, ReadOptions, files_of, open_input
 from ..outputs import ImageOutput, exact_suffix, real_valued
 from ..page import PAGE, epi_page, remove_page, write_page
 from ..staging import check_free, is_input, staged
-from .encoding import PhaseEncoding, read_encoding, stated_in_sidecars, stem_of
+from .encoding import PhaseEncoding, opposite, read_encoding
 from .field import FieldMap, ScanCorrection
 from .pair import EpiCorrection, EpiPair
+from .saved_field import HERTZ, open_field
+from .sidecars import stem_of
 
 _ROLES = ("up", "down")
-_HERTZ = "field_hz"
-_UNITS = _HERTZ + ".json"
-_PER_HERTZ = {"Hz": 1.0, "rad/s": 2 * np.pi}
+_UNITS = HERTZ + ".json"
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def correct_epi_files(
     """Write what ``massreg epi`` writes. One direction is the first file's; one time or frame serves both."""
     scans = [_open(Path(path), how) for path in paths]
     if len(directions) == 1:
-        directions = [directions[0], PhaseEncoding(directions[0]).reversed().direction]
+        directions = [directions[0], opposite(directions[0])]
     remedy = "Pass both scans' directions, as in --direction j- j."
     stated = zip(paths, _for_both(directions), _for_both(readout_times), strict=True)
     pair = EpiPair(
@@ -79,7 +79,7 @@ def correct_epi_files(
 
     header = pair.up.header.on(pair.grid).single_frame().single_channel()
     has_hertz = any(encoding.readout_time for encoding in pair.encodings)
-    stems = ["corrected", "shift", *[_HERTZ] * has_hertz]
+    stems = ["corrected", "shift", *[HERTZ] * has_hertz]
     images = {stem: real_valued(stem, exact_suffix(pair.up.image.suffix), header) for stem in stems}
     outputs = [*images.values(), *(output for *_, output in opened)]
     names = [name for image in outputs for name in image.names] + [_UNITS] * has_hertz
@@ -93,7 +93,7 @@ def correct_epi_files(
 
     correction = pair.correct(progress)
     result, field, warnings = correction.result, correction.field, list(correction.warnings)
-    values = {"corrected": result.corrected, "shift": field.shift, _HERTZ: field.hertz}
+    values = {"corrected": result.corrected, "shift": field.shift, HERTZ: field.hertz}
     earlier = [name for name in _maps_in(output) if not is_input(output / name, inputs)]
     with staged(output, overwrite, last=report.NAME, obsolete=earlier) as staging:
         for stem, image in images.items():
@@ -111,7 +111,9 @@ def correct_epi_files(
             entries[role] = scan.described() | asdict(encoding) | report.statistics(deformation)
             entries[role] |= {"frames_used": used, "field": exported}
         for scan, encoding, image in opened:
-            warnings += _write(field.for_scan(scan, encoding), image, staging)
+            applied = field.for_scan(scan, encoding)
+            warnings += _write(applied, image, staging)
+            result = replace(result, doubts=result.doubts + applied.doubts)
         warnings = list(dict.fromkeys(warnings))
         figures = ("mismatch_before", "mismatch_after", "converged", "brightness", "translation", "rotation")
         content = {name: getattr(result, name) for name in figures} | report.doubt_entries(result.doubts)
@@ -127,7 +129,7 @@ def correct_epi_files(
     remove_page(output / PAGE)
     if page:
         warnings += write_page(output / PAGE, lambda: epi_page(content, result, correction.scans, pair.grid))
-    return replace(correction, warnings=tuple(warnings))
+    return replace(correction, result=result, warnings=tuple(warnings))
 
 
 def _for_both(values: Sequence[Any]) -> list[Any]:
@@ -143,7 +145,7 @@ def _maps_in(folder: Path) -> list[str]:
     return [
         name
         for name in map(str, names if isinstance(names, list) else [])
-        if name == Path(name).name and name.partition(".")[0] in ("corrected", "shift", _HERTZ)
+        if name == Path(name).name and name.partition(".")[0] in ("corrected", "shift", HERTZ)
     ]
 
 
@@ -152,51 +154,28 @@ def _write(correction: ScanCorrection, image: ImageOutput, folder: Path) -> list
 
 
 def apply_field_files(
-    field: Path, output: Path, series: SeriesToCorrect, how: ReadOptions, *, overwrite: bool = False
+    field: Path,
+    output: Path,
+    series: SeriesToCorrect,
+    how: ReadOptions,
+    *,
+    overwrite: bool = False,
+    unit: str | None = None,
 ) -> list[str]:
-    """Correct series with an earlier run's folder, or with any image of a field in Hz; return warnings."""
-    opened = series.opened(how)
-    is_run = (field / report.NAME).is_file()
-    source, readout_time, warnings = _run_in(field, how) if is_run else _field_in_hertz(field, how)
-    if source.frames > 1 or source.header.channels > 1:
-        raise InputError(f"{source.name} has several frames or channels, and a field has one.")
-    saved = FieldMap(
-        np.nan_to_num(source.read(0)[0]).astype(float), readout_time, source.geometry, source.name
-    )
-    inputs = files_of(source, *(scan for scan, *_ in opened))
+    """Correct series with an earlier run's folder, or with any image of a field.
+
+    Returns warnings, of which some may be a `Doubt`.
+    """
+    opened, saved = series.opened(how), open_field(field, how, unit)
+    inputs, warnings = [*saved.files, *files_of(*(scan for scan, *_ in opened))], list(saved.warnings)
     for scan, encoding, image in opened:
-        if encoding.readout_time is None and not is_run:
+        if encoding.readout_time is None and not saved.is_in_voxels:
             raise InputError(
                 f"A field in Hz needs the readout time of {scan.name}. Pass --apply-readout-time."
             )
         image.check_free(output, overwrite, inputs)
     with staged(output, overwrite) as staging:
         for scan, encoding, image in opened:
-            warnings += _write(saved.for_scan(scan, encoding), image, staging)
+            applied = saved.field.for_scan(scan, encoding)
+            warnings += [*_write(applied, image, staging), *applied.doubts]
     return warnings
-
-
-def _run_in(folder: Path, how: ReadOptions) -> tuple[InputImage, float | None, list[str]]:
-    content = report.read_report(folder / report.NAME) or {}
-    if content.get("command") != "epi":
-        raise InputError(f"{folder} was not written by massreg epi. Name its folder, or an image in Hz.")
-    try:
-        path, time = (
-            folder / Path(content["shift"]).name,
-            PhaseEncoding("i", content["readout_time"]).readout_time,
-        )
-        warnings = [f"{folder} comes from a run that did not converge."] * (not content["converged"])
-        warnings += [f"{folder} comes from a run with a doubt: {doubt}" for doubt in content["doubts"]]
-    except (LookupError, TypeError, InputError) as error:
-        raise InputError(f"{folder / report.NAME} is damaged. Name the field in Hz itself.") from error
-    return _open(path, ReadOptions(spacing=how.spacing)), time, warnings
-
-
-def _field_in_hertz(path: Path, how: ReadOptions) -> tuple[InputImage, float | None, list[str]]:
-    """A field is the shift of a scan whose readout takes a second, if its sidecar names no other unit."""
-    source, unit = _open(path, ReadOptions(spacing=how.spacing)), stated_in_sidecars(path).get("Units", "Hz")
-    if stem_of(path) == "shift" and (path.parent / report.NAME).is_file():
-        raise InputError(f"{path} is in voxels, not in Hz. Name its folder, {path.parent}.")
-    if not isinstance(unit, str) or unit not in _PER_HERTZ:
-        raise InputError(f"{path} is in {unit}, by its sidecar. Convert it to Hz.")
-    return source, _PER_HERTZ[unit], []

@@ -12,9 +12,12 @@ from ..aligned import AlignedImage
 from ..inputs import InputImage
 from .encoding import PhaseEncoding
 from .field import FieldMap
+from .sidecars import b_value_file, read_b_values
 
 _MOST_FRAMES = 10  # that are averaged; over more, the head moves
 _AS_BRIGHT = 0.8  # of the brightest frame; a diffusion-weighted one is far darker
+_UNWEIGHTED = 50  # s/mm² above the lowest b-value, and the most that counts as b = 0
+_UNLIKE = 2  # the ratio of two scans' brightness that tells of different weighting
 _ONE_AXIS = np.cos(np.radians(5))
 
 
@@ -30,7 +33,7 @@ class EpiCorrection:
 class EpiPair:
     """``up`` is the scan with the positive direction, whichever came first. Results lie on its grid.
 
-    ``frames`` picks one frame of each scan. By default the bright ones among the first few are averaged.
+    ``frames`` picks one frame of each scan. By default a few without diffusion weighting are averaged.
     """
 
     def __init__(
@@ -71,7 +74,10 @@ class EpiPair:
     def correct(self, progress: Callable[[float], object] | None = None) -> EpiCorrection:
         """``progress`` is that of `correct_epi`."""
         warnings, alignment = [*self.up.notes, *self.down.notes], self._aligned.alignment
-        (up, up_frames), (down, down_frames) = map(_mean, (self.up, self.down), self._frames)
+        (up, up_frames), (down, down_frames) = (
+            _mean(scan, [frame] if frame is not None else _unweighted(scan, warnings))
+            for scan, frame in zip((self.up, self.down), self._frames, strict=True)
+        )
         if not alignment.is_identity:
             down = resample(down, alignment.matrix, self.grid.grid) / alignment.pixel_ratio
             warnings.append(f"{self.down.name} was resampled onto the grid of {self.up.name}.")
@@ -84,13 +90,35 @@ class EpiPair:
             warnings.append("No readout time is stated, so there is no field in Hz.")
         ratio = self._voxel_ratio * (down_time / up_time if up_time and down_time else 1)
         result = correct_epi(up, down, self.axis, self.grid.spacing, readout_ratio=ratio, progress=progress)
-        field = FieldMap(self.encodings[0].sign * result.shift, up_time or down_time, self.grid)
+        field = FieldMap(
+            self.encodings[0].sign * result.shift, up_time or down_time, self.grid, anatomy=result.corrected
+        )
+        if max(self.up.frames, self.down.frames) > 1 and not 1 / _UNLIKE < result.brightness < _UNLIKE:
+            warnings.append(
+                f"{self.down.name} is {result.brightness:.2g} times as bright as {self.up.name}. If one is "
+                "diffusion-weighted, put its .bval file beside it, or pick a frame of b = 0 with --frame."
+            )
         return EpiCorrection(result, field, (up_frames, down_frames), tuple(warnings), (up, down))
 
 
-def _mean(scan: InputImage, frame: int | None) -> tuple[np.ndarray, list[int]]:
-    """The image to fit, and the frames that it is the mean of. NaN counts as no signal."""
-    numbers = range(min(scan.frames, _MOST_FRAMES)) if frame is None else [frame]
+def _unweighted(scan: InputImage, warnings: list[str]) -> list[int]:
+    """The frames of the lowest b-value that closely follow the first such; or else the first few."""
+    frames = np.arange(scan.frames)
+    if scan.image.path.is_file() and (file := b_value_file(scan.image.path)):
+        values = read_b_values(file)
+        if len(values) != scan.frames or not np.isfinite(values).all():
+            warnings.append(f"{file} was not used: it lacks one b-value for each of {scan.frames} frame(s).")
+        else:
+            frames = frames[values <= values.min() + _UNWEIGHTED]
+            if values.min() > _UNWEIGHTED:
+                warnings.append(
+                    f"{scan.name} has no frame of b = 0, so those of b = {values.min():g} were used."
+                )
+    return frames[frames < frames[0] + _MOST_FRAMES].tolist()
+
+
+def _mean(scan: InputImage, numbers: list[int]) -> tuple[np.ndarray, list[int]]:
+    """The mean of the bright ones among these frames, and their numbers. NaN counts as no signal."""
     images = {n: np.nan_to_num(scan.registered(scan.read(n))).astype(np.float64) for n in numbers}
     totals = {n: abs(image).sum() for n, image in images.items()}
     if not any(totals.values()):
