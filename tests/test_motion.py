@@ -2,10 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from napari_massreg import register
 from napari_massreg.core.noise import noise_level
 from pairs import blobs, inverted_simplices, smooth_motion
+from views import views
 
 SHAPE = (96, 96)
 TRUTH = smooth_motion(SHAPE, seed=1)
@@ -90,6 +92,17 @@ def test_sparse_spots_that_move_by_many_widths_are_followed():
     assert abs(register(*pair, preset="motion").deformation.to_template(centres) - moved).mean() < 0.15
 
 
+def test_an_object_that_turns_on_a_black_ground_is_followed():
+    x, angle = np.indices((80, 80)) - 39.5, np.radians(30)
+    turned = np.tensordot([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]], x, 1)
+    template = views((80, 80), counts=1e4).template * (np.hypot(*x) < 24)
+    result = register(
+        ndimage.map_coordinates(1.0 * template, turned + 39.5, order=1), template, preset="motion"
+    )
+    assert result.converged
+    assert error(result, turned - x) < 0.3
+
+
 @pytest.mark.parametrize("shape", [(96, 96), (30, 30, 30)])
 def test_noise_is_told_from_structure(shape):
     image = blobs(shape)
@@ -100,12 +113,12 @@ def test_noise_is_told_from_structure(shape):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prealign", ["rigid", "affine"])
-def test_the_hands_landmarks_meet(shared_data, prealign):
+@pytest.mark.parametrize(("prealign", "bound"), [("rigid", 3.5), ("affine", 3.5), (None, 4.7)])
+def test_the_hands_landmarks_meet(shared_data, prealign, bound):
     hands = np.load(shared_data / "pairs" / "fair_hands_2d.npz")
     result = register(
         hands["reference"], hands["template"], hands["spacing"], preset="motion", prealign=prealign
     )
     assert result.converged
     landed = result.deformation.to_template(hands["reference_points"])
-    assert np.linalg.norm(landed - hands["template_points"], axis=1).mean() < 3.5
+    assert np.linalg.norm(landed - hands["template_points"], axis=1).mean() < bound

@@ -178,7 +178,10 @@ def iterate_series(
     index = reference if isinstance(reference, int) else None
     image, own_mask, _ = (reference, None, None) if index is None else inputs[index]
     image = np.asanyarray(image)
-    if own_mask is not None and (unseen := (np.asarray(own_mask) == 0) & np.isnan(split(image, axis)).any(axis=0)).any():
+    if (
+        own_mask is not None
+        and (unseen := (np.asarray(own_mask) == 0) & np.isnan(split(image, axis)).any(axis=0)).any()
+    ):
         mask = ~unseen if mask is None else mask & ~unseen
     # This refuses what would fail on every frame.
     iterate(image, image, spacing, options=options, mask=mask, template_mask=mask, channel_axis=axis)

@@ -173,7 +173,8 @@ class MemoryStore(PairStore):
         super().__init__(manifest, reference)
         # Pages that are never written take no memory.
         self._stacks: dict[str, np.ndarray] = {
-            name: np.zeros((self.shape[0], *self._frame_shape(name)), dtype) for name, dtype in _DTYPES.items()
+            name: np.zeros((self.shape[0], *self._frame_shape(name)), dtype)
+            for name, dtype in _DTYPES.items()
         }
         self._deformations: dict[int, Deformation] = {}
 

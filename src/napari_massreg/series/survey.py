@@ -41,7 +41,9 @@ class Survey:
         self._factors = np.divide(grid, self._shape)
         image, mask = self._binned(target.reference, target.mask)
         options = replace(target.options, tolerance=max(target.options.tolerance, _TOLERANCE))
-        self._coarse = SeriesTarget(image, tuple(self._factors * target.spacing), options, mask, target.channel_axis)
+        self._coarse = SeriesTarget(
+            image, tuple(self._factors * target.spacing), options, mask, target.channel_axis
+        )
         self._reached: dict[int, tuple[int, Deformation | None]] = {}  # for each direction in time
 
     def start(self, index: int) -> StartingFrame | None:
@@ -77,5 +79,7 @@ class Survey:
     def _binned(self, image: Any, mask: Any) -> tuple[np.ndarray, np.ndarray | None]:
         channels = split(np.asarray(image, np.float64), axis := self._target.channel_axis)
         seen = np.isfinite(channels).all(axis=0) & (True if mask is None else np.asarray(mask) != 0)
-        binned = joined([resize_local_mean(np.where(seen, each, 0.0), self._shape) for each in channels], axis)
+        binned = joined(
+            [resize_local_mean(np.where(seen, each, 0.0), self._shape) for each in channels], axis
+        )
         return binned, None if seen.all() else resize_local_mean(seen.astype(float), self._shape) > 0.999

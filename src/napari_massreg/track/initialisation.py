@@ -10,12 +10,14 @@ from ..core.channels import clearest
 from ..core.grid import Grid
 from ..core.lattice import Lattice
 from ..core.pair import Landmarks, Masses
-from ..core.search import Search
+from ..core.search import Search, Start
 from ..deformation import Deformation
 from ..options import Options
 from .estimate import Estimate
 
 _CLICK_ERROR = 1.0  # in pixels of the images' own grid
+_MOST_TURN = 45.0  # degrees that the inside may turn against a closed border
+_TAPER = 0.15  # of the box, over which such a turn fades towards the border
 
 
 def starts(
@@ -41,11 +43,23 @@ def starts(
         for start in Search(channels, grid).starts(turns=options.prealign != "translation"):
             found.append(Estimate(lattice, np.tensordot(start.strain, lattice.knots(), 1), start.motion))
     if not is_open and not landmarks:
-        # No search serves a closed border. The evidence takes motion that is far from matched for noise.
+        # The evidence takes motion that is far from matched for noise, so a supple fit reaches further.
         found.append(replace(found[0], is_supple=True))
+        if grid.ndim == 2 and not options.prealign:
+            turn = Search(channels, grid).starts(turns=True)[-1]
+            found += [_turned_inside(lattice, turn)] if 0 < abs(turn.degrees) <= _MOST_TURN else []
     if initial is not None:
         found.insert(0, _from_deformation(initial, grid, lattice, None if is_open else motions[0]))
     return [_through_landmarks(each, *landmarks) for each in found] if landmarks else found
+
+
+def _turned_inside(lattice: Lattice, turn: Start) -> Estimate:
+    """A start for a closed border that follows a global motion in the middle, and rests at the walls."""
+    knots, rigid = lattice.knots(), Estimate(lattice, lattice.zeros(), turn.motion)
+    u = rigid.moved(knots + np.tensordot(turn.strain, knots, 1)) - knots
+    depth = 0.5 - abs(knots) / np.reshape(lattice.extent, (-1, *[1] * lattice.ndim))
+    taper = np.clip(depth / _TAPER, 0, 1).prod(axis=0)
+    return Estimate(lattice, u * taper, np.eye(lattice.ndim + 1), is_supple=True)
 
 
 def to_indices(grid: Grid) -> np.ndarray:

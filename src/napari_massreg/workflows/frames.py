@@ -168,7 +168,8 @@ class ImageSeries:
             return values if mask is None else np.where(mask, values, np.nan)
         channels = range(source.header.channels) if self._fits_channels else [source.how.one_channel]
         singles = [
-            replace(aligned, source=replace(source, how=replace(source.how, channel=c, channel_axis=None))) for c in channels
+            replace(aligned, source=replace(source, how=replace(source.how, channel=c, channel_axis=None)))
+            for c in channels
         ]
         found = [image.resampled(frame, self.options, mask) for image in singles]
         images = [values if seen is None else np.where(seen, values, np.nan) for values, seen in found]

@@ -96,7 +96,13 @@ class ImagePair:
             return result.warped[None]
         return self.carried(result.deformation, result.offset, frame, result.keeps_mass)
 
-    def carried(self, deformation: Deformation, offset: float | None, frame: int | None = None, keeps_mass: bool = True) -> np.ndarray:
+    def carried(
+        self,
+        deformation: Deformation,
+        offset: float | None,
+        frame: int | None = None,
+        keeps_mass: bool = True,
+    ) -> np.ndarray:
         """Like `warped`, from a run's deformation and the offset that it found."""
         frame = self.template_frame if frame is None else frame
         return self.aligned.carried(frame, deformation, offset, self.options, self._template_mask, keeps_mass)
