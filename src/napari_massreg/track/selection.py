@@ -113,10 +113,12 @@ def _best_model(level: Level, free: Candidate, kept: Candidate, settings: TrackS
     own, other = (_agreement(level, fit, settings)[0] for fit in (kept, free))
     if own > other + settings.visible_compression:
         return kept
-    is_shared = _shared_compression(free, kept) > settings.shared_compression
-    if misfit > (settings.shared_misfit if is_shared else settings.kept_misfit):
+    if misfit > settings.shared_misfit or own < settings.kept_agreement * other:
         return free
-    return kept if own >= settings.kept_agreement * other else free
+    if misfit <= settings.kept_misfit:
+        return kept
+    is_close = 1 - own <= settings.shared_disagreement * (1 - other)
+    return kept if is_close and _shared_compression(free, kept) > settings.shared_compression else free
 
 
 def _variance_ratio(fit: Candidate, other: Candidate, settings: TrackSettings) -> float:

@@ -53,6 +53,7 @@ class TrackSettings:
     kept_misfit: float = 1.15
     shared_misfit: float = 1.7
     shared_compression: float = 0.45
+    shared_disagreement: float = 1.1  # it also needs 1 − correlation to be at most this many times as large
     # It may leave more where V raises the correlation this much: free mass then fits little but noise.
     faint_misfit: float = 2.0
     visible_compression: float = 0.14
