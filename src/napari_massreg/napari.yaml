@@ -27,6 +27,9 @@ contributions:
     - id: napari-massreg.folding_pair
       title: Open the folding sample
       python_name: napari_massreg.viewer.sample_data:folding_pair
+    - id: napari-massreg.calcium_movie
+      title: Open the sample movie
+      python_name: napari_massreg.viewer.sample_data:calcium_movie
   widgets:
     - command: napari-massreg.register
       display_name: Mass-preserving registration
@@ -63,3 +66,6 @@ contributions:
     - command: napari-massreg.folding_pair
       key: folding_pair
       display_name: Spots that fold (turn off Prevent folds)
+    - command: napari-massreg.calcium_movie
+      key: calcium_movie
+      display_name: Calcium movie (simulated, faint and moving)

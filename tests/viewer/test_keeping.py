@@ -141,7 +141,7 @@ def test_the_list_keeps_within_its_memory(viewer, widget, run_with, monkeypatch)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert [row[0] for row in rows(widget)] == ["7. λ = 6", "8. λ = 7", "9. λ = 8"]
-    assert "no longer has number 6" in widget.notes.value
+    assert "let go of number 6" in widget.notes.value
     assert held < limit
 
 
@@ -172,6 +172,22 @@ def test_masks_and_the_users_own_layers_leave_the_three_boxes_apart(viewer, widg
     viewer.add_image(blob(), name="new")
     settle(widget)
     assert boxes(viewer) == [["fixed", "warped moving", "difference", "mask", "new"]]
+
+
+def test_hiding_and_showing_layers_keeps_them_in_their_boxes_and_their_order(viewer, widget, run, settle):
+    add_pair(viewer)
+    run()
+    for name in "ab":
+        viewer.add_points(name=name)
+    settle(widget)
+    before, rng = boxes(viewer), random.Random(0)
+    layers = [layer for layer in viewer.layers if layer.visible]
+    for _ in range(4):
+        for visible in (False, True):
+            for layer in rng.sample(layers, 4 if not visible else len(layers)):
+                layer.visible = visible
+                settle(widget)
+        assert boxes(viewer) == before
 
 
 @pytest.mark.slow

@@ -28,6 +28,14 @@ from viewer.driving import (
 VOLUME = (10, 14, 18)
 
 
+@pytest.fixture
+def widget(widget):
+    """With "match exactly" picked, so that a series does not get the movie's goal."""
+    for goal in ("track", "exact"):
+        widget.controls["preset"].value = goal
+    return widget
+
+
 def drifting(count=5):
     return np.stack([blob(shift=time / 2) for time in range(count)])
 

@@ -49,8 +49,10 @@ class History:
         """Return the runs that had to go. ``keep`` is not among them."""
         self._count += 1
         run.number = self._count
-        self.runs.append(run)
-        dropped = []
+        # A run that starts a folder afresh takes the frames of the earlier ones away.
+        emptied = run.request.folder if run.request.overwrite else None
+        dropped = [old for old in self.runs if emptied is not None and old.request.folder == emptied]
+        self.runs = [*(old for old in self.runs if old not in dropped), run]
         for old in [each for each in self.runs[:-2] if each is not keep]:
             if len(self.runs) > MOST_RUNS or _bytes_held(self.runs) > MOST_BYTES:
                 self.runs.remove(old)
@@ -61,7 +63,9 @@ class History:
 def _bytes_held(runs: Sequence[Run]) -> int:
     """With the inputs' own arrays, which a run keeps alive after their layers are deleted."""
     choices = [run.request.choice for run in runs]
-    layers = [one for choice in choices for one in (choice.reference, choice.template, *choice.companions)]
+    layers = [
+        one for choice in choices for one in (*choice.layers_of("reference"), *choice.layers_of("template"))
+    ]
     inputs = {id(layer.data): layer.data.nbytes for layer in layers if isinstance(layer.data, np.ndarray)}
     return sum(inputs.values()) + sum(run.summary.bytes_held for run in runs if run.summary)
 
@@ -86,11 +90,12 @@ def _facts(request: RunRequest) -> dict[str, str]:
     if request.is_epi:
         return facts | ({"direction": f"encoding {request.direction}"} if request.direction else {})
     for name, value in given_values(request.options).items():
-        if name in ("mu", "lam") or (name != "preset" and value != DEFAULTS[name]):
+        if (name in ("mu", "lam") and not request.is_movie) or (name != "preset" and value != DEFAULTS[name]):
             facts[name] = setting_words(name, value)
     others = {
         "channel": choice.template_channel is not None and f"channel {choice.template_channel}",
-        "frame": request.is_series and f"to frame {choice.reference_time}",
+        "frame": request.is_series
+        and ("to the mean" if choice.to_mean else f"to frame {choice.reference_time}"),
         "slices": choice.slices and f"slice {', '.join(map(str, choice.slices.values()))}",
         "mask": choice.mask and f"mask {choice.mask.name}",
         "template mask": choice.template_mask and f"template mask {choice.template_mask.name}",

@@ -13,13 +13,13 @@ import numpy as np
 from ..io.formats import format_of, write_image
 from ..io.geometry import Geometry
 from ..io.image import Header, Image
+from ..series.run import MEAN
 from ..workflows import report
 from ..workflows.aligned import AlignedImage
 from ..workflows.arrays import geometry_of
-from ..workflows.inputs import InputImage, ReadOptions
+from ..workflows.inputs import ALL, InputImage, ReadOptions
 from .invocation import Invocation
-from .layers.choice import ChosenInputs
-from .layers.inputs import layer_input, lie_as_filed
+from .layers.choice import Channel, ChosenInputs
 from .layers.snapshot import LayerSnapshot
 from .run_folder import INPUTS, LANDMARK_FILES, LayerLook, WindowState
 from .tasks.epi_run import encodings_of
@@ -33,10 +33,7 @@ class InputFiles:
     def __init__(self, request: RunRequest) -> None:
         self._request, self._inputs = request, ChosenInputs(request.choice)
         choice, inputs = request.choice, self._inputs
-        self._layers = {
-            "reference": [choice.reference],
-            "template": sorted([choice.template, *choice.companions], key=_channel_in_file),
-        }
+        self._layers = {role: choice.layers_of(role) for role in ("reference", "template")}
         if request.is_series and inputs.reference_is_a_frame:
             del self._layers["reference"]
         self._originals = self._whole_files()
@@ -85,17 +82,18 @@ class InputFiles:
         settings = given["options"] | given["reading"] | (guides or {})
         if not request.is_series:
             return Invocation("register", tuple(paths.values()), settings)
-        reference = paths.get("reference", request.choice.reference_time)
+        reference = paths.get("reference", MEAN if request.choice.to_mean else request.choice.reference_time)
         return Invocation("series", (paths["template"],), {"reference": reference} | settings)
 
     def _source(self, role: str) -> InputImage:
         source: InputImage = getattr(self._inputs, role)
         return source
 
-    def _channel(self, role: str) -> int | None:
+    def _channel(self, role: str) -> Channel:
         """The registered channel of the layer's file, or of the layer."""
-        layer, own = getattr(self._request.choice, role), self._source(role).how.one_channel
-        return layer.origin.channel if layer.origin and layer.origin.channel is not None else own
+        layer, own = getattr(self._request.choice, role), self._source(role).how.channel
+        is_one_of_a_file = own != ALL and layer.origin and layer.origin.channel is not None
+        return layer.origin.channel if is_one_of_a_file else own
 
     def _whole_files(self) -> dict[str, Image] | None:
         """The layers' files, if each was registered whole and unchanged, and one --channel serves both."""
@@ -105,6 +103,9 @@ class InputFiles:
             if origin is None or source.image.path != origin.image.path:
                 return None
             header = origin.image.header
+            lacks_some = source.how.channel == ALL and source.header.channels != header.channels
+            if lacks_some or not all(layer.origin for layer in self._layers[role]):
+                return None
             is_one_of_many = role == "reference" and self._request.is_series and header.frames > 1
             if is_one_of_many or (source.frames, source.geometry.grid) != (
                 header.frames,
@@ -127,21 +128,15 @@ class InputFiles:
         choice, reference, template = request.choice, inputs.reference, inputs.template
         alignment = AlignedImage.onto(template, reference.geometry, reference.name).alignment
         suffix = _suffix_for(alignment.is_identity, reference, template)
-        as_filed, layers = lie_as_filed(choice.template, inputs.grid), self._layers["template"]
-        channels = [
-            template if layer is choice.template else layer_input(layer, inputs.grid, as_filed=as_filed)
-            for layer in layers
-        ]
-        channel = layers.index(choice.template) if len(layers) > 1 else template.how.channel
+        channel = template.how.channel
         paths = {role: folder / (role + suffix) for role in self._layers}
         geometry = reference.geometry if alignment.is_identity else template.geometry
-        names = tuple(layer.name for layer in layers) if len(layers) > 1 else ()
-        _write(paths["template"], channels, geometry, range(template.frames), names=names)
+        _write(paths["template"], template, geometry, range(template.frames))
         if "reference" in paths:
             is_one = reference.frames > 1 and not request.is_epi
             frames = [choice.reference_time] if is_one else range(reference.frames)
             is_reduced = reference.header.channels > 1 and reference.how.channel != channel
-            _write(paths["reference"], [reference], reference.geometry, frames, reduced=is_reduced)
+            _write(paths["reference"], reference, reference.geometry, frames, reduced=is_reduced)
         contrast = request.options.contrast
         is_usual = format_of(suffix).medical or template.header.colour or contrast == "dark"
         is_wanted = template.has_concentrations(contrast)
@@ -202,23 +197,17 @@ def _suffix_for(lie_alike: bool, *sources: InputImage) -> str:
 
 
 def _write(
-    path: Path,
-    sources: Sequence[InputImage],
-    geometry: Geometry,
-    frames: Sequence[int],
-    *,
-    names: tuple[str, ...] = (),
-    reduced: bool = False,
+    path: Path, source: InputImage, geometry: Geometry, frames: Sequence[int], *, reduced: bool = False
 ) -> None:
-    """The ``sources`` become the file's channels. With ``reduced``, it holds only what is registered."""
+    """With ``reduced``, the file holds only what is registered of the channels."""
 
     @lru_cache(maxsize=1)
     def frame(index: int) -> np.ndarray:
-        values = np.concatenate([source.read(frames[index]) for source in sources])
-        values = sources[0].registered(values)[None] if reduced else values
+        values = source.read(frames[index])
+        values = source.registered(values)[None] if reduced else values
         return values.reshape(-1, *geometry.shape)
 
-    first, header = frame(0), sources[0].header
+    first, header = frame(0), source.header
     is_exact = first.dtype.char in _TIFF_TYPES and header.padding is None  # padding is written as NaN
     axes = "t" * (len(frames) > 1) + "c" * (len(first) > 1) + "z" * geometry.has_z + "yx"
     is_colour = header.colour and not reduced
@@ -230,6 +219,7 @@ def _write(
         len(first),
         is_colour,
         is_colour and header.alpha,
-        channel_names=names,
+        header.seconds_per_frame,
+        channel_names=() if reduced else header.channel_names,
     )
     write_image(path, header, lambda t, c, z: frame(t)[c, z])

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..io.formats import open_image
 from ..io.image import Image
 from ..options import SPECS, Options
+from ..series.run import MEAN
 from ..workflows import report
 from ..workflows.given import Given, given_in
 from ..workflows.inputs import InputImage, ReadOptions
@@ -110,6 +111,10 @@ class SavedRun:
         names = ("up", "down") if self.command == "epi" else ("reference", "template")
         return [self.content[name] for name in names]
 
+    def series_reference(self) -> int | str | None:
+        """A frame's number, or "mean"; None if the reference is an image of its own."""
+        return MEAN if self.content.get("reference_is_mean") else self.content["reference_frame"]
+
     def located(self, path: str) -> Path:
         """An input. The folder's own copy comes first, since the folder may have been moved or sent."""
         parts = Path(path.replace("\\", "/")).parts
@@ -125,7 +130,7 @@ class SavedRun:
         if self.command != "series":
             return [self.located(self.scans()[role == "template"]["path"])]
         if role == "reference":
-            is_file = self.content["reference_frame"] is None
+            is_file = self.series_reference() is None
             return [self.located(self.content["reference"]["path"])] if is_file else []
         paths = dict.fromkeys(frame["path"] for frame in self.content["frames"])
         return list(map(self.located, paths))
@@ -149,7 +154,7 @@ class SavedRun:
             if not all(map(Path.is_file, settings["landmarks"])):
                 return None
         if self.command == "series":
-            frame = self.content["reference_frame"]
+            frame = self.series_reference()
             settings["reference"] = images.pop(0) if frame is None else frame
         return Invocation(self.command, tuple(images), settings)
 
@@ -233,7 +238,7 @@ def _image_layers(run: SavedRun, role: str, files: list[Image]) -> list[LayerDat
         if state.from_layers and (how.values == "amounts" or not InputImage(files[0]).has_concentrations()):
             # It is registered as it lies in napari again, and not by a header that may lack its place.
             keywords["metadata"][origin.KEY] = replace(keywords["metadata"][origin.KEY], data_name="")
-        is_registered = len(layers) == 1 or channel == how.channel
+        is_registered = len(layers) == 1 or channel == (how.one_channel or 0)
         keywords["metadata"][RUN_KEY] = RunPart(run, role * is_registered)
         layers[channel] = data, keywords, kind
     return layers

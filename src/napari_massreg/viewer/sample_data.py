@@ -22,6 +22,15 @@ def folding_pair() -> Layers:
     return _layers("spots", *samples.folding_pair())
 
 
+def calcium_movie() -> Layers:
+    movie, cells = samples.calcium_movie()
+    look = {"axis_labels": ("t", "y", "x"), "contrast_limits": (0, float(np.percentile(movie, 99.5)))}
+    return [
+        (movie, {"name": "calcium movie", **look}, "image"),
+        (cells, {"name": "cells", "visible": False}, "labels"),
+    ]
+
+
 def _layers(name: str, reference: np.ndarray, template: np.ndarray, **placement: Any) -> Layers:
     limits = (0.0, float(max(reference.max(), template.max())))
     images = {"reference": reference, "template": template}

@@ -23,6 +23,7 @@ from ..errors import InputError
 from ..io.formats import suffix_of
 from ..io.geometry import Geometry
 from ..series import open_series
+from ..series.frame import FAILED
 from ..series.store import MANIFEST, frame_path
 from ..workflows.export import ItkPlacement, export_field
 from ..workflows.saved import SavedDeformation, open_deformation
@@ -96,7 +97,7 @@ def _as_filed(path: Path, saved: SavedDeformation, frames: dict[int, FrameResult
 def _series_in_folder(folder: Path) -> Registration:
     result = open_series(folder)
     load: Any = lru_cache(maxsize=2)(result.deformations.__getitem__)
-    done = [report for report in result.frames if report.residual is not None]
+    done = [report for report in result.frames if report.residual is not None and report.status != FAILED]
     if not done:
         raise InputError(f"No frame of the series in {folder} is finished. Run it again to resume.")
     frames = {
@@ -117,7 +118,7 @@ def _series_in_folder(folder: Path) -> Registration:
         single.grid.in_file,
     )
     flag = NOT_CONVERGED if not result.converged else DOUBTFUL * any(report.doubts for report in done)
-    failures = {report.index: report.message for report in result.frames if report.residual is None}
+    failures = {report.index: report.message for report in result.frames if report.index not in frames}
     return replace(single, grid=grid, flag=flag, failures=failures, placed=True)
 
 

@@ -19,7 +19,7 @@ from ..workflows.outputs import for_imagej
 from .layers.inputs import axes_of, geometry_in_file
 from .layers.origin import origin_in
 from .layers.output_grid import OutputGrid
-from .layers.placement import Placement, unit_factor
+from .layers.placement import Placement
 from .layers.roles import Role, Roles, role_by_name
 from .layers.snapshot import LayerSnapshot
 from .storage import save_registration
@@ -87,11 +87,7 @@ def _as_image(data: Any, keywords: dict[str, Any]) -> tuple[Any, Header]:
     order = sorted(range(len(axes)), key=lambda position: "tczyx".index(str(axes[position])))
     array = data if isinstance(data, dask.array.Array) else dask.array.from_array(data, -1, name=False)
     array = array.transpose(order).reshape(grid.frame_count, -1, *geometry.shape)
-    axis, colour = grid.time_axis, layer.rgb and array.shape[1] in (3, 4)
-    is_timed = axis is not None and role_by_name("", placement.units[axis]) is Role.TIME
-    seconds = (
-        abs(placement.scale[axis]) * unit_factor(placement.units[axis], "s") if axis and is_timed else None
-    )
+    colour = layer.rgb and array.shape[1] in (3, 4)
     header = Header(
         "tczyx",
         array.dtype,
@@ -100,7 +96,7 @@ def _as_image(data: Any, keywords: dict[str, Any]) -> tuple[Any, Header]:
         array.shape[1],
         colour,
         colour and array.shape[1] == 4,
-        seconds,
+        grid.seconds_per_frame,
     )
     return array, header
 

@@ -54,6 +54,23 @@ class ArrayInput(InputImage):
         return self.image.load((frame, *box))
 
 
+def joined(
+    like: ArrayInput, parts: Sequence[ArrayInput], names: Sequence[str], how: ReadOptions
+) -> ArrayInput:
+    """Inputs of one channel each, which lie alike, as the channels of one.
+
+    It has the name, the format and the geometry of ``like``.
+    """
+    dtype = np.result_type(*(part.header.dtype for part in parts))
+    axes = "".join(axis for axis in "tczyx" if axis in like.header.axes + "c")
+    header = replace(like.header, axes=axes, dtype=dtype, channels=len(parts), channel_names=tuple(names))
+
+    def load(index: Any) -> np.ndarray:
+        return np.concatenate([part.image.load(index) for part in parts])
+
+    return replace(like, image=replace(like.image, header=header, load=load), how=how)
+
+
 def geometry_of(shape: Sequence[int], affine: Any = None, unit: str | None = None) -> Geometry:
     """A 2D or 3D grid. ``affine``, of shape (d + 1, d + 1), takes indices to a world in the array's order."""
     ndim, matrix = len(shape), np.eye(4)

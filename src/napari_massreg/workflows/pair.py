@@ -74,18 +74,23 @@ class ImagePair:
             )
         return warnings
 
+    def guides(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The reference and the template as (channels, *grid), if each channel guides the map by itself."""
+        if check_guides(self.reference, self.template) == 1:
+            return None
+        fixed = in_place(self.reference).guides(self._reference_frame, self.options)
+        return fixed, self.aligned.guides(self.template_frame, self.options)
+
     def iterate(self, initial: Result | Deformation | None = None) -> Iterator[Step]:
         """The steps. Their results are of ``images``, even if all channels guide the map."""
         given = {"options": self.options, "initial": initial, **self.keywords}
-        if check_guides(self.reference, self.template) == 1:
+        if (guides := self.guides()) is None:
             return iterate(*self.images, self.spacing, **given)
-        fixed = in_place(self.reference).guides(self._reference_frame, self.options)
-        moving = self.aligned.guides(self.template_frame, self.options)
 
         def result(step: Step) -> Result:
             return as_one_image(step.result, self.template.combined)
 
-        steps = iterate(fixed, moving, self.spacing, channel_axis=0, **given)
+        steps = iterate(*guides, self.spacing, channel_axis=0, **given)
         return (replace(step, _build=partial(result, step)) for step in steps)
 
     def warped(self, result: Result, frame: int | None = None) -> np.ndarray:

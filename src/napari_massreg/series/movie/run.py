@@ -25,7 +25,7 @@ from .frames import Frames, blocks, digest, read_frame, read_frames, sample_numb
 from .journal import MovieSummary
 from .store import MovieStore
 
-_USED_OPTIONS = ("preset", "solve", "kind", "offset", "contrast")
+MOVIE_OPTIONS = ("preset", "solve", "kind", "offset", "contrast")
 
 Solved = tuple[FinishedBlock, np.ndarray | None]
 
@@ -34,7 +34,7 @@ def check_movie_options(options: Options) -> None:
     """Refuse what only a pair's solver can do, rather than ignore it."""
     usual = Options(preset="movie")
     for name in SPECS:
-        if name not in _USED_OPTIONS and getattr(options, name) != getattr(usual, name):
+        if name not in MOVIE_OPTIONS and getattr(options, name) != getattr(usual, name):
             raise InputError(
                 f"A movie whose frames are solved together cannot use {name}={getattr(options, name)!r}. "
                 "Use the preset 'movie' without it, or the preset 'track'."

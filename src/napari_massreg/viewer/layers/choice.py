@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...workflows.inputs import ReadOptions
+from ...workflows.arrays import ArrayInput, joined
+from ...workflows.inputs import ALL, ReadOptions
 from ...workflows.points import in_indices
 from .inputs import geometry_in_file, layer_input, lie_as_filed
 from .output_grid import OutputGrid
@@ -16,6 +17,10 @@ from .placement import Placement
 from .region import Region, box_around, mask_of
 from .roles import Role, Roles, axes_with
 from .snapshot import LayerSnapshot
+
+Channel = (
+    int | str | None
+)  # a number; `ALL`; or None for the layer itself, its luminance or its channels' mean
 
 _LARGEST_UNCUT = 2**22  # pixels; a mask on a larger image also cuts the run to the box around it
 _BOX_MARGIN = 0.25  # of the box, on each side, for the tissue to move in
@@ -41,15 +46,22 @@ class InputChoice:
     template: LayerSnapshot
     roles: Roles
     slices: dict[int, int]  # the displayed index on each slice axis: the reference's, if it has that axis
-    reference_channel: int | None = None  # None is the luminance, or the mean
-    template_channel: int | None = None
+    reference_channel: Channel = None
+    template_channel: Channel = None
     reference_time: int = 0
-    companions: tuple[LayerSnapshot, ...] = ()  # the layers of the other channels of the template's file
+    to_mean: bool = False  # a series is registered to the mean of its frames, and not to `reference_time`
+    # Where a file's channels are layers of their own: all that count, in the file's order.
+    reference_layers: tuple[LayerSnapshot, ...] = ()
+    template_layers: tuple[LayerSnapshot, ...] = ()
     mask: Region | None = None
     template_mask: Region | None = None
     landmarks: tuple[PointSet, PointSet] | None = None
     pixel_on_pixel: bool = False
     may_crop: bool = True  # a large image, to the box around its mask
+
+    def layers_of(self, role: str) -> tuple[LayerSnapshot, ...]:
+        """The layer of "reference" or "template", with the other channels of its file."""
+        return getattr(self, f"{role}_layers") or (getattr(self, role),)
 
     def owner(self, axis: int) -> LayerSnapshot:
         """The layer that says where the outputs lie along an axis."""
@@ -67,11 +79,9 @@ class ChosenInputs:
         if choice.may_crop and choice.mask is not None and math.prod(self.grid.shape) > _LARGEST_UNCUT:
             self.box = _widened(box_around(choice.mask, self.grid), self.grid.shape)
             self.grid = self.grid.cropped(self.grid.space, self.box)
-        grid, as_filed = self.grid, lie_as_filed(choice.template, self.grid)
-        how = ReadOptions(channel=choice.reference_channel)
-        self.reference = layer_input(choice.reference, grid, how, as_filed=as_filed)
+        self.reference = self._input("reference", ReadOptions(channel=choice.reference_channel))
         how = ReadOptions(channel=choice.template_channel, ignore_geometry=choice.pixel_on_pixel)
-        self.template = layer_input(choice.template, grid, how, as_filed=as_filed)
+        self.template = self._input("template", how)
         if self.box is not None:
             self.reference = self.reference.cropped(self.box)
             if choice.pixel_on_pixel:
@@ -122,6 +132,16 @@ class ChosenInputs:
         if not math.isclose(gain, 1, rel_tol=1e-6):
             notes.append(f"To keep its total on the new pixels, its values are {gain:.3g} times as high.")
         return notes
+
+    def _input(self, role: str, how: ReadOptions) -> ArrayInput:
+        """The layers of a file's channels are one input again, as the command would read that file."""
+        own, layers = getattr(self.choice, role), self.choice.layers_of(role)
+        as_filed = lie_as_filed(self.choice.template, self.grid)
+        if len(layers) == 1:
+            return layer_input(own, self.grid, how, as_filed=as_filed)
+        parts = [layer_input(layer, self.grid, how, as_filed=as_filed) for layer in layers]
+        source, channel = parts[layers.index(own)], ALL if how.channel == ALL else layers.index(own)
+        return joined(source, parts, [layer.name for layer in layers], replace(source.how, channel=channel))
 
     def _template_grid(self) -> OutputGrid:
         choice = self.choice

@@ -39,6 +39,8 @@ def layer_input(
         )
     matrix, name = grid.matrix_of(layer.placement), f"“{layer.name}”"
     source = array_input(layer.data, axes_of(layer, grid), name, matrix, grid.unit, layer.rgb, how)
+    timed = replace(source.header, seconds_per_frame=grid.seconds_per_frame if source.frames > 1 else None)
+    source = replace(source, image=replace(source.image, header=timed))
     if layer.origin is None:
         return source
     file, header = layer.origin.image, source.header

@@ -66,6 +66,11 @@ def origin_in(metadata: dict[str, Any]) -> FileOrigin | None:
     return origin if isinstance(origin, FileOrigin) else None
 
 
+def channel_in_file(metadata: dict[str, Any]) -> int:
+    """By a layer's metadata, which channel of its file it was opened as."""
+    return ((origin := origin_in(metadata)) and origin.channel) or 0
+
+
 def share_a_file(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Whether two layers, by their metadata, are different channels of one file."""
     one, other = origin_in(first), origin_in(second)

@@ -11,8 +11,8 @@ from ...io.geometry import Geometry
 from ...io.units import unit_symbol
 from ...workflows.arrays import geometry_of
 from ...workflows.points import in_indices
-from .placement import Placement
-from .roles import Role, Roles, axes_with
+from .placement import Placement, unit_factor
+from .roles import Role, Roles, axes_with, role_by_name
 from .snapshot import LayerSnapshot
 
 
@@ -53,6 +53,13 @@ class OutputGrid:
     @property
     def frame_count(self) -> int:
         return 1 if self.time_axis is None else self.sizes[self.time_axis]
+
+    @property
+    def seconds_per_frame(self) -> float | None:
+        """None unless the time axis has a unit of time."""
+        if (axis := self.time_axis) is None or role_by_name("", self.placement.units[axis]) is not Role.TIME:
+            return None
+        return float(abs(self.placement.scale[axis]) * unit_factor(self.placement.units[axis], "s"))
 
     def matrix_of(self, placement: Placement) -> np.ndarray:
         """A layer's indices to napari's world, along the grid's axes of space and in its one unit."""

@@ -1,6 +1,6 @@
 """What the runs of a pair and of a series share: the template's layers, and how they come out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -13,7 +13,8 @@ from ...workflows.aligned import AlignedImage
 from ...workflows.export import placement_in_itk
 from ...workflows.points import in_indices
 from ..layers.choice import ChosenInputs
-from ..layers.inputs import aligned_layer, lie_as_filed
+from ..layers.inputs import lie_as_filed
+from ..layers.snapshot import LayerSnapshot
 from ..views import maps
 from ..views.outputs import LayerSpec
 from ..views.registered import FrameResult, Registration, TemplateLayers
@@ -28,10 +29,8 @@ class TemplateOutputs:
     def __init__(self, request: RunRequest, inputs: ChosenInputs, aligned: AlignedImage) -> None:
         self._request, self._inputs, self._aligned = request, inputs, aligned
         choice = request.choice
-        self.layers = choice.template, *choice.companions
-        self.companions = [
-            aligned_layer(one, inputs.grid, pixel_on_pixel=choice.pixel_on_pixel) for one in choice.companions
-        ]
+        self._channels = choice.layers_of("template")
+        self.layers = choice.template, *(one for one in self._channels if one is not choice.template)
         self.gain = aligned.gain(request.options.contrast)
 
     def registration(self, frames: dict[int, FrameResult], flag: str, **fields: Any) -> Registration:
@@ -52,19 +51,19 @@ class TemplateOutputs:
             **fields,
         )
 
-    def warped_companions(
-        self, time: int, deformation: Deformation, offset: float | None
-    ) -> list[np.ndarray]:
-        options = self._request.options
-        offset = options.offset if options.contrast == "dark" else offset  # each has a white of its own
-        mask = self._inputs.masks.get("template_mask")
-        return [each.carried(time, deformation, offset, options, mask) for each in self.companions]
+    def own_channels(self, channels: Any, layer: LayerSnapshot | None = None, axis: int = 0) -> Any:
+        """Those of the warped ``channels`` that belong to a layer, by default to the template's own."""
+        if len(self._channels) == 1:
+            return channels
+        index = self._channels.index(layer or self.layers[0])
+        return channels[(slice(None),) * axis + (slice(index, index + 1),)]
 
-    def specs(self, registration: Registration, arrays: Sequence[Any]) -> Iterator[LayerSpec]:
-        """The first of several channels hides the reference, and the others add to it."""
-        for index, (layer, array) in enumerate(zip(self.layers, arrays, strict=True)):
-            spec = maps.warped_spec(registration, array, layer, self.gain, index)
-            blending = {"blending": "additive" if index else maps.OVER} if self.companions else {}
+    def specs(self, registration: Registration, channels: Any, axis: int = 0) -> Iterator[LayerSpec]:
+        """The first of several layers hides the reference, and the others add to it."""
+        for index, layer in enumerate(self.layers):
+            own = self.own_channels(channels, layer, axis)
+            spec = maps.warped_spec(registration, own, layer, self.gain, index)
+            blending = {"blending": "additive" if index else maps.OVER} if len(self.layers) > 1 else {}
             yield replace(spec, style=spec.style | blending)
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from ...errors import InputError
 from ...io.units import unit_symbol
 from ...workflows.measure import Row, amounts, label_rows
+from ...workflows.traces import with_traces
 from ..layers.inputs import aligned_layer
 from ..layers.snapshot import LayerSnapshot
 from ..views.figures import remark_on
@@ -19,7 +20,7 @@ from .messages import Progress
 @dataclass(frozen=True)
 class Measured:
     rows: list[Row]
-    ndim: int
+    registration: Registration
     note: str = ""
 
 
@@ -52,6 +53,8 @@ def measured(
                 index * (image.source.frames > 1),
                 frame.deformation,
                 *offset_for(layer, registration, index),
+                registration.kind,
+                frame.correct,
             )
             for layer, image in zip(layers, images, strict=True)
         ]
@@ -65,9 +68,10 @@ def measured(
                 channel_names=channel_names,
                 label_names=names,
                 remark=remark_on(frame.fit, registration.flag),
+                covered=None if frame.load_covered is None else frame.load_covered(),
             )
     rows.sort(key=lambda row: (row.get("frame", 0), row["label"]))
-    yield Measured(rows, len(grid.shape), note)
+    yield Measured(with_traces(rows, grid.seconds_per_frame), registration, note)
 
 
 def _channel_names(layers: Sequence[LayerSnapshot]) -> list[str] | None:

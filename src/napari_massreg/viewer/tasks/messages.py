@@ -31,6 +31,10 @@ class RunRequest:
         return f"{self.choice.template.name} → {self.choice.reference.name}"
 
     @property
+    def is_movie(self) -> bool:
+        return self.is_series and self.options.solve == "together"
+
+    @property
     def is_series(self) -> bool:
         return Role.TIME in self.choice.roles and not self.is_epi
 

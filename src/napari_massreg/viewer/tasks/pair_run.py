@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,14 +57,13 @@ class _PairOutputs:
     def layers(
         self, frame: FrameResult, warped: np.ndarray, difference: np.ndarray, *, preview: bool = False
     ) -> Iterator[Any]:
+        template, frame = self._template, replace(frame, load_channels=self.pair.guides)
         assert frame.fit is not None
-        template = self._template
         registration = self.registration = template.registration({0: frame}, frame.fit.flag, preview=preview)
-        others = template.warped_companions(0, frame.deformation, frame.fit.offset)
-        yield from template.specs(registration, [warped, *others])
+        yield from template.specs(registration, warped)
         yield maps.difference_spec(registration, difference, self.pair.images[0])
         if template.lies_elsewhere:
-            as_solved = unwarped(self.pair.aligned, 0)
+            as_solved = template.own_channels(unwarped(self.pair.aligned, 0))
             yield maps.aligned_template_spec(registration, as_solved, template.layers[0], template.gain)
         hidden = template.layers if template.lies_elsewhere else ()
         yield DrawGrid(registration, {layer.identity: Side.NEITHER for layer in hidden})
@@ -74,17 +74,17 @@ class _PairOutputs:
         inputs, pair, frame = self._inputs, self.pair, registration.frames[0]
         assert frame.fit is not None
         fit, folds = frame.fit, int(frame.deformation.folded.sum())
-        channels = sum(each.source.header.channels for each in (pair.aligned, *self._template.companions))
+        arrays = _ARRAYS_HELD * pair.template.guiding_channels + pair.template.header.channels
         return RunSummary(
             registration,
             f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}: {folds_words(folds)}{clause}",
             # The warnings weigh the whole template, which is what cutting to a mask spares.
             [*notes, *(() if inputs.box else pair.warnings), *inputs.notes(self._template.gain)],
-            _call(self._request, inputs, pair),
+            calls.pair_call(self._request, inputs, pair),
             fit.doubts,
             details,
             RunFigures(fit.mismatch[1], fit.energy, float(frame.deformation.jacobian.min()), folds),
-            8 * pair.images[0].size * (_ARRAYS_HELD + channels),
+            8 * pair.images[0].size * arrays,
         )
 
 
@@ -140,9 +140,8 @@ def reopen_pair(request: RunRequest, job: Job, saved: SavedRun) -> Iterator[Any]
     difference = comparison.difference()
     yield from outputs.layers(frame, pair.carried(deformation, fit.offset), difference)
     notes = [*saved.given.warnings, *[content.get("message", "")] * (not fit.converged)]
-    if math.isfinite(after) and not math.isclose(
-        comparison.mismatch(difference), after, rel_tol=_SAME_MISMATCH
-    ):
+    is_comparable = math.isfinite(after) and not pair.template.how.all_channels  # which pools the channels
+    if is_comparable and not math.isclose(comparison.mismatch(difference), after, rel_tol=_SAME_MISMATCH):
         notes.append(
             "These layers differ from the saved images: an input has changed, or the run read it in a way "
             "that this panel has no control for. The images in the folder are the run's own."
@@ -155,18 +154,3 @@ def _details(iterations: int, residual: float, energy: float, options: Options) 
     alpha = f", α = {options.alpha:.3g}" if options.alpha else ""
     work = f"{counted(iterations, 'iteration')}, energy {energy_words(energy)}{alpha}"
     return f"{work}, {residual_words(residual, options)}."
-
-
-def _call(request: RunRequest, inputs: ChosenInputs, pair: ImagePair) -> str:
-    choice, arguments = request.choice, calls.keywords(pair.spacing, request.options)
-    reference = calls.expression("reference", choice.reference, inputs.grid, choice.reference_channel)
-    template = calls.expression("template", choice.template, inputs.grid, choice.template_channel)
-    if reference and template and pair.aligned.alignment.is_identity and inputs.box is None:
-        images = f"reference = {reference}\ntemplate = {template}"
-    else:
-        images = (
-            'reference, template = {warped}.metadata["images"]  # on one grid, as the widget prepared them'
-        )
-    arguments += ', **{warped}.metadata["keywords"]' * bool(pair.keywords)
-    call = f"result = register(reference, template, {arguments})"
-    return f"from napari_massreg import register\n\n{images}\n{call}\n"

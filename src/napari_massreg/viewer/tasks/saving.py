@@ -11,14 +11,16 @@ import numpy as np
 
 from ...errors import InputError
 from ...result import Result
+from ...series import SeriesResult, save_series
+from ...series.result import store_of
 from ...workflows.epi.files import SeriesToCorrect, correct_epi_files
-from ...workflows.inputs import split_settings
+from ...workflows.inputs import open_input, split_settings
 from ...workflows.pair import ImagePair
 from ...workflows.register import PairFiles, write_pair_run
 from ...workflows.series import register_series_files
 from ..input_files import InputFiles
 from ..invocation import Invocation
-from ..views.registered import Registration, SolverInput
+from ..views.registered import UNFINISHED, Registration, SolverInput
 from .messages import Progress, RunRequest
 from .pair_run import read_pair
 from .worker import Job
@@ -33,6 +35,8 @@ def save_run(request: RunRequest, registration: Registration, folder: Path, job:
     is_new = not folder.exists()
     if not is_new and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"“{folder}” is in use. Choose a new name, or an empty folder.")
+    if request.is_series and registration.flag == UNFINISHED:
+        raise InputError("This series is unfinished. Register it to the end, and then save.")
     solved = None if request.is_epi or request.is_series else _unchanged_input(request, registration)
     folder.mkdir(parents=True, exist_ok=True)
     try:
@@ -42,8 +46,8 @@ def save_run(request: RunRequest, registration: Registration, folder: Path, job:
             _write_pair(invocation, folder, solved, registration.frames[0].result)
         elif request.is_epi:
             _write_epi(invocation, folder)
-        else:
-            _write_series(invocation, folder, job)
+        elif registration.series is not None:
+            _write_series(invocation, folder, registration.series)
     except BaseException:
         for path in folder.iterdir():  # it was empty
             shutil.rmtree(path) if path.is_dir() else path.unlink()
@@ -101,5 +105,10 @@ def _write_epi(invocation: Invocation, folder: Path) -> None:
     )
 
 
-def _write_series(invocation: Invocation, folder: Path, job: Job) -> None:
-    register_series_files(invocation.images[0], folder, **invocation.settings)
+def _write_series(invocation: Invocation, folder: Path, result: SeriesResult) -> None:
+    """The command resumes from the window's own frames, unless a file's unit had to be another one."""
+    frames, reference = invocation.images[0], invocation.settings["reference"]
+    grid = open_input(reference if isinstance(reference, Path) else frames).geometry
+    if grid.spacing == store_of(result).manifest.spacing:
+        save_series(result, folder)
+    register_series_files(frames, folder, **invocation.settings)

@@ -29,7 +29,11 @@ def packed(boxes: Sequence[Sequence[T]], shown: Collection[T]) -> tuple[list[T],
         if missing > len(spare):
             return None
         row[:0], spare = spare[:missing], spare[missing:]
-    return ([layer for row in rows for layer in row] + spare, stride) if stride <= LONGEST_STRIDE else None
+    below = (
+        len(spare) - len(spare) % stride
+    )  # whole boxes of them go to the bottom of the list, out of the way
+    order = spare[:below] + [layer for row in rows for layer in row] + spare[below:]
+    return (order, stride) if stride <= LONGEST_STRIDE else None
 
 
 def best_shape(count: int, canvas: Sequence[float], image: Sequence[float]) -> tuple[int, int]:

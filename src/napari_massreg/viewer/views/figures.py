@@ -70,7 +70,7 @@ def figures(registration: Registration, time: int, regions: int) -> str:
         lines.append(f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}{energy}")
     elif registration.flag:
         lines.append(f"It was saved as {registration.flag}.")
-    if frame.load_input is not None:
+    if frame.load_input is not None and registration.kind == "density":
         comparison = frame.comparison(registration.options)
         before, after = comparison.pair.template.sum(), comparison.carried.sum()
         lines.append(f"Mass: {before:.9g} before, {after:.9g} after")

@@ -10,12 +10,12 @@ from itertools import pairwise
 import numpy as np
 from napari.components import Dims, ViewerModel
 from napari.layers import Layer, Shapes
-from qtpy.QtCore import QTimer
 
 from ...workflows import colours
 from ..layers.roles import Role, axes_with
 from .canvas import defer_editing_aids
 from .outputs import LayerSpec, show, tagged
+from .pauses import AfterPause
 from .registered import Registration
 from .sides import Side
 
@@ -27,7 +27,6 @@ _MOST_FOLDS_OUTLINED = 500
 _LINE_WIDTHS_ACROSS = 320  # a screen pixel in half of a laptop's canvas; thinner lines break up
 _FINE_WIDTH = 0.09
 _MARKED_CELLS = 5  # across the square around a place
-_FOLLOW_MILLISECONDS = 60
 _CELL_OUTLINE = np.array([(-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1), (-1, -1)]) / 2
 
 _drawn: "weakref.WeakKeyDictionary[Layer, Section]" = weakref.WeakKeyDictionary()
@@ -214,7 +213,7 @@ def _follow_sliders(viewer: ViewerModel) -> None:
     if viewer in _followed:
         return
     _followed.add(viewer)
-    find_viewer, timer = weakref.ref(viewer), QTimer()
+    find_viewer = weakref.ref(viewer)
 
     def redraw() -> None:
         if (viewer := find_viewer()) is None:
@@ -223,7 +222,6 @@ def _follow_sliders(viewer: ViewerModel) -> None:
             if tag.role in _SPECS and _drawn.get(layer) != Section.of(tag.registration, viewer.dims):
                 show_lines(viewer, tag.registration, tag.role)
 
-    timer.setSingleShot(True)
-    timer.timeout.connect(redraw)
-    for event in (viewer.dims.events.point, viewer.dims.events.order):
-        event.connect(lambda _: timer.start(_FOLLOW_MILLISECONDS))
+    pause = AfterPause(redraw)
+    viewer.dims.events.point.connect(lambda _: pause.slider_moved())
+    viewer.dims.events.order.connect(lambda _: pause.soon())

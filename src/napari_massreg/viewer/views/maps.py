@@ -62,23 +62,11 @@ def aligned_template_spec(
     return replace(spec, role="template", name=f"{template.name} (aligned)", side=Side.TEMPLATE)
 
 
-def sum_spec(
-    registration: Registration, array: np.ndarray, template: LayerSnapshot, gain: float
+def difference_spec(
+    registration: Registration, difference: Any, reference: np.ndarray, sample: np.ndarray | None = None
 ) -> LayerSpec:
-    grid, axis = registration.grid, registration.grid.time_axis or 0
-    data, placement = grid.embedded(np.broadcast_to(array, (grid.sizes[axis], *array.shape)), template)
-    if axis == -placement.ndim:  # napari itself repeats a layer along a leading axis
-        data, placement = data[0].copy(), placement.last(placement.ndim - 1)
-    look = look_of(template, gain * len(registration.frames))
-    style = look["style"] | {"visible": False}
-    return LayerSpec(
-        registration, "sum", "motion-corrected sum", data, placement, "image", style, look["fitted"]
-    )
-
-
-def difference_spec(registration: Registration, difference: Any, reference: np.ndarray) -> LayerSpec:
-    """``difference`` is an array of the reference's shape, or a stack of them."""
-    limit = difference_limit(reference, difference if difference.shape == reference.shape else None)
+    """A stack of differences needs a frame as a ``sample``, whose noise sets the colour scale."""
+    limit = difference_limit(reference, difference if sample is None else sample)
     spec = coloured(registration, registration.grid, "difference", difference, DIFFERENCE, (-limit, limit))
     return replace(spec, role="difference")
 

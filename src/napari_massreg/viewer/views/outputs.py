@@ -21,7 +21,7 @@ from .sides import Part, Side, sides_in
 _KEY = "massreg"
 _EARLIER = "earlier run"
 _LINES = ("grid", "arrows", "marker")  # these are drawn again whenever a slider moves
-_FOR_THE_CONSOLE = ("deformation", "result", "images", "keywords")
+_FOR_THE_CONSOLE = ("deformation", "result", "images", "channels", "keywords")
 
 _watched: "weakref.WeakSet[ViewerModel]" = weakref.WeakSet()
 
@@ -222,7 +222,11 @@ def bring_forward(viewer: ViewerModel, layer: Layer, group: UUID) -> None:
 
 def _rank(layer: Layer) -> int:
     tag = layer.metadata[_KEY]
-    return 3 if tag.scale is not None else {"warped": 1, "fixed": 2, "moving": 2}.get(tag.role.split()[0], 0)
+    return (
+        3
+        if tag.scale is not None
+        else {"warped": 1, "mean": 2, "fixed": 2, "moving": 2}.get(tag.role.split()[0], 0)
+    )
 
 
 def _place_for(viewer: ViewerModel, layer: Layer, group: UUID) -> int:

@@ -59,6 +59,9 @@ class FrameResult:
     fit: FitSummary | None = None
     result: Result | None = None
     load_mass_change: Callable[[], np.ndarray] | None = None  # as the run found it
+    load_covered: Callable[[], np.ndarray] | None = None
+    load_channels: Callable[[], Images | None] | None = None  # if each guided the map by itself
+    correct: Callable[[np.ndarray], np.ndarray] | None = None  # a movie's own warp of the frame's channels
 
     @classmethod
     def held(
@@ -73,6 +76,10 @@ class FrameResult:
     @property
     def images(self) -> Images | None:
         return None if self.load_input is None else self.load_input()[0]
+
+    @property
+    def channels(self) -> Images | None:
+        return None if self.load_channels is None else self.load_channels()
 
     @property
     def keywords(self) -> dict[str, Any]:
@@ -127,6 +134,9 @@ class Registration:
     reference_time: int = 0
     failures: dict[int, str] = field(default_factory=dict)  # why a frame has no deformation
     files: frozenset[tuple[Path, float]] = frozenset()  # what it was opened from, with each file's date
+    kind: str = "density"  # how the template was warped
+    shifts: np.ndarray | None = None  # a movie's, of shape (frames, axes)
+    series: SeriesResult | None = None  # of a run
     folder: Path | None = None  # of the run, if that is what was opened
     run: UUID = field(default_factory=uuid4)  # shared by a run's previews, its result and their copies
     scan: str = ""  # tells the second deformation of an EPI run from the first

@@ -12,6 +12,7 @@ from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from .boxes import LONGEST_STRIDE, best_shape, packed
+from .stacking import Stacking
 
 _STEP_MILLISECONDS = 5
 _GAP = 4  # between the boxes, in screen pixels
@@ -64,6 +65,7 @@ class Sides:
         self._newcomers: weakref.WeakSet[Layer] = weakref.WeakSet()  # added since the last step
         self._usual_grid: dict[str, Any] | None = None
         self._is_shuffled = False  # hidden layers were moved, to fill up boxes
+        self._stacking = Stacking(viewer.layers)
         self._then: Callable[[], object] | None = None
         self._has_window, self._timer = hasattr(viewer, "window"), QTimer()
         self._timer.setInterval(_STEP_MILLISECONDS)
@@ -109,6 +111,9 @@ class Sides:
     def show(self, layout: Layout, then: Callable[[], object] | None = None) -> None:
         """``then`` places the camera. By default, the images are fitted into boxes that change their size."""
         before, self.layout = self.layout, layout
+        if layout is Layout.ALL and not self._is_shuffled:
+            self._stacking.take_from_list()
+            self._is_shuffled = True
         is_resized = layout is not before and Side.BOTH in (layout.side, before.side)
         self._then = then or (self.fit if is_resized else self._then)
         self._catch_up()
@@ -181,7 +186,7 @@ class Sides:
                 self._held_back.add(layer)
                 layer.visible = False
                 return True
-        if self._reorder(layers, order) or self._set_grid(stride, order, shown):
+        if self._stacking.reorder(order) or self._set_grid(stride, order, shown):
             return True
         for layer in shown:
             if not layer.visible:
@@ -203,8 +208,8 @@ class Sides:
     def _plan(self, layers: list[Layer]) -> tuple[list[Layer], list[Layer], int]:
         """The layers that are to be on screen, the order of all layers, and how many go into each box."""
         shown = [layer for layer in layers if self.is_on(layer) and self._belongs_on_screen(layer)]
-        is_sorted = self.layout is Layout.ALL or self._is_shuffled
-        stacked = sorted(layers, key=self._depth) if is_sorted else layers
+        # The order must not depend on the list's own, or the two would chase each other.
+        stacked = sorted(layers, key=self._depth) if self._is_shuffled else layers
         upper = [layer for layer in stacked if self._sides.get(layer) is Side.TEMPLATE]
         lower = [layer for layer in stacked if layer not in upper]
         upper.sort(key=lambda layer: not isinstance(layer, Image))
@@ -216,7 +221,11 @@ class Sides:
                 if (packing := packed(boxes, chosen)) is not None:
                     return chosen, *packing
         if self.layout.side is not Side.BOTH:  # the template's layers go where nothing covers them
-            return shown, layers if self.layout is Layout.REFERENCE and not is_sorted else lower + upper, 1
+            return (
+                shown,
+                layers if self.layout is Layout.REFERENCE and not self._is_shuffled else lower + upper,
+                1,
+            )
         first, second = (upper, lower) if len(upper) > len(lower) else (lower, upper)
         return shown, first + second, max(len(first), 1)
 
@@ -225,10 +234,10 @@ class Sides:
             return False
         return bool(self._sides.get(layer, Side.BOTH) & self.layout.side)
 
-    def _depth(self, layer: Layer) -> int:
-        if self._is_new_image(layer):
-            return len(Part) + 1
-        return self._parts.get(layer, Part.INPUT) if isinstance(layer, Image) else len(Part)
+    def _depth(self, layer: Layer) -> tuple[int, int]:
+        """Lines, points and labels lie over the images, and an image that was just opened over all."""
+        part = self._parts.get(layer, Part.INPUT) if isinstance(layer, Image) else len(Part)
+        return len(Part) + 1 if self._is_new_image(layer) else part, self._stacking.height(layer)
 
     def _covered(self, box: list[Layer]) -> list[Layer]:
         """The reference's layers, if a warped image lies over them. Hidden, they can fill up another box."""
@@ -236,16 +245,6 @@ class Sides:
         if not any(self._parts.get(layer) is Part.RESULT for layer in images):
             return []
         return [layer for layer in images if self._parts.get(layer) is Part.INPUT]
-
-    def _reorder(self, layers: list[Layer], order: list[Layer]) -> bool:
-        if layers == order:
-            return False
-        place, layer = next((i, one) for i, one in reversed(list(enumerate(order))) if layers[i] is not one)
-        own, selected = self._viewer.layers, set(self._viewer.layers.selection)
-        own.move(layers.index(layer), place + 1)
-        if set(own.selection) != selected:
-            own.selection = selected
-        return True
 
     def _set_grid(self, stride: int, order: list[Layer], shown: list[Layer]) -> bool:
         grid, usual = self._viewer.canvas.grid, self._usual_grid

@@ -7,6 +7,7 @@ from magicgui.widgets import Container
 from napari.components import ViewerModel
 from napari.layers import Image
 
+from ..layers.channels import other_channels
 from ..layers.roles import axis_size
 from ..layers.snapshot import LayerSnapshot
 from ..tasks import inspecting
@@ -14,7 +15,6 @@ from ..tasks.applying import seems_pixel_on_pixel
 from ..views.registered import Registration, TemplateLayers
 from ..views.sides import Side, sides_in
 from .controls import SPACING, Menu, named
-from .input_form import other_channels
 
 
 class ImageLinks(Container):

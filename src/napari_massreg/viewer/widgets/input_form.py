@@ -1,6 +1,5 @@
 """The choice of layers, and of how to read them. A control shows only while the layers call for it."""
 
-import math
 import weakref
 from collections.abc import Mapping
 from functools import partial
@@ -11,8 +10,11 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, Container, FileEdit, SpinBox
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer, Shapes
+from psygnal import Signal
 
 from ...errors import InputError
+from ...workflows.inputs import ALL
+from ..layers.channels import channel_layers, channel_names, other_channels
 from ..layers.choice import InputChoice
 from ..layers.origin import share_a_file
 from ..layers.region import region_of
@@ -23,17 +25,10 @@ from ..views.sides import Side
 from .controls import SPACING, Menu, named, set_shown
 from .landmark_form import LandmarkForm
 
-_COLOURS = ("red", "green", "blue", "alpha")
 _MOST_AXES = 6
 
 # What the user said that a layer's axes stand for. It outlasts the widget.
 _answers: "weakref.WeakKeyDictionary[Layer, dict[int, Role]]" = weakref.WeakKeyDictionary()
-
-
-def other_channels(viewer: ViewerModel, layer: Layer | None) -> list[Image]:
-    """The layers that the reader made of the other channels of this layer's file."""
-    images = [one for one in viewer.layers if isinstance(one, Image)]
-    return [one for one in images if layer is not None and share_a_file(layer.metadata, one.metadata)]
 
 
 def layer_in(viewer: ViewerModel, chosen: "weakref.ref[Layer]") -> Layer | None:
@@ -41,23 +36,22 @@ def layer_in(viewer: ViewerModel, chosen: "weakref.ref[Layer]") -> Layer | None:
     return next((layer for layer in viewer.layers if layer is chosen()), None)
 
 
-def _companions(viewer: ViewerModel, reference: Layer | None, template: Layer | None) -> list[Image]:
-    """The template's other channels. If the reference is one of them, they are not misplaced alike."""
-    others = other_channels(viewer, template)
-    return [] if reference in others else others
-
-
 class InputForm(Container):
     """``extras`` are its controls that belong under More options."""
 
+    refreshed = Signal()
+
     def __init__(self, viewer: ViewerModel) -> None:
         self._viewer, self._updating = viewer, False
+        self._for_movie = False
         self._picked: set[str] = set()  # the menus in which the user has made a choice
         stack = "What the stack's further axis stands for."
         self._axes = {
             axis: Menu(name=f"axis{-axis}", label="Stack", tooltip=stack) for axis in range(-_MOST_AXES, 0)
         }
-        channel = "The channel that is matched. All the template's channels are warped with it."
+        channel = (
+            "What is matched: one channel, their mean, or all, each weighted by its noise. All are warped."
+        )
         super().__init__(
             widgets=[
                 Menu(
@@ -73,8 +67,15 @@ class InputForm(Container):
                 *self._axes.values(),
                 Menu(name="reference_channel", label="Ref. channel", tooltip=channel),
                 Menu(name="template_channel", label="Templ. channel", tooltip=channel),
+                CheckBox(
+                    name="to_mean",
+                    text="To the mean of the frames",
+                    tooltip="Build the reference from all frames, instead of taking one of them.",
+                ),
                 SpinBox(
-                    name="reference_time", label="Ref. frame", tooltip="The frame that all are registered to."
+                    name="reference_time",
+                    label="Ref. frame",
+                    tooltip="The frame that all are registered to.",
                 ),
                 FileEdit(
                     name="folder",
@@ -110,7 +111,8 @@ class InputForm(Container):
         ]
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(SPACING)
-        for menu in (self.reference, self.template):
+        self.to_mean.changed.connect(self.refresh, max_args=0)
+        for menu in (self.reference, self.template, self.template_channel):
             menu.changed.connect(partial(self._note_pick, menu.name), max_args=0)
         for axis, menu in self._axes.items():
             menu.changed.connect(partial(self._note_answer, axis))
@@ -126,11 +128,24 @@ class InputForm(Container):
             self.landmarks.refresh()
         finally:
             self._updating = False
+        self.refreshed.emit()
+
+    def follow_goal(self, *, is_movie: bool) -> None:
+        """A movie is registered to its mean, by all its channels, until the user says otherwise."""
+        if is_movie != self._for_movie:
+            self._for_movie = is_movie
+            self._picked.discard(self.template_channel.name)
+            self.to_mean.value = is_movie
+            self.refresh()
 
     @property
     def roles(self) -> Roles:
         layers = self._layers()
         return roles_of(layers[0], layers[1], self._viewer.dims, self._answers()) if len(layers) == 2 else ()
+
+    @property
+    def _is_own_reference(self) -> bool:
+        return Role.TIME in self.roles and self.reference.value is self.template.value
 
     @property
     def series_folder(self) -> Path | None:
@@ -145,7 +160,8 @@ class InputForm(Container):
         if self.reference.value is None:
             raise InputError("There is no image layer. Open two images, or try File > Open Sample > MassReg.")
         roles, level, dims = self.roles, self.level.value or 0, self._viewer.dims
-        channels = self.reference_channel.value, self.template_channel.value
+        channel = self.template_channel.value
+        channels = ALL if channel == ALL else self.reference_channel.value, channel
         if (
             self.reference.value is self.template.value
             and Role.TIME not in roles
@@ -172,11 +188,25 @@ class InputForm(Container):
             slices,
             *channels,
             self.reference_time.value,
-            tuple(map(LayerSnapshot.of, _companions(self._viewer, *self._layers()))),
+            self._is_own_reference and self.to_mean.value,
+            self._snapshots(self.reference, reference) if channel == ALL else (),
+            self._snapshots(self.template, template),
             mask,
             template_mask,
             self.landmarks.chosen(),
             self.pixel_on_pixel.value,
+        )
+
+    def _channel_layers(self, menu: Menu) -> list[Image]:
+        """The layers that count as the channels of a menu's layer. One that has channels itself is alone."""
+        layer, partner = menu.value, (self.template if menu is self.reference else self.reference).value
+        if layer is None or len(channel_names(layer, self.roles)) > 1:
+            return [layer] * (layer is not None)
+        return channel_layers(self._viewer, layer, partner)
+
+    def _snapshots(self, menu: Menu, own: LayerSnapshot) -> tuple[LayerSnapshot, ...]:
+        return tuple(
+            own if one is menu.value else LayerSnapshot.of(one) for one in self._channel_layers(menu)
         )
 
     def selection(self) -> dict[str, Any]:
@@ -187,7 +217,7 @@ class InputForm(Container):
 
     def select(self, selection: Mapping[str, Any]) -> None:
         """Choose what a `selection` has, as far as it is still on offer."""
-        self._picked |= {"reference", "template"}
+        self._picked |= {"reference", "template", "template_channel"}
         self.refresh()
         for name, control in self._chosen_by().items():
             if name == "reference_channel":  # the two images are chosen by now, and the rest depends on them
@@ -208,7 +238,10 @@ class InputForm(Container):
         }
         reference, template = chosen.get("reference"), chosen.get("template")
         fixed = [reference, *other_channels(self._viewer, reference), chosen.get("mask")]
-        moving = [template, *_companions(self._viewer, reference, template), chosen.get("template_mask")]
+        moving = [
+            *(channel_layers(self._viewer, template, reference) if template else ()),
+            chosen.get("template_mask"),
+        ]
         sides = dict.fromkeys([*fixed, chosen.get("reference_points")], Side.REFERENCE)
         sides |= dict.fromkeys([*moving, chosen.get("template_points")], Side.TEMPLATE)
         return {layer: side for layer, side in sides.items() if layer is not None}
@@ -220,7 +253,15 @@ class InputForm(Container):
         return words + [box.text for box in (self.pixel_on_pixel, self.overwrite) if box.value]
 
     def _chosen_by(self) -> dict[str, Any]:
-        names = ("reference", "template", "reference_channel", "template_channel", "reference_time", "level")
+        names = (
+            "reference",
+            "template",
+            "reference_channel",
+            "template_channel",
+            "reference_time",
+            "level",
+            "to_mean",
+        )
         return {name: self[name] for name in names} | {
             "mask": self.region,
             "template_mask": self.template_region,
@@ -302,21 +343,39 @@ class InputForm(Container):
                 menu.offer([(role.value.format(sizes[axis]), role) for role in Role])
                 menu.value = roles[axis]
 
+    def _offer_channels(self) -> None:
+        """Where all channels guide the map, the reference's need no choice."""
+        for menu, layers in (
+            (self.template_channel, self.template),
+            (self.reference_channel, self.reference),
+        ):
+            names = [] if layers.value is None else channel_names(layers.value, self.roles)
+            has_others, has_own = len(self._channel_layers(layers)) > 1, len(names) > 1
+            mixed = (
+                "this layer"
+                if has_others
+                else "brightness"
+                if has_own and layers.value.rgb
+                else "mean of all"
+            )
+            choices: list[tuple[str, Any]] = [(mixed, None)]
+            if menu is self.template_channel and (has_others or has_own):
+                is_implied = self._for_movie and mixed == "mean of all"  # a movie takes no mean
+                choices = [*choices * (not is_implied), ("all, each by itself", ALL)]
+            menu.offer(choices + [(name, index) for index, name in enumerate(names) if has_own])
+            if menu is self.template_channel and menu.name not in self._picked:
+                is_usual = self._for_movie and ALL in menu.choices and not layers.value.rgb
+                menu.value = ALL if is_usual else menu.choices[0]
+            is_needed = menu is self.template_channel or self.template_channel.value != ALL
+            set_shown(menu, is_needed and len(menu.choices) > 1)
+
     def _offer_parts(self) -> None:
         roles, layers = self.roles, self._layers()
-        for menu, layer in (
-            (self.reference_channel, self.reference.value),
-            (self.template_channel, self.template.value),
-        ):
-            names = [] if layer is None else _channel_names(layer, roles)
-            mixed = "brightness" if len(names) in (3, 4) and layer.rgb else "mean of all"
-            menu.offer(
-                [(mixed, None), *((name, index) for index, name in enumerate(names) if len(names) > 1)]
-            )
-            set_shown(menu, len(names) > 1)
+        self._offer_channels()
         times = [axis_size(layers[:1], a) for a in axes_with(roles, Role.TIME) if a >= -layers[0].ndim]
         self.reference_time.max = max(times, default=1) - 1
-        set_shown(self.reference_time, bool(times))
+        set_shown(self.to_mean, self._is_own_reference)
+        set_shown(self.reference_time, bool(times) and not (self._is_own_reference and self.to_mean.value))
         for control in (self.folder, self.overwrite):
             set_shown(control, Role.TIME in roles)
         shapes: Any = next((layer.level_shapes for layer in layers if layer.multiscale), [])
@@ -328,14 +387,3 @@ class InputForm(Container):
             ]
         )
         set_shown(self.level, len(shapes) > 1)
-
-
-def _channel_names(layer: Image, roles: Roles) -> list[str]:
-    """In the order of the flattened channel axes, with colour last."""
-    count = math.prod(
-        axis_size([layer], axis) for axis in axes_with(roles, Role.CHANNELS) if axis >= -layer.ndim
-    )
-    if not layer.rgb:
-        return [str(channel) for channel in range(count)]
-    colours = _COLOURS[: layer.data.shape[-1]]
-    return [f"{channel}, {colour}" if count > 1 else colour for channel in range(count) for colour in colours]

@@ -18,6 +18,7 @@ from ..tasks import inspecting
 from ..tasks.worker import Job, message_for
 from ..views import lines, outputs, places, visibility
 from ..views.maps import COMPARISONS, MAPS
+from ..views.pauses import AfterPause
 from ..views.registered import Registration
 from ..views.sides import Layout, Part, Side
 from . import INSPECT
@@ -33,7 +34,6 @@ from .place_list import PlaceList
 from .side_switch import SideSwitch
 from .view_form import ViewForm
 
-_SYNC_MILLISECONDS = 50
 _FLICKER_MILLISECONDS = 500
 _NOTHING_YET = "Register two images, open a deformation, or read another tool's displacement field."
 _FILES = f"Deformations (*{SUFFIX} *.nii *.nii.gz *.mha *.mhd *.nrrd);;All files (*)"
@@ -49,18 +49,16 @@ class InspectionWidget(Panel):
         self._time = 0
         self._groups: set[UUID] = set()
         self._drawn: set[str] = set()  # the roles whose layers were seen, so that their loss is a deletion
-        self._sync_timer, self._flicker_timer = QTimer(self.native), QTimer(self.native)
-        self._sync_timer.setSingleShot(True)
-        self._sync_timer.timeout.connect(self._sync)
+        self._syncing, self._flicker_timer = AfterPause(self._sync, self.native), QTimer(self.native)
         self._flicker_timer.timeout.connect(self._flicker)
         self._build()
-        self._viewer.dims.events.point.connect(self._on_layers_event)
+        self._viewer.dims.events.point.connect(self._on_slider)
         outputs.watch(self._viewer)
         self._sync()
 
     @property
     def busy(self) -> bool:
-        return super().busy or self._sync_timer.isActive()
+        return super().busy or self._syncing.timer.isActive()
 
     def _build(self) -> None:
         self.deformation = Menu(tooltip="The deformation to inspect.")
@@ -144,10 +142,15 @@ class InspectionWidget(Panel):
             self.status.say(error, theme_colour(self._viewer, "error"))
 
     def _layers_changed(self) -> None:
-        self._sync_timer.start(_SYNC_MILLISECONDS)
+        self._syncing.soon()
+
+    def _on_slider(self, event: Any) -> None:
+        if self._present:
+            self._syncing.slider_moved()
+            self.frame_plot.update()
 
     def _abandon(self) -> None:
-        self._sync_timer.stop()
+        self._syncing.timer.stop()
         self._flicker_timer.stop()
         self._registration = None
         self.links.forget()

@@ -4,11 +4,14 @@ import html
 from pathlib import Path
 from typing import Any
 
+from napari.components import ViewerModel
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, QSize, Qt
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QTableView, QVBoxLayout, QWidget
 
 from ...workflows.measure import Row, heading, write_csv
+from ..views.registered import Registration
 from .controls import SPACING, ask_to_save
+from .trace_plot import TracePlot
 
 TITLE = "Labels (MassReg)"
 
@@ -48,9 +51,12 @@ class _RowModel(QAbstractTableModel):
 
 
 class LabelTable(QWidget):
-    def __init__(self) -> None:
+    """For a series, the labels' traces are drawn beside the table."""
+
+    def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
         self.rows: list[Row] = []
+        self.plot = TracePlot(viewer)
         self.view, self.caption, self.save_button = QTableView(), QLabel(), QPushButton("Save CSV…")
         self.caption.setTextFormat(Qt.TextFormat.PlainText)
         self.caption.setWordWrap(True)
@@ -67,20 +73,41 @@ class LabelTable(QWidget):
         header.addWidget(self.caption, 1)
         header.addWidget(self.save_button)
         layout.addLayout(header)
-        layout.addWidget(self.view)
+        body = QHBoxLayout()
+        for part in (self.view, self.plot):
+            body.addWidget(part, 1)
+        layout.addLayout(body)
         layout.setContentsMargins(*[SPACING] * 4)
         self.setMinimumHeight(_LEAST_HEIGHT)
 
     def sizeHint(self) -> QSize:
         return QSize(super().sizeHint().width(), _HEIGHT)
 
-    def show_rows(self, rows: list[Row], caption: str, ndim: int) -> None:
+    def show_rows(self, rows: list[Row], caption: str, registration: Registration) -> None:
         self.rows, earlier = rows, self.view.model()
         self.caption.setText(caption)
-        self.view.setModel(_RowModel(rows, ndim, self))
+        self.view.setModel(_RowModel(rows, len(registration.grid.shape), self))
         self.view.resizeColumnsToContents()
         if earlier is not None:
             earlier.deleteLater()
+        self.plot.show_series(registration if self._trace_columns() else None)
+        self._draw_traces()
+        if selection := self.view.selectionModel():
+            selection.selectionChanged.connect(self._draw_traces)
+
+    def _trace_columns(self) -> list[str]:
+        return [name for name in self.rows[0] if name.partition(" (")[0] == "dff"]
+
+    def _draw_traces(self) -> None:
+        """Those of the selected labels and channel, or else of the first ones."""
+        if self.plot.registration is None:
+            return
+        cells, names, columns = self.view.selectedIndexes(), list(self.rows[0]), self._trace_columns()
+        channels = {names[cell.column()].partition(" (")[2] for cell in cells}
+        column = next((name for name in columns if name.partition(" (")[2] in channels), columns[0])
+        rows = [self.rows[cell.row()] for cell in cells] or self.rows
+        labels = list(dict.fromkeys(int(row["label"]) for row in rows))
+        self.plot.show_traces(self.rows, column, heading(column, 2)[0], labels)
 
     def save(self, path: str | Path) -> None:
         try:

@@ -162,8 +162,8 @@ class LayerActions(Container):
             return
         viewer: Any = self._viewer
         has_window = hasattr(viewer, "window")
-        self.table = (docked(viewer, LabelTable) if has_window else self.table) or LabelTable()
-        self.table.show_rows(message.rows, caption, message.ndim)
+        self.table = (docked(viewer, LabelTable) if has_window else self.table) or LabelTable(viewer)
+        self.table.show_rows(message.rows, caption, message.registration)
         if has_window and self.table.parent() is None:
             viewer.window.add_dock_widget(self.table, name=TITLE, area="bottom")
         (self.table.parentWidget() or self.table).show()

@@ -9,9 +9,12 @@ from magicgui.widgets.bases import ValueWidget
 
 from ...errors import InputError
 from ...options import PRESETS, SPECS, Options, Spec
+from ...series.movie.run import MOVIE_OPTIONS
 from ..tasks.compiling import EPI
 from ..words import DEFAULTS, GOALS, setting_words
 from .controls import Menu
+
+MOVIE = "movie"
 
 _SPUN = ("mu", "lam")
 _LARGEST_SPUN = 1e9
@@ -26,7 +29,16 @@ class OptionForm:
 
     def options(self, **overrides: Any) -> Options:
         """An option that the user has not set is None, and so follows the goal."""
-        return Options(**{name: _value(name, control) for name, control in self.controls.items()} | overrides)
+        return Options(**{name: _value(name, self.controls[name]) for name in self.in_use} | overrides)
+
+    @property
+    def in_use(self) -> Collection[str]:
+        """The options that the goal has a use for. The others' controls are hidden, and do not count."""
+        return MOVIE_OPTIONS if self.controls["preset"].value == MOVIE else SPECS.keys()
+
+    def offer_goals(self, *, for_series: bool) -> None:
+        menu: Any = self.controls["preset"]
+        menu.offer(_goals(for_series), DEFAULTS["preset"])
 
     def set(self, values: Mapping[str, Any]) -> None:
         for name, value in values.items():
@@ -46,7 +58,7 @@ class OptionForm:
                 value = _value(name, control)
             except InputError:
                 value = control.value  # Register will say what is wrong with it
-            if name not in skip and value not in (None, usual[name]):
+            if name in self.in_use and name not in skip and value not in (None, usual[name]):
                 words.append(setting_words(name, value))
         return words
 
@@ -60,6 +72,11 @@ class OptionForm:
                 control.native.setItemText(0, "none" if usual is None else f"as the goal: {usual}")
 
 
+def _goals(for_series: bool) -> list[tuple[str, str]]:
+    presets = [MOVIE] * for_series + [key for key in PRESETS if key != MOVIE]
+    return [*((GOALS[key], key) for key in presets), ("correct EPI distortion", EPI)]
+
+
 def _control(name: str, spec: Spec) -> ValueWidget:
     common: dict[str, Any] = {"name": name, "label": spec.label, "tooltip": spec.help}
     if spec.kind is bool:
@@ -70,11 +87,7 @@ def _control(name: str, spec: Spec) -> ValueWidget:
         common["tooltip"] += (
             " “correct EPI distortion”: the two layers are scans with opposite phase encoding."
         )
-        return Menu(
-            [*((GOALS[key], key) for key in spec.choices), ("correct EPI distortion", EPI)],
-            value=DEFAULTS[name],
-            **common,
-        )
+        return Menu(_goals(for_series=False), value=DEFAULTS[name], **common)
     if spec.choices:
         choices = [*[("", None)] * spec.optional, *((key, key) for key in spec.choices)]
         return Menu(choices, DEFAULTS[name], **common)

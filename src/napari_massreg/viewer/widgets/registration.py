@@ -18,11 +18,12 @@ from ..tasks.compiling import compile_kernels
 from ..tasks.epi_run import run_epi
 from ..tasks.messages import DrawGrid, Progress, RunRequest, RunSummary
 from ..tasks.pair_run import reopen_pair, run_pair
-from ..tasks.series_run import run_series
+from ..tasks.series_run import reopen_series, run_series
 from ..tasks.worker import Job, message_for
 from ..views import outputs
 from ..views.arranging import arrange
 from ..views.lines import compile_shapes, show_lines
+from ..views.means import show_means
 from ..views.registered import UNFINISHED
 from . import REGISTER
 from .controls import Text, button, holding, row
@@ -85,6 +86,11 @@ class RegistrationWidget(Panel):
             "Cancel", "Stop after this iteration. The last finished result stays.", self._cancel
         )
         self.progress, self.compiling = ProgressBar(max=100), Text()
+        self.means = CheckBox(
+            text="Compare the mean before and after",
+            tooltip="Motion blurs the mean of the frames. Yellow marks what not every frame saw.",
+        )
+        self.means.changed.connect(self._show_means)
         self.sides, self.legend = SideSwitch(self._viewer), Legend(self._viewer)
         self.runs, self.actions = (
             RunList(self._pick),
@@ -99,6 +105,7 @@ class RegistrationWidget(Panel):
                 self.compiling,
                 self.advice,
                 self.sides,
+                self.means,
                 self.legend,
                 holding(self.runs),
                 self.actions,
@@ -107,7 +114,7 @@ class RegistrationWidget(Panel):
                 outcome.details,
             ],
         )
-        for part in (self.actions.native, self.runs):
+        for part in (self.actions.native, self.runs, self.means.native):
             part.hide()
         self._enable_buttons()
         for signal in (
@@ -230,7 +237,7 @@ class RegistrationWidget(Panel):
         request = replace(request, choice=replace(request.choice, may_crop=False))
         task: Task = run_epi if request.is_epi else partial(reopen_pair, saved=saved)
         if request.is_series:
-            task = partial(run_series, saved=saved)
+            task = partial(reopen_series, saved=saved)
         self._start(request, task).invocation = invocation
         for layer, tag in outputs.tagged(self._viewer):
             if (
@@ -293,7 +300,11 @@ class RegistrationWidget(Panel):
     def _select_result(self, layers: dict[str, Layer]) -> None:
         """napari has selected the layer that was added last."""
         selection = self._viewer.layers.selection
-        if "warped" in layers and selection.active in (layers.get("grid"), layers.get("sum")):
+        if (
+            "warped" in layers
+            and selection.active is not self._active
+            and selection.active in layers.values()
+        ):
             clicked = (one for one in self.inputs.landmarks.layers if one is self._active)
             selection.active = next(clicked, layers["warped"])
 
@@ -327,7 +338,7 @@ class RegistrationWidget(Panel):
         assert run.summary is not None
         if dropped := self.history.add(run, self._shown):
             numbers = ", ".join(str(old.number) for old in dropped)
-            run.summary.notes.append(f"To save memory, the list of runs no longer has number {numbers}.")
+            run.summary.notes.append(f"The list of runs had to let go of number {numbers}.")
         self._groups = {group: held for group, held in self._groups.items() if held in self.history.runs}
         self.runs.offer(self.history.runs)
         self.runs.setVisible(len(self.history.runs) > 1)
@@ -337,7 +348,7 @@ class RegistrationWidget(Panel):
         if not is_flicker:
             self.form.restore(run.request, run.selection)
             self._live_timer.stop()
-        self._is_live = False
+        self._is_live, self._active = False, self._viewer.layers.selection.active
         self._show(run)
 
     def _show(self, run: Run, lead: str = "", *, is_error: bool = False) -> None:
@@ -353,12 +364,17 @@ class RegistrationWidget(Panel):
 
     def _stop_showing(self) -> None:
         self.runs.flicker.setChecked(False)
+        self.means.value = False
         self._worker.drop(_SHOW)
+
+    def _show_means(self, on: bool) -> None:
+        show_means(self._viewer, self._group, on)
 
     def _take_as_shown(self, run: Run, lead: str = "", *, is_error: bool = False) -> None:
         self._shown = run
         self.outcome.show(run, lead, is_error=is_error)
         self.runs.mark(run)
+        self.means.visible = run.request.is_movie
         self.actions.visible = True
         self._enable_buttons()
         self._layers_changed()

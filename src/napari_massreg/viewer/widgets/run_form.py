@@ -11,6 +11,8 @@ from napari.components import ViewerModel
 from napari.layers import Layer
 
 from ...options import Options, given_values
+from ...series.run import MEAN
+from ...workflows.inputs import ALL
 from ..layers.roles import Role
 from ..run_folder import SavedRun
 from ..tasks.compiling import EPI
@@ -19,7 +21,7 @@ from ..words import DEFAULTS
 from .controls import Foldout, Text, row, set_shown, stack
 from .epi_form import EpiForm
 from .input_form import InputForm
-from .option_form import OptionForm
+from .option_form import MOVIE, OptionForm
 
 _IN_SIGHT = ("preset", "mu", "lam")
 
@@ -43,6 +45,10 @@ class RunForm:
         folded = stack([*self.inputs.extras, *others, self.keep])
         self.more = Foldout("More options", "Show or hide the other options.", folded)
         self.parts: list[Widget] = [self.inputs, self._stiffness, self.more, self.hidden_settings]
+        self._goal_is_picked = self._offering = False
+        self._is_series: bool | None = None
+        goal.changed.connect(self._note_goal, max_args=0)
+        self.inputs.refreshed.connect(self._offer_goals)
         for control in (folded, self.more.header, goal):
             control.changed.connect(self._name_hidden_settings, max_args=0)
 
@@ -51,8 +57,29 @@ class RunForm:
         return bool(self.controls["preset"].value == EPI)
 
     def follow_goal(self) -> None:
-        for control in (*self.epi.controls, self._stiffness, self.more):
+        for control in (*self.epi.controls, self.more):
             set_shown(control, self.is_epi == (control in self.epi.controls))
+        is_movie = self.controls["preset"].value == MOVIE
+        set_shown(self._stiffness, not (self.is_epi or is_movie))
+        for name, control in self.controls.items():
+            if name not in _IN_SIGHT:
+                set_shown(control, name in self.options.in_use)
+        self.inputs.follow_goal(is_movie=is_movie)
+
+    def _note_goal(self) -> None:
+        self._goal_is_picked |= not self._offering
+
+    def _offer_goals(self) -> None:
+        """A series gets "stabilise a movie" first, and as its goal unless the user has picked one."""
+        if (is_series := Role.TIME in self.inputs.roles) == self._is_series:
+            return
+        self._is_series, self._offering, goal = is_series, True, self.controls["preset"]
+        try:
+            self.options.offer_goals(for_series=is_series)
+            if is_series and not self._goal_is_picked:
+                goal.value = MOVIE
+        finally:
+            self._offering = False
 
     def request(self, group: UUID, **overrides: Any) -> RunRequest:
         choice = self.inputs.choice()
@@ -69,47 +96,46 @@ class RunForm:
 
     def restore(self, request: RunRequest, selection: Mapping[str, Any]) -> None:
         """Set every control as it was for a run."""
-        self.inputs.select(selection)
-        if request.is_epi:
-            self._set_epi(request.direction, request.readout_time)
-        else:
-            self._set_options(request.options)
+        self._restore(
+            selection, request.options, (request.direction, request.readout_time) if request.is_epi else None
+        )
 
     def restore_saved(self, saved: SavedRun, layers: Mapping[str, Layer]) -> None:
         """Set every control as it was for a saved run. ``layers`` are its inputs, by their controls."""
         how, template = saved.given.how, layers["template"]
-        has_time = "t" in template.axis_labels
         roles = {
             axis - template.ndim: {"t": Role.TIME, "c": Role.CHANNELS}.get(label, Role.SPACE)
             for axis, label in enumerate(template.axis_labels[:-2])
         }
-        chosen = dict.fromkeys(("mask", "template_mask", "reference_points", "template_points"))
-        chosen |= {
-            name: weakref.ref(layer) for name, layer in ({"reference": template} | dict(layers)).items()
+        selection: dict[str, Any] = dict.fromkeys(
+            ("mask", "template_mask", "reference_points", "template_points")
+        )
+        selection |= {
+            name: weakref.ref(one) for name, one in ({"reference": template} | dict(layers)).items()
         }
+        channel = ALL if how.all_channels else how.channel
+        selection |= {"answers": roles, "reference_channel": channel, "template_channel": channel}
+        selection["pixel_on_pixel"] = saved.state.pixel_on_pixel or how.ignore_geometry
+        self.inputs.folder.line_edit.value = ""
         with saved.reading():
-            self.inputs.select(
-                chosen
-                | {
-                    "answers": roles,
-                    "reference_channel": how.channel,
-                    "template_channel": how.channel,
-                    "reference_time": (saved.content.get("reference_frame") or 0) * has_time,
-                    "pixel_on_pixel": saved.state.pixel_on_pixel or how.ignore_geometry,
-                }
-            )
-            self.inputs.folder.line_edit.value = ""
-            if saved.command == "epi":
-                self._set_epi(*(saved.scans()[0][name] for name in ("direction", "readout_time")))
-            else:
-                self._set_options(saved.given.options)
+            if saved.command == "series":
+                to_mean = (frame := saved.series_reference()) == MEAN
+                selection |= {"to_mean": to_mean, "reference_time": 0 if to_mean else frame or 0}
+            scan = saved.scans()[0]
+            encoding = (scan["direction"], scan["readout_time"]) if saved.command == "epi" else None
+        self._restore(selection, saved.given.options, encoding)
 
-    def _set_options(self, options: Options) -> None:
-        self.options.set(DEFAULTS | given_values(options))
-
-    def _set_epi(self, direction: str | None, readout_time: float | None) -> None:
-        self.controls["preset"].value, self.epi.direction.value = EPI, direction
-        self.epi.readout.value = "" if readout_time is None else repr(readout_time)
+    def _restore(
+        self, selection: Mapping[str, Any], options: Options, encoding: tuple[Any, Any] | None
+    ) -> None:
+        """``encoding`` is the direction and the readout time of EPI correction."""
+        self.inputs.select(selection)  # the goals on offer depend on the layers
+        if encoding is None:
+            self.options.set(DEFAULTS | given_values(options))
+        else:
+            self.controls["preset"].value, self.epi.direction.value = EPI, encoding[0]
+            self.epi.readout.value = "" if encoding[1] is None else repr(encoding[1])
+        self.inputs.select(selection)  # a new goal has brought its own channel and reference frame
 
     def _name_hidden_settings(self) -> None:
         settings = [*self.inputs.extras_in_words(), *self.options.differences(skip=_IN_SIGHT)]

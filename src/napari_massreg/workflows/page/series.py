@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...core.offset import mass_scale
 from ...series import FrameReport, SeriesResult
 from ...series.frame import FAILED
 from ...series.result import stored_image
 from .. import report
+from ..difference import frame_difference
 from ..frames import ImageSeries
 from ..verdict import Verdict, verdict_of, worst
 from ..wording import mismatch_words, series_mismatch_words
@@ -181,10 +181,7 @@ def _worst_frame(
 ) -> Gallery:
     deformation, warped = result.deformations[frame.index], _as_corrected(series, result, frame.index)
     assert deformation is not None
-    scale = mass_scale([reference], frame.offset, series.options.contrast)
-    fixed, moved, seen = scale.to_mass(reference), scale.to_mass(warped), np.isfinite(reference + warped)
-    moved *= fixed.sum(where=seen) / (moved.sum(where=seen) or 1.0)
-    difference = np.where(seen, scale.above_offset(moved) - scale.above_offset(fixed), 0.0)
+    difference = frame_difference(reference, warped, frame.offset, series.options.contrast)
     slices = slices_of(series.geometry, deformation)
     painter = Painter.of(slices, reference, series.options.contrast)
     template = _as_recorded(series, frame.index)
