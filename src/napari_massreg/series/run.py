@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.channels import joined, split
 from ..core.checks import checked_mask
+from ..core.run_folder import owned_steps, owning
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
 from ..options import Options, checked_options
@@ -170,7 +171,11 @@ def iterate_series(
             inputs.shape, spacing, named, options, None if mask is None else fingerprint(mask), **layout
         )
         movie = MovieRun(inputs, spacing, options, anchor, mask, stop, learning)
-        return movie.steps(movie.store(manifest, folder, overwrite, keep_frames), cluster)
+        return _owning(
+            output,
+            overwrite,
+            lambda: movie.steps(movie.store(manifest, folder, overwrite, keep_frames), cluster),
+        )
     axis = inputs.frame_axis
     if isinstance(reference, str):
         as_movie = Options(preset="movie", offset=options.offset, contrast=options.contrast)
@@ -196,12 +201,22 @@ def iterate_series(
         min(int(chain_length), count),
         **layout,
     )
-    store = (
-        MemoryStore(manifest, target.reference)
-        if folder is None
-        else FolderStore.for_run(folder, manifest, target.reference, inputs, overwrite)
-    )
-    return _steps(inputs, target, Plan(count, index, chain_length, store.reports), store, cluster, stop)
+
+    def start() -> Iterator[SeriesStep]:
+        store = (
+            MemoryStore(manifest, target.reference)
+            if folder is None
+            else FolderStore.for_run(folder, manifest, target.reference, inputs, overwrite)
+        )
+        return _steps(inputs, target, Plan(count, index, chain_length, store.reports), store, cluster, stop)
+
+    return _owning(output, overwrite, start)
+
+
+def _owning(
+    output: str | os.PathLike[str] | None, overwrite: bool, start: Callable[[], Iterator[SeriesStep]]
+) -> Iterator[SeriesStep]:
+    return start() if output is None else owned_steps(output, overwrite, start)
 
 
 def open_series(folder: str | os.PathLike[str]) -> SeriesResult:
@@ -217,9 +232,10 @@ def save_series(result: SeriesResult, folder: str | os.PathLike[str], *, overwri
     """Put a result into a folder, where a run on the same frames then finds them finished."""
     store, folder = store_of(result), Path(folder)
     if store.folder is None or store.folder.resolve() != folder.resolve():
-        if resumes(folder, store.manifest, overwrite):
-            raise InputError(f"{folder} holds a run already. {START_AGAIN}")
-        store.save_to(folder)
+        with owning(folder):
+            if resumes(folder, store.manifest, overwrite):
+                raise InputError(f"{folder} holds a run already. {START_AGAIN}")
+            store.save_to(folder)
 
 
 def checked_reference(reference: Any, options: Options, count: int) -> Any:

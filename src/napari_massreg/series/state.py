@@ -9,6 +9,7 @@ from typing import Any
 from ..assess.doubt import Doubt
 from ..core.atomic import replacing
 from ..core.checks import check_shape
+from ..core.run_folder import MANIFEST, START_AGAIN
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
 from ..options import Options
@@ -16,10 +17,7 @@ from ..result import Status
 from .frame import FrameReport
 
 VERSION, MOVIE_VERSION = 1, 2  # a folder of pairs is as it always was
-MANIFEST = "series.json"
-JOURNAL, MOVIE_FRAMES = "movie.blocks", "movie.frames.npy"
 MOST_FRAMES = 1_000_000
-START_AGAIN = "Choose another folder, or overwrite this one to start again."
 
 _FORMAT = "napari-massreg series"
 _MOST_CHANNELS = 10_000

@@ -1,6 +1,5 @@
 """Where finished frames are kept: in memory, or in a folder from which a run can resume."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -12,28 +11,31 @@ import numpy as np
 from ..core.atomic import replacing
 from ..core.channels import joined, split
 from ..core.lazy import lazy_array
+from ..core.run_folder import (
+    FRAMES,
+    REFERENCE,
+    check_vacant,
+    frame_files,
+    replacing_run,
+    series_files,
+    written,
+)
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..result import Status
 from .frame import FAILED, IS_REFERENCE, FinishedFrame, FrameReport, fingerprint
 from .inputs import FrameInputs
 from .state import (
-    JOURNAL,
     MANIFEST,
     MOST_FRAMES,
-    MOVIE_FRAMES,
     START_AGAIN,
     Manifest,
     read_record,
     write_record,
 )
 
-FRAMES = "frames"
-
-_REFERENCE = "reference.npy"
 _DTYPES = {"warped": np.float64, "covered": np.bool_, "mass_change": np.float32}
 _ENDINGS = {"warped": ".npy", "covered": ".covered.npy", "mass_change": ".mass_change.npy"}
-_FRAME_FILE = re.compile(r"(\d{4,})\.(json|massreg|nii\.gz|(covered\.|mass_change\.)?npy)")
 
 
 class FrameFigures:
@@ -210,7 +212,7 @@ class FolderStore(PairStore):
         """The frames that a folder holds. One that is not finished, or damaged since, is left out."""
         store = cls(folder, manifest)
         store._resumes = True
-        for index in sorted({int(path.name.partition(".")[0]) for path in _frame_files(folder)}):
+        for index in sorted({int(path.name.partition(".")[0]) for path in frame_files(folder)}):
             record = read_record(store._path(index, ".json"), index)
             if index < store.shape[0] and record is not None and store._is_whole(index):
                 store._inputs[index] = record[1]
@@ -234,17 +236,11 @@ class FolderStore(PairStore):
         return store
 
     def open(self) -> None:
-        (self.folder / FRAMES).mkdir(parents=True, exist_ok=True)
-        for leftover in (self.folder / FRAMES).glob(".part-*"):  # of a run that was killed as it wrote
-            if leftover.is_file():
-                leftover.unlink()
         if not self._resumes:
-            # The old frames go only once the new manifest has found room, and before it replaces theirs.
-            with replacing(self.folder / MANIFEST) as temporary:
-                self.manifest.write(temporary)
-                remove_results(self.folder)
+            begin_series(self.folder, self.manifest)
+        (self.folder / FRAMES).mkdir(exist_ok=True)
         path, is_held = (
-            self.folder / FRAMES / _REFERENCE,
+            self.folder / FRAMES / REFERENCE,
             IS_REFERENCE in (r.message for r in self.reports.values()),
         )
         if self._reference is not None and not (is_held or path.exists()):
@@ -256,7 +252,7 @@ class FolderStore(PairStore):
             own = [index for index, report in self.reports.items() if report.message == IS_REFERENCE]
             with suppress(OSError, ValueError, EOFError):
                 self._reference = (
-                    self.image("warped", own[0]) if own else np.load(self.folder / FRAMES / _REFERENCE)
+                    self.image("warped", own[0]) if own else np.load(self.folder / FRAMES / REFERENCE)
                 )
         return self._reference
 
@@ -310,12 +306,11 @@ class FolderStore(PairStore):
 
 def resumes(folder: Path, manifest: Manifest, overwrite: bool) -> bool:
     """Whether the folder holds this run, and is not to be overwritten. Another run in it is refused."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"The output {folder} is a file. Name a folder.")
     if manifest.shape[0] > MOST_FRAMES:
         raise InputError(f"The series has more than {MOST_FRAMES:,} frames. Split it.")
     if overwrite or not (folder / MANIFEST).exists():
-        if not overwrite and (earlier := _result_files(folder)):
+        check_vacant(folder, overwrite)
+        if not overwrite and (earlier := series_files(folder)):
             raise InputError(f"{earlier[0]} exists, and would be replaced. {START_AGAIN}")
         return False
     if changed := manifest.differences(Manifest.read(folder)):
@@ -323,18 +318,10 @@ def resumes(folder: Path, manifest: Manifest, overwrite: bool) -> bool:
     return True
 
 
-def remove_results(folder: Path) -> None:
-    for path in _result_files(folder):
-        path.unlink()
-
-
-def _result_files(folder: Path) -> list[Path]:
-    others = [folder / FRAMES / _REFERENCE, folder / JOURNAL, folder / MOVIE_FRAMES]
-    return _frame_files(folder) + [path for path in others if path.exists()]
-
-
-def _frame_files(folder: Path) -> list[Path]:
-    return [path for path in (folder / FRAMES).glob("*") if _FRAME_FILE.fullmatch(path.name)]
+def begin_series(folder: Path, manifest: Manifest) -> None:
+    """Put a series without frames in place of the run in an owned folder, if its manifest finds room."""
+    with replacing_run(folder, MANIFEST, [*written(folder), *series_files(folder)]) as new:
+        manifest.write(new / MANIFEST)
 
 
 def frame_path(folder: Path, index: int, suffix: str) -> Path:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.run_folder import RunFolder, written
 from ..errors import InputError
 from ..io.formats import format_of
 from ..options import Options
@@ -19,11 +20,11 @@ from .export import check_accuracy, export_field, placement_in_itk
 from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input, split_settings
 from .masks import open_mask
 from .outputs import ImageOutput, can_hold, exact_suffix, map_outputs, real_valued
-from .page import PAGE, pair_page, remove_page, write_page
+from .page import PAGE, pair_page, write_page
 from .pair import ImagePair
 from .points import landmark_files, open_landmarks
 from .saved import reference_entry, resampling_entry, template_entry
-from .staging import check_free, is_input, staged
+from .staging import owned_for_new_run, staged_run
 
 
 def register_files(
@@ -122,7 +123,7 @@ def write_pair_run(
     files: PairFiles,
     options: Options,
     how: ReadOptions,
-    folder: Path,
+    folder: Path | RunFolder,
     solve: Callable[[ImagePair], Result],
     *,
     overwrite: bool = False,
@@ -152,51 +153,52 @@ def write_pair_run(
     names = [name for image in (*warped, *maps.values()) for name in image.names]
     names += [report.DEFORMATION, report.FIELD]
     inputs = [*files_of(fixed, moving, *masks), *landmark_files(files.landmarks)]
-    check_free(folder, [*names, report.NAME], overwrite, inputs)
-    for image in (*warped, *maps.values()):
-        image.check_free(folder, overwrite, inputs)
+    with owned_for_new_run(folder, names, overwrite, inputs):
+        folder = Path(folder)
+        for image in (*warped, *maps.values()):
+            image.check_free(folder, overwrite, inputs)
 
-    landmarks, notes = open_landmarks(files.landmarks, [fixed, moving])
-    try:
-        pair = ImagePair(fixed, moving, options, reference_frame or 0, template_frame or 0, *masks, landmarks)
-        if pair.outside == 1:
-            raise NoOverlapError
-    except NoOverlapError:
-        raise InputError(
-            f"By their headers, {moving.name} lies wholly outside {fixed.name}. "
-            "To register them pixel on pixel, pass --ignore-geometry."
-        ) from None
-    result = solve(pair)
+        landmarks, notes = open_landmarks(files.landmarks, [fixed, moving])
+        try:
+            pair = ImagePair(
+                fixed, moving, options, reference_frame or 0, template_frame or 0, *masks, landmarks
+            )
+            if pair.outside == 1:
+                raise NoOverlapError
+        except NoOverlapError:
+            raise InputError(
+                f"By their headers, {moving.name} lies wholly outside {fixed.name}. "
+                "To register them pixel on pixel, pass --ignore-geometry."
+            ) from None
+        result = solve(pair)
 
-    warnings += [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
-    warnings += [*_choices(moving, "template", template_frame), *result.warnings]
-    warped_frame = lru_cache(maxsize=1)(lambda frame: pair.warped(result, pair.template_frame + frame))
-    earlier = [name for name in report.listed_files(folder) if not is_input(folder / name, inputs)]
-    with staged(folder, overwrite, last=report.NAME, obsolete=earlier) as staging:
-        for image in warped:
-            warnings += image.write(staging, warped_frame)
-        for name, image in maps.items():
-            values = result.deformation.jacobian if name == "jacobian" else getattr(result, name)
-            image.write(staging, values.astype(image.header.dtype)[None, None].__getitem__)
-        result.deformation.save(staging / report.DEFORMATION)
-        place = placement_in_itk(fixed, aligned)
-        field, notes = export_field(staging / report.FIELD, result.deformation, place, field_accuracy)
-        warnings = list(dict.fromkeys(warnings + notes))
-        content = report.described(result) | {
-            "given": given | _guides_entry(files, landmarks),
-            "reference": reference_entry(fixed),
-            "template": template_entry(aligned, options),
-            "resampled": resampling_entry(aligned, options, pair.outside),
-            "field": field,
-            "warnings": warnings,
-            "files": [name for name in names if (staging / name).exists()],
-            "grid": aligned.alignment.reference.to_json(),
-            "history": [asdict(record) for record in result.history],
-        }
-        report.write_report(staging, "register", content | dict(entries or {}))
-    remove_page(folder / PAGE)
-    if page:
-        warnings += write_page(folder / PAGE, lambda: pair_page(content, pair, result, warped_frame(0)))
+        warnings += [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
+        warnings += [*_choices(moving, "template", template_frame), *result.warnings]
+        warped_frame = lru_cache(maxsize=1)(lambda frame: pair.warped(result, pair.template_frame + frame))
+        with staged_run(folder, overwrite, written(folder)) as staging:
+            for image in warped:
+                warnings += image.write(staging, warped_frame)
+            for name, image in maps.items():
+                values = result.deformation.jacobian if name == "jacobian" else getattr(result, name)
+                image.write(staging, values.astype(image.header.dtype)[None, None].__getitem__)
+            result.deformation.save(staging / report.DEFORMATION)
+            place = placement_in_itk(fixed, aligned)
+            field, notes = export_field(staging / report.FIELD, result.deformation, place, field_accuracy)
+            warnings = list(dict.fromkeys(warnings + notes))
+            content = report.described(result) | {
+                "given": given | _guides_entry(files, landmarks),
+                "reference": reference_entry(fixed),
+                "template": template_entry(aligned, options),
+                "resampled": resampling_entry(aligned, options, pair.outside),
+                "field": field,
+                "warnings": warnings,
+                "files": [name for name in names if (staging / name).exists()],
+                "grid": aligned.alignment.reference.to_json(),
+                "history": [asdict(record) for record in result.history],
+            }
+            report.write_report(staging, "register", content | dict(entries or {}))
+        if page:
+            warnings += write_page(folder / PAGE, lambda: pair_page(content, pair, result, warped_frame(0)))
     return replace(result, warnings=tuple(warnings))
 
 

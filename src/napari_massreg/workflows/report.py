@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..assess.doubt import Doubt
+from ..core.run_folder import REPORT
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..io.geometry import Geometry
@@ -21,7 +21,7 @@ from ..options import Options, given_values
 from ..result import Result
 from .inputs import ReadOptions
 
-NAME = "report.json"
+NAME = REPORT
 DEFORMATION = "deformation" + SUFFIX
 FIELD = "displacement.nii.gz"
 VERSION = 1
@@ -79,18 +79,6 @@ def is_placement(matrix: np.ndarray) -> bool:
 
 def write_report(folder: Path, command: str, content: dict[str, Any]) -> None:
     (folder / NAME).write_text(as_json(command, content), encoding="utf-8")
-
-
-def listed_files(folder: Path) -> list[str]:
-    """The outputs that the report in a folder vouches for."""
-    try:
-        names = (read_report(folder / NAME) or {}).get("files")
-    except InputError:
-        return []
-    is_output = re.compile(
-        r"(warped|jacobian|sum|mean|valid|covered|mass_change|displacement)(\.\w+)*"
-    ).fullmatch
-    return [name for name in names if is_output(str(name))] if isinstance(names, list) else []
 
 
 def described(result: Result) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.run_folder import JOURNAL, reported
 from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..io.alignment import Alignment, align
@@ -17,7 +18,7 @@ from ..io.geometry import Geometry, affine_from
 from ..options import Options
 from ..series import SeriesResult, open_series
 from ..series.result import store_of, stored_image
-from ..series.state import JOURNAL, MANIFEST, Manifest
+from ..series.state import MANIFEST, Manifest
 from ..series.store import FRAMES, frame_path
 from . import report
 from .aligned import AlignedImage
@@ -209,7 +210,7 @@ class _WrittenFrames:
     @cached_property
     def _image(self) -> InputImage:
         name = next(
-            (name for name in report.listed_files(self._folder) if name.startswith("warped")), "warped"
+            (path.name for path in reported(self._folder) if path.name.startswith("warped")), "warped"
         )
         reading = self._content["template"]["reading"]
         image = open_input(self._folder / name, ReadOptions(channel=reading["channel"]))

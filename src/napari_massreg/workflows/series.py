@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.run_folder import JOURNAL, MANIFEST, MOVIE_FRAMES, check_vacant, is_ours, reported
 from ..deformation import SUFFIX, coefficients_of
 from ..errors import InputError
 from ..options import Options
@@ -20,7 +21,6 @@ from ..series import SeriesResult, SeriesStep
 from ..series.frame import fingerprint
 from ..series.plan import CHAIN_LENGTH
 from ..series.run import MEAN
-from ..series.state import JOURNAL, MANIFEST, MOVIE_FRAMES
 from ..series.store import FRAMES, frame_path
 from . import report
 from .export import check_accuracy, export_field, placement_in_itk
@@ -29,11 +29,11 @@ from .frames import ImageSeries
 from .inputs import InputImage, PathLike, files_of, split_settings
 from .masks import open_mask
 from .movie import movie_entry, movie_notes
-from .page import PAGE, is_page, remove_page, series_page, write_page
+from .page import PAGE, series_page, write_page
 from .points import landmark_files, open_landmarks
 from .saved import reference_entry, resampling_entry, template_entry
 from .series_outputs import image_outputs, write_images
-from .staging import check_free, is_input, remove_staging, staged
+from .staging import check_free, owned, staged_run
 
 
 def register_series_files(
@@ -111,63 +111,64 @@ def register_series_files(
         import nibabel  # noqa: F401 (to miss it now, and not after the last frame)
     outputs = image_outputs(series, mask is not None or template_mask is not None)
     names = [name for image in outputs.values() for name in image.names]
-    earlier = None if overwrite else report.read_report(folder / report.NAME)
-    resumes = (folder / MANIFEST).exists() and (earlier or {}).get("command", "series") == "series"
     inputs = [*opened.files, *files_of(fixed, *masks), *landmark_files(landmarks)]
-    check_free(folder, [*names, report.NAME], overwrite or resumes, inputs)
-    for image in outputs.values():
-        image.check_free(folder, overwrite or resumes, inputs)
-    check_free(folder, [MANIFEST, JOURNAL, MOVIE_FRAMES], True, inputs)
-    if any(path.resolve().parent == (folder / FRAMES).resolve() for path in inputs):
-        raise InputError(
-            f"{folder / FRAMES} holds the input, and is needed for results. Choose another output."
-        )
-    obsolete = [name for name in report.listed_files(folder) if not is_input(folder / name, inputs)]
+    with owned(folder, inputs, resumes=not overwrite) as owner:
+        earlier = None if overwrite else report.read_report(folder / report.NAME)
+        resumes = (folder / MANIFEST).exists() and (earlier or {}).get("command", "series") == "series"
+        check_free(folder, [*names, report.NAME], overwrite or resumes, inputs)
+        for image in outputs.values():
+            image.check_free(folder, overwrite or resumes, inputs)
+        check_vacant(folder, overwrite or resumes)
+        check_free(folder, [MANIFEST, JOURNAL, MOVIE_FRAMES], True, inputs)
+        if any(path.resolve().parent == (folder / FRAMES).resolve() for path in inputs):
+            raise InputError(
+                f"{folder / FRAMES} holds the input, and is needed for results. Choose another output."
+            )
 
-    steps = series.iterate(output=folder, overwrite=overwrite, cluster=cluster, chain_length=chain_length)
-    result = deque(progress(_without_report(steps, folder) if overwrite else steps), maxlen=1)[0].result
+        steps = series.iterate(output=owner, overwrite=overwrite, cluster=cluster, chain_length=chain_length)
+        result = deque(progress(steps), maxlen=1)[0].result
 
-    entries = [_frame_entry(series, opened, result, index) for index in range(series.count)]
-    _update_fields(folder, series, result, entries, earlier, fields, field_accuracy)
-    warnings = [*(opened.names.notes if isinstance(opened, SeparateFrames) else ()), *series.warnings()]
-    warnings += movie_notes(result)
-    warnings += notes
-    if count := sum(bool(entry.get("unseen_pixels")) for entry in entries):
-        warnings.append(f"{count} frame(s) have pixels of NaN or padding, which were taken as unseen.")
-    for entry in entries:
-        warnings += [f"Frame {entry['index']}: {note}" for note in entry.get("field", {}).get("warnings", ())]
-    content = {
-        "converged": result.converged,
-        "given": report.given_entry(options, how) | report.mask_entries(mask, template_mask),
-        "options": asdict(options),
-        "reference": reference_entry(series.reference),
-        "reference_frame": series.index,
-        "template": template_entry(series.aligned_model, options),
-        "warnings": warnings,
-        "files": names,
-        "grid": series.geometry.to_json(),
-        "frames": entries,
-    }
-    if series.is_mean:
-        content["reference_is_mean"] = True
-    if series.is_movie:
-        content["movie"] = movie_entry(result)
-        for entry, shift in zip(entries, result.shifts.tolist(), strict=True):
-            entry["shift"] = shift
-    losses = (earlier or {}).get("format_warnings")
-    if not _is_current(earlier, content | {"format_warnings": losses}) or not all(
-        (folder / name).exists() for name in names
-    ):
-        remove_staging(folder)
-        with staged(folder, overwrite or resumes, last=report.NAME, obsolete=obsolete) as staging:
-            losses = write_images(staging, outputs, series, result)
-            report.write_report(staging, "series", content | {"format_warnings": losses})
-        remove_page(folder / PAGE)
-    warnings = [*warnings, *map(str, losses if isinstance(losses, list) else ())]
-    if page and not is_page(folder / PAGE):
-        warnings += write_page(
-            folder / PAGE, partial(series_page, content | {"warnings": warnings}, series, result)
-        )
+        entries = [_frame_entry(series, opened, result, index) for index in range(series.count)]
+        _update_fields(folder, series, result, entries, earlier, fields, field_accuracy)
+        warnings = [*(opened.names.notes if isinstance(opened, SeparateFrames) else ()), *series.warnings()]
+        warnings += movie_notes(result)
+        warnings += notes
+        if count := sum(bool(entry.get("unseen_pixels")) for entry in entries):
+            warnings.append(f"{count} frame(s) have pixels of NaN or padding, which were taken as unseen.")
+        for entry in entries:
+            warnings += [
+                f"Frame {entry['index']}: {note}" for note in entry.get("field", {}).get("warnings", ())
+            ]
+        content = {
+            "converged": result.converged,
+            "given": report.given_entry(options, how) | report.mask_entries(mask, template_mask),
+            "options": asdict(options),
+            "reference": reference_entry(series.reference),
+            "reference_frame": series.index,
+            "template": template_entry(series.aligned_model, options),
+            "warnings": warnings,
+            "files": names,
+            "grid": series.geometry.to_json(),
+            "frames": entries,
+        }
+        if series.is_mean:
+            content["reference_is_mean"] = True
+        if series.is_movie:
+            content["movie"] = movie_entry(result)
+            for entry, shift in zip(entries, result.shifts.tolist(), strict=True):
+                entry["shift"] = shift
+        losses = (earlier or {}).get("format_warnings")
+        if not _is_current(earlier, content | {"format_warnings": losses}) or not all(
+            (folder / name).exists() for name in names
+        ):
+            with staged_run(folder, overwrite or resumes, reported(folder)) as staging:
+                losses = write_images(staging, outputs, series, result)
+                report.write_report(staging, "series", content | {"format_warnings": losses})
+        warnings = [*warnings, *map(str, losses if isinstance(losses, list) else ())]
+        if page and not is_ours(folder / PAGE):
+            warnings += write_page(
+                folder / PAGE, partial(series_page, content | {"warnings": warnings}, series, result)
+            )
     result.warnings = tuple(warnings)
     return result
 
@@ -188,15 +189,6 @@ def _is_part(part: Any, whole: Any) -> bool:
     if isinstance(part, list) and isinstance(whole, list):
         return len(part) == len(whole) and all(map(_is_part, part, whole))
     return bool(part == whole)
-
-
-def _without_report(steps: Iterator[SeriesStep], folder: Path) -> Iterator[SeriesStep]:
-    """Once the earlier frames are gone, so is the report that speaks of them."""
-    first = next(steps)
-    (folder / report.NAME).unlink(missing_ok=True)
-    remove_page(folder / PAGE)
-    yield first
-    yield from steps
 
 
 def _frame_entry(

@@ -1,13 +1,12 @@
 """Write outputs all or not at all, never over an input, and never over another file without leave."""
 
 import os
-import shutil
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
-from ..core.atomic import STAGING, replacing_all
-from ..core.image_folders import extra_entry
+from ..core.atomic import clear_leftovers, made_if_missing, replacing_all
+from ..core.run_folder import REPORT, RunFolder, check_vacant, owning, replacing_run
 from ..errors import InputError
 from ..io import dicom, ome_zarr
 from ..io.formats import check_one_image
@@ -26,7 +25,7 @@ def check_free(folder: Path, names: Iterable[str], overwrite: bool, inputs: Sequ
     for path in (folder / name for name in names):
         if not os.path.lexists(path):
             continue
-        if is_input(path, inputs):
+        if input_test(inputs)(path):
             raise InputError(f"{path} is an input, and would be replaced. Choose another output.")
         if not overwrite:
             raise InputError(f"{path} exists. Choose another output, or pass --overwrite to replace it.")
@@ -34,46 +33,58 @@ def check_free(folder: Path, names: Iterable[str], overwrite: bool, inputs: Sequ
             check_one_image(path)
 
 
-def is_input(path: Path, inputs: Sequence[Path]) -> bool:
-    """Whether it is one, under any spelling or link, holds one, or is a slice in a folder that is one."""
-    if not path.exists():
-        return False
-    for source in filter(Path.exists, inputs):
-        if source.samefile(path) or source.resolve().is_relative_to(path.resolve()):
-            return True
-        if source.is_dir() and source.samefile(path.parent) and path.is_file() and dicom.is_dicom(path):
-            return True
-    return False
+def input_test(inputs: Sequence[Path]) -> Callable[[Path], bool]:
+    """A test whether a path is an input, under any spelling or link, holds one, or is a slice of one."""
+    present = [path.resolve() for path in inputs if path.exists()]
+    holding = {_identity(each) for each in {each for path in present for each in (path, *path.parents)}}
+    folders = {_identity(path) for path in present if path.is_dir()}
+
+    def is_input(path: Path) -> bool:
+        return path.exists() and (
+            _identity(path) in holding
+            or (_identity(path.parent) in folders and path.is_file() and dicom.is_dicom(path))
+        )
+
+    return is_input
+
+
+def _identity(path: Path) -> object:
+    found = path.stat()
+    return (found.st_dev, found.st_ino) if found.st_ino else path.resolve()
 
 
 @contextmanager
-def staged(folder: Path, overwrite: bool, last: str = "", obsolete: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield a folder whose entries move into ``folder`` on success; ``last`` vouches for the rest.
-
-    ``obsolete`` are earlier outputs that go even if nothing takes their place. A failure changes nothing.
-    """
-    with ExitStack() as undo:
-        for missing in [path for path in (*reversed(folder.parents), folder) if not path.exists()]:
-            missing.mkdir(exist_ok=True)
-            undo.callback(_remove_if_empty, missing)
-        with replacing_all(folder, last) as new:
-            yield new
-            names = os.listdir(new)
-            check_free(folder, names, overwrite, ())  # another run may have finished meanwhile
-        undo.pop_all()
-    for path in (folder / name for name in obsolete if name not in names):
-        if not path.is_dir() or path.is_symlink():
-            path.unlink(missing_ok=True)
-        elif extra_entry(path) is None:
-            shutil.rmtree(path)
+def staged(folder: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield a folder whose entries move into ``folder`` on success. A failure changes nothing."""
+    clear_leftovers(folder)
+    with made_if_missing(folder), replacing_all(folder) as new:
+        yield new
+        check_free(folder, os.listdir(new), overwrite, ())  # another command may have finished meanwhile
 
 
-def _remove_if_empty(folder: Path) -> None:
-    with suppress(OSError):
-        folder.rmdir()
+@contextmanager
+def owned(folder: Path | RunFolder, inputs: Sequence[Path], *, resumes: bool = False) -> Iterator[RunFolder]:
+    """`owning` a folder that can be written to, for a run that reads ``inputs``."""
+    check_free(Path(folder), (), False, inputs)
+    with owning(folder, resumes=resumes) as owner:
+        owner.is_input = input_test(inputs)
+        yield owner
 
 
-def remove_staging(folder: Path) -> None:
-    """Clear what a killed run left behind."""
-    for leftover in folder.glob(STAGING + "*"):
-        shutil.rmtree(leftover, ignore_errors=True)
+@contextmanager
+def owned_for_new_run(
+    folder: Path | RunFolder, names: Iterable[str], overwrite: bool, inputs: Sequence[Path]
+) -> Iterator[None]:
+    """Own a folder, unless the outputs ``names`` and a report may not take the place of what it holds."""
+    with owned(folder, inputs) as owner:
+        check_free(owner.path, [*names, REPORT], overwrite, inputs)
+        check_vacant(owner.path, overwrite)
+        yield
+
+
+@contextmanager
+def staged_run(folder: Path, overwrite: bool, earlier: Iterable[Path]) -> Iterator[Path]:
+    """Like `staged`, for a report and its outputs, which take the place of the ``earlier`` files."""
+    with replacing_run(folder, REPORT, earlier) as new:
+        yield new
+        check_free(folder, os.listdir(new), overwrite, ())  # a user may have added to it meanwhile

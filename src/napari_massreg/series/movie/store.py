@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ...core.atomic import replacing
+from ...core.run_folder import JOURNAL, MOVIE_FRAMES
 from ...deformation import Deformation
 from ...errors import InputError
-from ..state import JOURNAL, MANIFEST, MOVIE_FRAMES, Manifest
-from ..store import Store, remove_results
+from ..state import Manifest
+from ..store import Store, begin_series
 from . import journal
 from .block import FinishedBlock
 from .journal import MovieSummary
@@ -73,10 +73,7 @@ class MovieStore(Store):
     def begin(self, summary: MovieSummary) -> None:
         """Start afresh. Only now does a folder lose what it held."""
         if self.folder is not None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            with replacing(self.folder / MANIFEST) as temporary:
-                self.manifest.write(temporary)
-                remove_results(self.folder)
+            begin_series(self.folder, self.manifest)
             if self.keeps_frames:
                 shape = (self.shape[0], *self._frame_shape)
                 with (self.folder / MOVIE_FRAMES).open("wb") as file:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ...core.run_folder import RunFolder
 from ...errors import InputError
 from ...io.ome_zarr import is_zarr
 from ...options import Options
@@ -21,7 +22,7 @@ from ..page import PAGE
 from ..pair import ImagePair
 from ..points import landmark_files
 from ..register import PairFiles, write_pair_run
-from ..staging import remove_staging
+from ..staging import owned
 from ..verdict import Verdict
 from .summary import Outcome
 from .table import TableRow
@@ -50,15 +51,16 @@ class Batch:
     def register(self, row: TableRow, name: str, solve: Solve) -> Outcome:
         """A row's fault becomes its outcome. Only what would stop every row raises."""
         try:
-            return self._registered(row, name, solve)
+            with owned(self.folder / name, ()) as owner:
+                return self._registered(row, name, owner, solve)
         except Exception as error:
             if isinstance(error, ClusterLostError) or getattr(error, "errno", None) in _FULL_DISK:
                 raise
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             return Outcome(row, name, Verdict.FAILED, " ".join(cause.split()))
 
-    def _registered(self, row: TableRow, name: str, solve: Solve) -> Outcome:
-        files, folder = row.files(*self.masks), self.folder / name
+    def _registered(self, row: TableRow, name: str, owner: RunFolder, solve: Solve) -> Outcome:
+        files, folder = row.files(*self.masks), owner.path
         options, how = split_settings(None, {**self.settings, **row.settings()})
         digest = _digest(files, options, how, self.field_accuracy)
         earlier = None if self.overwrite else report.read_report(folder / report.NAME)
@@ -71,12 +73,11 @@ class Batch:
             with suppress(*report.DAMAGE):
                 if all(os.path.exists(folder / file) for file in [*earlier["files"], *[PAGE] * self.page]):
                     return replace(Outcome.reported(row, name, earlier), resumed=True)
-        remove_staging(folder)
         result = write_pair_run(
             files,
             options,
             how,
-            folder,
+            owner,
             solve,
             overwrite=self.overwrite or earlier is not None,
             field_accuracy=self.field_accuracy,

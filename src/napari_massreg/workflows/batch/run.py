@@ -1,7 +1,6 @@
 """See the rows of a batch through, here or on a cluster."""
 
 import logging
-import os
 import threading
 import time
 import warnings
@@ -13,16 +12,18 @@ from pathlib import Path
 from typing import Any
 
 from ...core.cluster import connected
+from ...core.run_folder import REPORT, SUMMARY, check_no_run, is_ours, replacing_run, written
 from ...options import SPECS
 from ...registration import register
 from ...result import Result
 from ..export import check_accuracy
 from ..inputs import split_settings
 from ..pair import ImagePair
-from ..staging import check_free
+from ..staging import check_free, owned
+from .cells import PATHS
 from .folders import folder_names
 from .row import Batch, ClusterLostError
-from .summary import SUMMARY, Outcome, is_summary, worst_first, write_summary
+from .summary import Outcome, summarised_folders, worst_first, write_summary
 from .table import read_table
 
 _POLL_SECONDS = 0.1
@@ -54,22 +55,42 @@ def register_batch(
     for name in settings.keys() & SPECS.keys():  # whether they fit together depends on each row
         SPECS[name].checked(name, settings[name])
     rows, notes = read_table(table)
-    check_free(output, [SUMMARY], overwrite or is_summary(output / SUMMARY), [table])
+    inputs = [table, *filter(None, [mask, template_mask, *(row.path(c) for row in rows for c in PATHS)])]
+    inputs += [path.with_suffix(".raw") for path in inputs if path.suffix in (".mhd", ".nhdr")]
     batch = Batch(output, settings, (mask, template_mask), overwrite, field_accuracy, page)
     waiting = list(map(Outcome, rows, folder_names(rows)))
     outcomes = {each.name: each for each in waiting}
     with ExitStack() as stack:
+        stack.enter_context(owned(output, inputs))
+        check_free(output, [SUMMARY], overwrite or is_ours(output / SUMMARY), [table])
+        if not overwrite:
+            check_no_run(output)
         if cluster is None:
             finished = (batch.register(each.row, each.name, lambda pair: _task(pair)()) for each in waiting)
         else:
             finished = _ClusterRun(stack.enter_context(connected(cluster)), batch).outcomes(waiting)
-        warn(notes)
-        os.makedirs(output, exist_ok=True)
+        dropped = [folder for folder in summarised_folders(output) if folder.name not in outcomes]
+        warn([*notes, *_cleared(dropped, overwrite, inputs)])
+        if overwrite or not is_ours(output / SUMMARY):  # so that the folder is a batch's, even after a kill
+            write_summary(output, table, waiting, page=False)
         # After an interruption too, so that the summary never speaks of an earlier batch.
         stack.callback(lambda: warn(write_summary(output, table, list(outcomes.values()), page)))
         for outcome in progress(stack.enter_context(closing(finished)), len(rows)):
             outcomes[outcome.name] = outcome
     return worst_first(list(outcomes.values()))
+
+
+def _cleared(dropped: Sequence[Path], overwrite: bool, inputs: Sequence[Path]) -> list[str]:
+    """Remove the results of rows that the table no longer has; or without leave, return a warning."""
+    if dropped and not overwrite:
+        names = ", ".join(folder.name for folder in dropped)
+        return [f"The table no longer has the rows {names}. Their folders stay, outside the summary."]
+    for folder in dropped:
+        with owned(folder, inputs), replacing_run(folder, REPORT, written(folder)):
+            pass
+        with suppress(OSError):
+            folder.rmdir()
+    return []
 
 
 def _task(pair: ImagePair) -> Callable[[], Result]:

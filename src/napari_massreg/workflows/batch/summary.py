@@ -8,18 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from ...assess.doubt import Doubt
+from ...core.run_folder import SUMMARY, SUMMARY_PAGE, is_ours, replacing_run, written
 from .. import report
 from ..given import as_flags
 from ..measure import Row, write_csv
-from ..page import PAGE, remove_page, write_page
+from ..page import PAGE, write_page
 from ..page.batch import Listed, batch_page
 from ..verdict import Verdict, verdict_of
 from .table import TableRow
 
-SUMMARY = "summary.csv"
-SUMMARY_PAGE = "summary.html"
-
-_START = "\ufeffname,verdict,remark,".encode()
 _FIGURES = (
     "mismatch_before",
     "mismatch_after",
@@ -69,13 +66,17 @@ class Outcome:
         return " ".join([self.message, *self.doubts]).strip()
 
 
-def is_summary(path: Path) -> bool:
-    """Whether a batch wrote this file, so that the next may replace it."""
-    try:
-        with path.open("rb") as file:
-            return file.read(len(_START)) == _START
-    except OSError:
-        return False
+def summarised_folders(folder: Path) -> list[Path]:
+    """The rows' folders that an earlier batch's summary names, and that still hold their run."""
+    if not is_ours(folder / SUMMARY):
+        return []
+    lines = (folder / SUMMARY).read_text("utf-8-sig", "replace").splitlines()
+    names = {line.partition(",")[0] for line in lines[1:]}
+    return [
+        folder / name
+        for name in sorted(names & set(os.listdir(folder)))
+        if is_ours(folder / name / report.NAME)
+    ]
 
 
 def worst_first(outcomes: Sequence[Outcome]) -> list[Outcome]:
@@ -83,10 +84,10 @@ def worst_first(outcomes: Sequence[Outcome]) -> list[Outcome]:
 
 
 def write_summary(folder: Path, table: Path, outcomes: Sequence[Outcome], page: bool) -> list[str]:
-    """Write the table and its page, and return warnings."""
+    """Write the table and its page, in place of any run in the owned ``folder``, and return warnings."""
     outcomes = worst_first(outcomes)
-    write_csv(folder / SUMMARY, map(_cells, outcomes))
-    remove_page(folder / SUMMARY_PAGE)
+    with replacing_run(folder, SUMMARY, written(folder)) as new:
+        write_csv(new / SUMMARY, map(_cells, outcomes))
     if not page:
         return []
     return write_page(

@@ -1,20 +1,22 @@
 """Correct EPI files, and write the results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...core.run_folder import written
 from ...deformation import SUFFIX
 from ...errors import InputError
 from .. import report
 from ..export import export_field
 from ..inputs import InputImage, PathLike, ReadOptions, files_of, open_input
 from ..outputs import ImageOutput, exact_suffix, real_valued
-from ..page import PAGE, epi_page, remove_page, write_page
-from ..staging import check_free, is_input, staged
+from ..page import PAGE, epi_page, write_page
+from ..staging import owned, owned_for_new_run, staged, staged_run
 from .encoding import PhaseEncoding, opposite, read_encoding
 from .field import FieldMap, ScanCorrection
 from .pair import EpiCorrection, EpiPair
@@ -85,50 +87,57 @@ def correct_epi_files(
     names = [name for image in outputs for name in image.names] + [_UNITS] * has_hertz
     names += [name for role in _ROLES for name in (role + SUFFIX, f"{role}.{report.FIELD}")]
     inputs = files_of(*scans, *(scan for scan, *_ in opened))
-    check_free(output, [*names, report.NAME], overwrite, inputs)
-    for image in outputs:
-        image.check_free(output, overwrite, inputs)
-    for scan, encoding, _ in opened:  # refuse a series that does not fit before the work is done
-        FieldMap(np.zeros(pair.grid.grid), None, pair.grid, pair.up.name).for_scan(scan, encoding)
+    with owned_for_new_run(output, names, overwrite, inputs):
+        for image in outputs:
+            image.check_free(output, overwrite, inputs)
+        for scan, encoding, _ in opened:  # refuse a series that does not fit before the work is done
+            FieldMap(np.zeros(pair.grid.grid), None, pair.grid, pair.up.name).for_scan(scan, encoding)
 
-    correction = pair.correct(progress)
-    result, field, warnings = correction.result, correction.field, list(correction.warnings)
-    values = {"corrected": result.corrected, "shift": field.shift, HERTZ: field.hertz}
-    earlier = [name for name in _maps_in(output) if not is_input(output / name, inputs)]
-    with staged(output, overwrite, last=report.NAME, obsolete=earlier) as staging:
-        for stem, image in images.items():
-            warnings += image.write(staging, np.asarray(values[stem])[None, None].__getitem__)
-        if has_hertz:
-            (staging / _UNITS).write_text('{"Units": "Hz"}\n', encoding="utf-8")
-        entries = {}
-        for role, scan, encoding, used in zip(
-            _ROLES, (pair.up, pair.down), pair.encodings, correction.frames, strict=True
-        ):
-            deformation = result.deformation(role)
-            deformation.save(staging / (role + SUFFIX))
-            exported, notes = export_field(staging / f"{role}.{report.FIELD}", deformation, pair.grid)
-            warnings += notes
-            entries[role] = scan.described() | asdict(encoding) | report.statistics(deformation)
-            entries[role] |= {"frames_used": used, "field": exported}
-        for scan, encoding, image in opened:
-            applied = field.for_scan(scan, encoding)
-            warnings += _write(applied, image, staging)
-            result = replace(result, doubts=result.doubts + applied.doubts)
-        warnings = list(dict.fromkeys(warnings))
-        figures = ("mismatch_before", "mismatch_after", "converged", "brightness", "translation", "rotation")
-        content = {name: getattr(result, name) for name in figures} | report.doubt_entries(result.doubts)
-        content |= entries | {
-            "readout_time": field.readout_time,
-            "shift": images["shift"].names[0],
-            "series": [scan.described() | asdict(encoding) for scan, encoding, _ in opened],
-            "warnings": warnings,
-            "files": [name for name in names if (staging / name).exists()],
-            "grid": pair.grid.to_json(),
-        }
-        report.write_report(staging, "epi", content)
-    remove_page(output / PAGE)
-    if page:
-        warnings += write_page(output / PAGE, lambda: epi_page(content, result, correction.scans, pair.grid))
+        correction = pair.correct(progress)
+        result, field, warnings = correction.result, correction.field, list(correction.warnings)
+        values = {"corrected": result.corrected, "shift": field.shift, HERTZ: field.hertz}
+        with staged_run(output, overwrite, written(output)) as staging:
+            for stem, image in images.items():
+                warnings += image.write(staging, np.asarray(values[stem])[None, None].__getitem__)
+            if has_hertz:
+                (staging / _UNITS).write_text('{"Units": "Hz"}\n', encoding="utf-8")
+            entries = {}
+            for role, scan, encoding, used in zip(
+                _ROLES, (pair.up, pair.down), pair.encodings, correction.frames, strict=True
+            ):
+                deformation = result.deformation(role)
+                deformation.save(staging / (role + SUFFIX))
+                exported, notes = export_field(staging / f"{role}.{report.FIELD}", deformation, pair.grid)
+                warnings += notes
+                entries[role] = scan.described() | asdict(encoding) | report.statistics(deformation)
+                entries[role] |= {"frames_used": used, "field": exported}
+            for scan, encoding, image in opened:
+                applied = field.for_scan(scan, encoding)
+                warnings += _write(applied, image, staging)
+                result = replace(result, doubts=result.doubts + applied.doubts)
+            warnings = list(dict.fromkeys(warnings))
+            figures = (
+                "mismatch_before",
+                "mismatch_after",
+                "converged",
+                "brightness",
+                "translation",
+                "rotation",
+            )
+            content = {name: getattr(result, name) for name in figures} | report.doubt_entries(result.doubts)
+            content |= entries | {
+                "readout_time": field.readout_time,
+                "shift": images["shift"].names[0],
+                "series": [scan.described() | asdict(encoding) for scan, encoding, _ in opened],
+                "warnings": warnings,
+                "files": [name for name in names if (staging / name).exists()],
+                "grid": pair.grid.to_json(),
+            }
+            report.write_report(staging, "epi", content)
+        if page:
+            warnings += write_page(
+                output / PAGE, lambda: epi_page(content, result, correction.scans, pair.grid)
+            )
     return replace(correction, result=result, warnings=tuple(warnings))
 
 
@@ -136,17 +145,6 @@ def _for_both(values: Sequence[Any]) -> list[Any]:
     if len(values) > 2:
         raise InputError(f"There are {len(values)} values for two scans: {' '.join(map(str, values))}.")
     return [values[0], values[-1]] if values else [None, None]
-
-
-def _maps_in(folder: Path) -> list[str]:
-    """An earlier run's maps, which must not outlive it: a stale field in Hz would look current."""
-    content = report.read_report(folder / report.NAME) or {}
-    names = content.get("files") if content.get("command") == "epi" else None
-    return [
-        name
-        for name in map(str, names if isinstance(names, list) else [])
-        if name == Path(name).name and name.partition(".")[0] in ("corrected", "shift", HERTZ)
-    ]
 
 
 def _write(correction: ScanCorrection, image: ImageOutput, folder: Path) -> list[str]:
@@ -174,8 +172,25 @@ def apply_field_files(
                 f"A field in Hz needs the readout time of {scan.name}. Pass --apply-readout-time."
             )
         image.check_free(output, overwrite, inputs)
-    with staged(output, overwrite) as staging:
+    names = [name for *_, image in opened for name in image.names]
+    with _staged_series(output, saved.files[0], names, overwrite, inputs) as staging:
         for scan, encoding, image in opened:
             applied = saved.field.for_scan(scan, encoding)
             warnings += [*_write(applied, image, staging), *applied.doubts]
     return warnings
+
+
+@contextmanager
+def _staged_series(
+    folder: Path, field: Path, names: list[str], overwrite: bool, inputs: list[Path]
+) -> Iterator[Path]:
+    """Like `staged`. If the field is the folder's own, the report lists the series, which then go with it."""
+    if not any(map(field.samefile, filter(Path.exists, written(folder)))):
+        with staged(folder, overwrite) as staging:
+            yield staging
+        return
+    with owned(folder, inputs), staged_run(folder, True, ()) as staging:
+        yield staging
+        content = report.read_report(folder / report.NAME) or {}
+        files = list(dict.fromkeys([*content["files"], *names]))
+        report.write_report(staging, "epi", content | {"files": files})

@@ -7,11 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.atomic import replacing
-
-PAGE = "report.html"
-
-_MARK = b'<meta name="generator" content="napari-massreg'
-_MARK_WITHIN = 512  # bytes of the file's start
+from ...core.run_folder import is_ours
 
 
 def rendered(template: str, **values: Any) -> str:
@@ -37,7 +33,7 @@ def write_page(path: Path, draw: Callable[[], str]) -> list[str]:
 
     Call it once the results are in place: no failure here may cost them. Only a page of ours is replaced.
     """
-    if os.path.lexists(path) and not is_page(path):
+    if os.path.lexists(path) and not is_ours(path):
         return [f"No page was written, since {path} exists and is not a page of napari-massreg."]
     try:
         # A file's name need not be valid Unicode.
@@ -47,18 +43,3 @@ def write_page(path: Path, draw: Callable[[], str]) -> list[str]:
     except Exception as error:
         return [f"The results are whole, but {path} could not be written ({type(error).__name__}: {error})."]
     return []
-
-
-def is_page(path: Path) -> bool:
-    """Whether the file is a page that we wrote."""
-    try:
-        with path.open("rb") as file:
-            return _MARK in file.read(_MARK_WITHIN)
-    except OSError:
-        return False
-
-
-def remove_page(path: Path) -> None:
-    """Remove a page of ours, which must not outlive the report that it shows."""
-    if is_page(path):
-        path.unlink()
