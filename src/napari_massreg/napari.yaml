@@ -43,7 +43,8 @@ contributions:
     - command: napari-massreg.read
       filename_patterns:
         ["*.massreg", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.mha", "*.mhd", "*.nrrd", "*.nhdr", "*.dcm",
-         "*.dicom", "*.ima", "*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr"]
+         "*.dicom", "*.ima", "*.tif", "*.tiff", "*.btf", "*.tf8", "*.zarr", "*.nd2", "*.lif", "*.czi", "*.h5",
+         "*.hdf5"]
       accepts_directories: true
   writers:
     # Taking several types also ranks it after napari's own writers for a file name without an extension.

@@ -88,7 +88,7 @@ def test_what_a_tiff_loses_is_said(tmp_path, description, tags, note):
 def test_other_axes_keep_the_notes_that_still_hold(tmp_path):
     tags = {"resolution": (500, 500), "resolutionunit": "centimeter", "extratags": [(274, "H", 1, 3)]}
     tifffile.imwrite(tmp_path / "a.tif", noise(5, 6, 7), **tags)
-    turned, depth = open_image(tmp_path / "a.tif").notes
+    turned, depth, _ = open_image(tmp_path / "a.tif").notes
     assert "between planes" in depth
     assert open_image(tmp_path / "a.tif", "tyx").notes == (turned,)
 

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..io.fields import ACCURACY, USUAL_SAMPLES
 from ..options import SPECS, Options
 from ..workflows.given import as_flags, read_given
-from ..workflows.inputs import ALL, VALUES, ReadOptions
+from ..workflows.inputs import VALUES, ReadOptions
 from .console import warn
 
 DEFORMATION_HELP = f"A {SUFFIX} file, an ITK displacement field, or the output folder of massreg register."
@@ -58,11 +58,7 @@ def add_image_flags(parser: argparse.ArgumentParser) -> Any:
         default=None,
         help="Take the images to lie pixel on pixel, whatever their headers say.",
     )
-    group.add_argument(
-        "--axes",
-        type=str.lower,
-        help="Meaning of the stored array's axes, such as tyx or zyxc, where the file is silent or wrong.",
-    )
+    add_axis_flags(group)
     group.add_argument(
         "--nan", type=finite, metavar="VALUE", help="Read NaN as this value. Default: NaN is unseen."
     )
@@ -74,6 +70,34 @@ def add_image_flags(parser: argparse.ArgumentParser) -> Any:
         "otherwise amounts.",
     )
     return group
+
+
+def add_axis_flags(group: Any) -> None:
+    """The flags that say which part of a file is the image, and what its axes mean."""
+    group.add_argument(
+        "--axes",
+        type=str.lower,
+        help="Meaning of the stored array's axes, such as tyx or zyxc, where the file is silent or wrong.",
+    )
+    group.add_argument(
+        "--scene",
+        type=number_or_name,
+        help="Which of a file's images, positions, tiles or datasets is read: its number from 0, "
+        "or its name. massreg inspect lists them.",
+    )
+    group.add_argument(
+        "--interleaved-channels",
+        type=int,
+        metavar="COUNT",
+        help="The pages of a plain stack alternate between this many channels.",
+    )
+    group.add_argument(
+        "--interleaved-planes",
+        type=int,
+        metavar="COUNT",
+        help="The pages of a plain stack run through this many planes, again and again. "
+        "Channels alternate first.",
+    )
 
 
 def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int | str | None) -> Any:
@@ -96,9 +120,9 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
     reading = add_image_flags(parser)
     reading.add_argument(
         "--channel",
-        type=channel,
-        help="Channel to register, from 0; all are warped. 'all' lets each guide the map, weighted by its "
-        "own noise. Default: the luminance, or the channels' mean.",
+        type=number_or_name,
+        help="Channel to register, by its number from 0 or its name; all are warped. 'all' lets each guide "
+        "the map, weighted by its own noise. Default: the luminance, or the channels' mean.",
     )
     reading.add_argument(
         "--channel-axis",
@@ -106,6 +130,13 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
         metavar="AXIS",
         help="The stored array's axis that holds the channels, from 0. It implies --channel all.",
     )
+    for name in ("channel", "scene"):
+        reading.add_argument(
+            f"--template-{name}",
+            type=number_or_name,
+            metavar=name.upper(),
+            help=f"The {name} of the template (of the frames), where it is not the reference's --{name}.",
+        )
     group = parser.add_argument_group("registration")
     for flag, whose in (("--mask", "reference's"), ("--template-mask", "template's (a frame's)")):
         text = f"An image that is not 0 where the {whose} pixels count. The others have no influence."
@@ -157,8 +188,11 @@ def read_options(flags: argparse.Namespace) -> ReadOptions:
     )
 
 
-def channel(text: str) -> int | str:
-    return text if text == ALL else int(text)
+def number_or_name(text: str) -> int | str:
+    try:
+        return int(text)
+    except ValueError:
+        return text
 
 
 def finite(text: str) -> float:

@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from .axes import UNNAMED, named_axes
 from .failures import Refusal
 from .geometry import Geometry
-from .image import COLOURS_GUESSED, Header, header_of, named_axes
+from .image import COLOURS_GUESSED, Header, header_of
 
 
 def guessed_header(shape: tuple[int, ...], dtype: np.dtype) -> Header:
     """As in napari, a short last axis holds colours."""
     colour = len(shape) > 2 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4
-    header = header_of(shape, named_axes("?" * (len(shape) - colour) + "c" * colour, shape), dtype)
+    header = header_of(shape, named_axes(UNNAMED * (len(shape) - colour) + "c" * colour, shape), dtype)
+    header = replace(header, is_z_guessed=header.geometry.shape[0] > 1)
     if not colour:
         return header
     return replace(header, colour=True, alpha=shape[-1] == 4, notes=(COLOURS_GUESSED,))

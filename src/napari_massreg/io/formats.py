@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,17 +17,19 @@ from ..core.atomic import replacing_all
 from ..core.image_folders import extra_entry
 from ..core.lazy import computed
 from ..errors import InputError
-from . import dicom, metaimage, nifti, npy, nrrd, ome_zarr, pictures, tiff
+from . import dicom, hdf5, metaimage, nifti, npy, nrrd, ome_zarr, pictures, tiff
+from .axes import Choice
 from .bare_arrays import header_like
 from .failures import Refusal, reading
 from .geometry import Geometry
 from .image import Contents, Header, Image, Planes
 from .pixels import Pixels
+from .vendors import leica, nikon, zeiss
 
 
 @dataclass(frozen=True)
 class Format:
-    """``module`` has ``open_file(path) -> Contents`` and ``write(path, header, planes)``."""
+    """``module`` has ``open_file(path) -> Contents`` and, as a rule, ``write(path, header, planes)``."""
 
     name: str
     module: ModuleType
@@ -34,6 +37,11 @@ class Format:
     medical: bool = False  # it holds a direction, and its values are concentrations rather than counts
     exact_suffix: str | None = None  # where real numbers and series go, if it cannot hold them
     lacks: tuple[str, ...] = ()  # what it cannot say of a geometry
+    takes_choice: bool = False  # its ``open_file`` has a `Choice` for a second argument
+
+    @property
+    def is_written(self) -> bool:
+        return hasattr(self.module, "write")
 
 
 _PLACE = ("origin", "direction")
@@ -42,18 +50,30 @@ FORMATS = (
     Format("NIfTI", nifti, (".nii.gz", ".nii", ".hdr", ".img"), medical=True),
     Format("MetaImage", metaimage, (".mha", ".mhd"), medical=True),
     Format("NRRD", nrrd, (".nrrd", ".nhdr"), medical=True),
-    Format("DICOM", dicom, (".dcm", ".dicom", ".ima"), medical=True, exact_suffix=".nii.gz"),
     Format(
-        "TIFF", tiff, (".ome.tif", ".ome.tiff", ".ome.btf", ".tif", ".tiff", ".btf", ".tf8"), lacks=_PLACE
+        "DICOM", dicom, (".dcm", ".dicom", ".ima"), medical=True, exact_suffix=".nii.gz", takes_choice=True
     ),
-    Format("OME-Zarr", ome_zarr, (".ome.zarr", ".zarr"), lacks=("direction",)),
+    Format(
+        "TIFF",
+        tiff,
+        (".ome.tif", ".ome.tiff", ".ome.btf", ".tif", ".tiff", ".btf", ".tf8"),
+        lacks=_PLACE,
+        takes_choice=True,
+    ),
+    Format("OME-Zarr", ome_zarr, (".ome.zarr", ".zarr"), lacks=("direction",), takes_choice=True),
     Format("PNG", pictures, (".png",), exact_suffix=".tif", lacks=_ALL),
     Format("JPEG", pictures, (".jpg", ".jpeg"), exact_suffix=".tif", lacks=_ALL),
+    Format("BMP", pictures, (".bmp",), exact_suffix=".tif", lacks=_ALL),
     Format("npy", npy, (".npy",), lacks=_ALL),
+    Format("ND2", nikon, (".nd2",), exact_suffix=".ome.tif", takes_choice=True),
+    Format("LIF", leica, (".lif",), exact_suffix=".ome.tif", takes_choice=True),
+    Format("CZI", zeiss, (".czi",), exact_suffix=".ome.tif", takes_choice=True),
+    Format("HDF5", hdf5, (".h5", ".hdf5"), exact_suffix=".ome.tif", takes_choice=True),
 )
 _BY_SUFFIX = {suffix: format for format in FORMATS for suffix in format.suffixes}
 _WRITTEN_AS = {".hdr": ".nii", ".img": ".nii"}
 _LONGEST_TWIN = 65_536  # how much of another header is searched for the name of a data file
+_BESIDE_FRAMES = (".bmp", ".nd2", ".lif", ".czi", ".h5", ".hdf5")
 _DATA_FILES = (".raw", ".zraw", ".raw.gz", ".img")
 
 
@@ -66,7 +86,9 @@ def suffix_of(path: Path) -> str | None:
     return next((suffix for suffix in _BY_SUFFIX if path.name.lower().endswith(suffix)), None)
 
 
-def open_image(path: str | os.PathLike[str], axes: str | None = None) -> Image:
+def open_image(
+    path: str | os.PathLike[str], axes: str | None = None, *, scene: int | str | None = None
+) -> Image:
     """Open an image of any supported format, and read its header.
 
     Parameters
@@ -75,6 +97,8 @@ def open_image(path: str | os.PathLike[str], axes: str | None = None) -> Image:
         A file, or a folder that holds a DICOM series or OME-Zarr. docs/files.md lists the formats.
     axes : str, optional
         Other meanings for the stored array's axes than the file gives them, such as ``"tyx"``.
+    scene : int or str, optional
+        The number or the name of one of `Image.scenes`, in a file of several images, positions or tiles.
 
     Returns
     -------
@@ -94,13 +118,24 @@ def open_image(path: str | os.PathLike[str], axes: str | None = None) -> Image:
     ((5, 20, 30), (20, 30))
     >>> folder.cleanup()
     """
-    file = Path(path)
+    return _opened(Path(path), Choice(axes, scene))
+
+
+def open_dicom_files(files: Sequence[Path]) -> Image:
+    """The image that just these files of a DICOM series make."""
+    return _opened(files[0], Choice(files=tuple(file.absolute() for file in files)))
+
+
+def _opened(file: Path, choice: Choice) -> Image:
     with reading(file):
         suffix = _detected_suffix(file)
-        header, load, companions = Contents(*format_of(suffix).module.open_file(file))
-        header = header if axes is None else header.with_axes(axes)
+        format = format_of(suffix)
+        header, load, companions = Contents(*format.module.open_file(file, *[choice] * format.takes_choice))
+        header = header if choice.axes is None else header.with_axes(choice.axes)
+    if choice.scene not in (None, 0) and not header.scenes:
+        header = replace(header, notes=(*header.notes, "It holds only one scene, which was read."))
     files = tuple(dict.fromkeys([file, *companions]))
-    pixels = Pixels(files, header, load, partial(open_image, file.absolute()))
+    pixels = Pixels(files, header, load, partial(_opened, file.absolute(), choice))
     return Image(file, _WRITTEN_AS.get(suffix, suffix), header, pixels, files)
 
 
@@ -257,8 +292,9 @@ def check_one_image(folder: Path) -> None:
 
 def _written_suffix(path: Path) -> str:
     suffix = suffix_of(path)
-    if suffix is None or suffix in _WRITTEN_AS:
-        known = ", ".join(suffix for suffix in _BY_SUFFIX if suffix not in _WRITTEN_AS)
+    written = [each for each, format in _BY_SUFFIX.items() if format.is_written and each not in _WRITTEN_AS]
+    if suffix is None or suffix not in written:
+        known = ", ".join(written)
         raise InputError(f"Cannot write {path.name}: its suffix is none of {known}.")
     return suffix
 
@@ -274,6 +310,8 @@ def files_of_series(folder: Path) -> list[Path]:
     ]
     if not files:
         raise InputError(f"The folder {folder} holds no image.")
+    # Frames are often exported beside the microscope's own file, a preview, or a file of results.
+    files = [path for path in files if not path.name.lower().endswith(_BESIDE_FRAMES)] or files
     return sorted(files, key=lambda path: natural_order(path.name))
 
 

@@ -15,6 +15,9 @@ AXES = "tczyx"
 # The notes that other meanings of the axes can settle.
 COLOURS_GUESSED = "Its last axis was taken for colours; --axes gives it another meaning."
 DEPTH_GUESSED = "It states no distance between planes; the pixel width was taken. --spacing sets it."
+Z_GUESSED = (
+    "It does not name its axes, and its stack was read as z. If that is time or channels, say so with --axes."
+)
 
 Index = tuple[int | slice, ...]
 Planes = Callable[[int, int, int], np.ndarray]  # the (y, x) plane at (t, c, z)
@@ -41,6 +44,9 @@ class Header:
     ignored: tuple[str, ...] = ()  # the file's other fields on units, values or position that are not used
     padding: tuple[float, float] | None = None  # the closed range of values that mean "not measured"
     channel_names: tuple[str, ...] = ()  # one for each channel, or none
+    is_z_guessed: bool = False  # the file gives that axis no name
+    scenes: tuple[str, ...] = ()  # the names of the file's images, positions or tiles, if it has several
+    scene: int = 0  # which of them this is
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -61,8 +67,10 @@ class Header:
         axes = self.axes.replace("c", "")
         return replace(self, axes=axes, channels=1, colour=False, alpha=False, channel_names=())
 
-    def single_frame(self) -> "Header":
-        return replace(self, axes=self.axes.replace("t", ""), frames=1)
+    def single_frame(self, frame: int | None = None) -> "Header":
+        """A writer that is told which ``frame`` it is can keep that frame's time."""
+        details = self.details if frame is None else self.details | {"frame": frame}
+        return replace(self, axes=self.axes.replace("t", ""), frames=1, details=details)
 
     def with_axes(self, axes: str) -> "Header":
         """The same stored array, with other meanings given to its axes."""
@@ -75,6 +83,7 @@ class Header:
         notes = tuple(note for note in self.notes if note != COLOURS_GUESSED)
         notes = tuple(note for note in notes if note != DEPTH_GUESSED or geometry.has_z)
         header = replace(self, axes=axes, geometry=geometry, frames=shaped.frames, notes=notes)
+        header = replace(header, is_z_guessed=False)
         if self.frames not in (1, shaped.frames):
             header = replace(header, seconds_per_frame=None)
         if shaped.channels != self.channels:
@@ -101,15 +110,6 @@ def _is_sound(affine: np.ndarray) -> bool:
         return False
     steps = np.linalg.norm(affine[:3, :3], axis=0)
     return steps.min() > 1 / _LARGEST_LENGTH and abs(np.linalg.det(affine[:3, :3] / steps)) > _FLATTEST
-
-
-def named_axes(letters: str, shape: Sequence[int]) -> str:
-    """Replace each "?" by a meaning that is still free: the fastest axes are space, then time."""
-    free = [axis for axis in "xyztc" if axis not in letters]
-    named = [free.pop(0) if axis == "?" and free else axis for axis in reversed(letters)]
-    if "?" in named or len(set(named)) < len(named):
-        raise Refusal(f"its array has shape {tuple(shape)}: more axes than time, channel, z, y and x")
-    return "".join(reversed(named))
 
 
 def blocks(header: Header, order: str, planes: Planes) -> Iterator[tuple[int, np.ndarray]]:
@@ -155,6 +155,8 @@ class Image:
         Where the pixels lie.
     notes : tuple of str
         What had to be assumed, or was ignored though it may matter.
+    scenes : tuple of str
+        The names of the file's images, positions or tiles, if it has several. `open_image` takes one.
     files : tuple of Path
         All that the image is read from, such as a header and its data file.
 
@@ -191,7 +193,11 @@ class Image:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.header.notes
+        return self.header.notes + (Z_GUESSED,) * self.header.is_z_guessed
+
+    @property
+    def scenes(self) -> tuple[str, ...]:
+        return self.header.scenes
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.load((slice(None),) * len(self.axes)), dtype)

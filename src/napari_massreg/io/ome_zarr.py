@@ -1,19 +1,23 @@
-"""OME-Zarr up to version 0.5, and plain Zarr arrays, through zarr."""
+"""OME-Zarr up to version 0.6, and plain Zarr arrays, through zarr."""
 
+import json
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .axes import UNNAMED, Choice, Scene, StoredArray, chosen_scene, meaning_of
 from .bare_arrays import guessed_header
 from .failures import Refusal
 from .geometry import affine_from
-from .image import AXES, Contents, Header, Planes, header_of, named_axes
+from .image import AXES, Contents, Header, Planes
 from .units import UNIT_NAMES, common_unit, in_seconds
 
 _MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+_KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
 _LONGEST_CHUNK = 1024
 
 
@@ -21,50 +25,114 @@ def is_zarr(folder: Path) -> bool:
     return any((folder / marker).is_file() for marker in _MARKERS)
 
 
-def open_file(path: Path) -> Contents:
+def open_file(path: Path, choice: Choice) -> Contents:
     import zarr
 
-    node: Any = zarr.open(path, mode="r")
-    if isinstance(node, zarr.Array):
-        header = replace(guessed_header(node.shape, node.dtype), ignored=("attributes",) * bool(node.attrs))
-        return Contents(header, node.__getitem__)
-    notes = list[str]()
-    if "bioformats2raw.layout" in _metadata(node):
-        notes += ["The first of its images was read."] * ("1" in node)
-        node = node["0"]
-    if not _metadata(node).get("multiscales"):
-        raise Refusal(
-            "it is a Zarr group without an image of its own. Name the folder of one image inside it"
-        )
+    root: Any = zarr.open(path, mode="r")
+    if isinstance(root, zarr.Array):
+        header = replace(guessed_header(root.shape, root.dtype), ignored=("attributes",) * bool(root.attrs))
+        return Contents(header, _with_nested_chunks(root, path).__getitem__)
+    names = _image_names(root)
+    if "plate" in _metadata(root):  # its images are many, and have the same axes
+        first = _stored(root, names[0])
+        arrays = [replace(first, name=name) for name in names]
+    else:
+        arrays = [_stored(root, name) for name in names]
+    scene = chosen_scene(arrays, choice)
+    node, notes = root[name] if (name := names[scene.array]) else root, list(scene.notes)
     multiscale, *others = _metadata(node)["multiscales"]
     array, omero = node[multiscale["datasets"][0]["path"]], _metadata(node).get("omero")
-    header = _header(array, multiscale, notes)
-    names = tuple(str(channel.get("label") or "") for channel in (omero or {}).get("channels") or ())
+    header = _header(array, multiscale, scene, notes)
+    labels = tuple(str(channel.get("label") or "") for channel in (omero or {}).get("channels") or ())
     header = replace(
         header,
         details={"zarr_format": node.metadata.zarr_format, "omero": omero},
         notes=tuple(notes),
         ignored=("further multiscales",) * bool(others),
-        channel_names=names if len(names) == header.channels and any(names) else (),
+        channel_names=labels if len(labels) == header.channels and any(labels) else (),
     )
-    return Contents(header, array.__getitem__)
+    return Contents(header, scene.reader(_with_nested_chunks(array, path / array.path).__getitem__))
 
 
 def _metadata(group: Any) -> Any:
     return group.attrs.get("ome", group.attrs)
 
 
-def _header(array: Any, multiscale: dict[str, Any], notes: list[str]) -> Header:
-    entries: list[Any] = [
-        {"name": axis} if isinstance(axis, str) else axis
-        for axis in multiscale.get("axes", AXES[-array.ndim :])
-    ]
-    axes = named_axes("".join(map(_letter, entries)), array.shape)
+def _image_names(group: Any) -> list[str]:
+    """The paths of a plate's, a well's or bioformats2raw's images; "" if the group is an image itself."""
+    metadata = _metadata(group)
+    if "plate" in metadata:
+        wells = [well["path"] for well in metadata["plate"]["wells"] if well["path"] in group]
+        return [f"{well}/{name}" for well in wells for name in _image_names(group[well])]
+    if "well" in metadata:
+        return [image["path"] for image in metadata["well"]["images"]]
+    if "bioformats2raw.layout" in metadata:
+        return sorted((name for name in group.group_keys() if name.isdecimal()), key=int)
+    return [""]
+
+
+def _stored(root: Any, name: str) -> StoredArray:
+    node = root[name] if name else root
+    multiscales = _metadata(node).get("multiscales")
+    version = (
+        _metadata(node).get("version") if "ome" in node.attrs else (multiscales or [{}])[0].get("version")
+    )
+    if version and not _KNOWN_VERSION.match(str(version)):
+        raise Refusal(
+            f"it is OME-Zarr {version}, and versions 0.1 to 0.6 are read. Convert it to one of them"
+        )
+    if not multiscales:
+        raise Refusal(
+            "it is a Zarr group without an image of its own. Name the folder of one image inside it"
+        )
+    array = node[multiscales[0]["datasets"][0]["path"]]
+    return StoredArray(list(map(_meaning, _axes(multiscales[0], array.ndim))), array.shape, name)
+
+
+def _axes(multiscale: dict[str, Any], count: int) -> list[Any]:
+    """Since 0.6 they belong to the coordinate system that the levels are mapped into."""
+    axes = multiscale.get("axes", AXES[-count:])
+    if systems := multiscale.get("coordinateSystems"):
+        output = (multiscale["datasets"][0].get("coordinateTransformations") or [{}])[-1].get("output")
+        name = output.get("name") if isinstance(output, dict) else output
+        axes = next((system for system in systems if system["name"] == name), systems[0])["axes"]
+    return [{"name": axis} if isinstance(axis, str) else axis for axis in axes]
+
+
+def _meaning(axis: dict[str, Any]) -> str:
+    kind, meaning = axis.get("type") or "", meaning_of(axis["name"])
+    if kind in ("time", "channel"):
+        return meaning if meaning == "lifetime" else kind[0]
+    if kind == "space":
+        return meaning if meaning in ("z", "y", "x") else UNNAMED
+    if kind in ("", "array") or (meaning != UNNAMED and meaning_of(kind) != "wavelength"):
+        return meaning
+    return meaning_of(kind)
+
+
+def _with_nested_chunks(array: Any, folder: Path) -> Any:
+    """Version 0.2 keeps chunks in folders without saying so, and zarr would find none and give zeros."""
+    import zarr
+
+    if array.metadata.zarr_format != 2 or array.metadata.dimension_separator == "/":
+        return array
+    if not any(child.name.isdecimal() and child.is_dir() for child in folder.iterdir()):
+        return array
+    stated = json.loads((folder / ".zarray").read_bytes())
+    return zarr.Array.from_dict(array.store_path, stated | {"dimension_separator": "/"})
+
+
+def _header(array: Any, multiscale: dict[str, Any], scene: Scene, notes: list[str]) -> Header:
+    axes, entries = scene.axes(array.shape), _axes(multiscale, array.ndim)
     scale, shift, placed = np.ones(array.ndim), np.zeros(array.ndim), False
+    owners = [multiscale["datasets"][0], multiscale]
+    if "coordinateSystems" in multiscale and owners.pop().get("coordinateTransformations"):
+        notes.append("Its transformations to further coordinate systems were ignored.")
     transformations = [
-        transformation
-        for owner in (multiscale["datasets"][0], multiscale)
+        step
+        for owner in owners
         for transformation in owner.get("coordinateTransformations") or ()
+        for step in transformation.get("transformations", [transformation])  # those of a sequence
     ]
     for transformation in transformations:
         if "scale" in transformation:
@@ -76,7 +144,8 @@ def _header(array: Any, multiscale: dict[str, Any], notes: list[str]) -> Header:
                 f"its {transformation['type']} is kept in a file of its own. Put it in the metadata"
             )
         elif transformation["type"] != "identity":
-            raise Refusal(f"its {transformation['type']} transformation is newer than OME-Zarr 0.5")
+            raise Refusal(f"its {transformation['type']} transformation is no scale or translation")
+    scale, shift, entries = scale[scene.kept], shift[scene.kept], [entries[place] for place in scene.kept]
     stated = {axis: entry.get("unit") for axis, entry in zip(axes, entries, strict=True)}
     unit, (along_x, along_y, along_z) = common_unit([stated.get(axis) for axis in "xyz"], notes)
     factors = [{"x": along_x, "y": along_y, "z": along_z}.get(axis, 1.0) for axis in axes]
@@ -84,14 +153,9 @@ def _header(array: Any, multiscale: dict[str, Any], notes: list[str]) -> Header:
     spacing = [steps.get(axis, 1.0) for axis in "xyz"]
     affine = affine_from(spacing, [origin.get(axis, 0.0) for axis in "xyz"])
     scaled = placed or unit is not None or spacing != [1, 1, 1]
-    header = header_of(array.shape, axes, array.dtype, affine, unit=unit, scaled=scaled, placed=placed)
+    header = scene.header(array.shape, array.dtype, affine, unit=unit, scaled=scaled, placed=placed)
     seconds = in_seconds(steps["t"], stated["t"], notes) if "t" in axes else None
     return replace(header, seconds_per_frame=seconds)
-
-
-def _letter(axis: dict[str, Any]) -> str:
-    name = axis["name"].lower()
-    return {"time": "t", "channel": "c"}.get(axis.get("type", ""), name if name in _TYPES else "?")
 
 
 def write(path: Path, header: Header, planes: Planes) -> None:

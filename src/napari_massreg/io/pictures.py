@@ -1,4 +1,4 @@
-"""PNG and JPEG, through Pillow. Their dpi is a printing hint, so they have no geometry."""
+"""PNG, JPEG and BMP, through Pillow. Their dpi is a printing hint, so they have no geometry."""
 
 import io
 from dataclasses import replace
@@ -96,5 +96,6 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     settings: dict[str, Any] = {} if is_png else {"quality": 95, "subsampling": 0}
     encoded = io.BytesIO()  # given a file, Pillow does not notice a write that comes up short
     picture = Image.fromarray(values if channels > 1 else values[..., 0])
-    picture.save(encoded, "PNG" if is_png else "JPEG", exif=exif if len(exif) else b"", **settings)
+    kind = "PNG" if is_png else "BMP" if path.suffix.lower() == ".bmp" else "JPEG"
+    picture.save(encoded, kind, exif=exif if len(exif) else b"", **settings)
     path.write_bytes(encoded.getvalue())

@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -15,10 +16,14 @@ from qtpy.QtCore import QCoreApplication, QEventLoop, QTimer
 from ..deformation import SUFFIX
 from ..errors import InputError
 from ..io import dicom, ome_zarr
-from ..io.formats import is_plain, open_image, suffix_of
+from ..io.formats import is_plain, open_dicom_files, open_image, suffix_of
+from ..io.image import Image
+from ..io.stacks import concatenated
 from ..series.store import MANIFEST
 from ..workflows import report
+from ..workflows.frame_names import are_parts
 from .file_layers import LayerData, image_layers
+from .layers import origin
 from .run_folder import RUN_KEY, holds_run, layers_of_run
 from .storage import open_registration
 from .views import maps, outputs
@@ -72,6 +77,8 @@ def _read(path: str | list[str]) -> list[LayerData]:
             held.add(found.registration.files)
             panels += [partial(_inspect, found.registration)] * (not inputs)
             found = [outputs.layer_data(found)]
+        elif found and (image := found[0][1]["metadata"][origin.KEY].image).scenes:
+            panels.append(partial(_offer_scenes, image))
         layers += found
     for open_one in panels:
         QTimer.singleShot(0, open_one)  # by then napari has added the layers
@@ -102,7 +109,7 @@ def _opened(path: Path, held: set[frozenset[tuple[Path, float]]]) -> list[LayerD
         image = open_image(path)
         # Another tool's field cannot be told from an image with channels. Inspect's Open… takes it.
         if not image.header.details.get("description", "").startswith(_OWN_FIELD):
-            return image_layers([image])
+            return _with_scene_name(image_layers([image]), image)
     if any((path.resolve(), path.stat().st_mtime) in files for files in held):
         return []
     return maps.opening_spec(open_registration(path))
@@ -140,12 +147,44 @@ def _inspect(registration: Registration) -> None:
             open_panel(viewer, InspectionWidget)
 
 
+def _offer_scenes(image: Image) -> None:
+    from .widgets.docks import open_panel
+    from .widgets.scenes import SceneList
+
+    def layers_of(number: int) -> list[LayerData]:
+        other = open_image(image.path, scene=number)
+        layers = _with_scene_name(image_layers([other]), other)
+        return layers if number == image.header.scene else _not_as_filed(layers)
+
+    for viewer in open_viewers():
+        if any((own := origin.origin_in(layer.metadata)) and own.image is image for layer in viewer.layers):
+            open_panel(viewer, SceneList).offer(image, lambda number: _while_painting(partial(layers_of, number)))
+
+
+def _with_scene_name(layers: list[LayerData], image: Image) -> list[LayerData]:
+    for _, keywords, _ in layers if image.scenes else ():
+        keywords["name"] += f" ({image.scenes[image.header.scene]})"
+    return layers
+
+
+def _not_as_filed(layers: list[LayerData]) -> list[LayerData]:
+    """For layers that are not what their file's path opens. A saved run then holds their pixels."""
+    for _, keywords, _ in layers:
+        keywords["metadata"][origin.KEY] = replace(keywords["metadata"][origin.KEY], data_name="")
+    return layers
+
+
 def _stacked_layers(paths: list[Path]) -> list[LayerData]:
-    """Files that are opened as a stack are the frames of a series, or the slices of one DICOM volume."""
-    if all(map(dicom.is_dicom, paths)) and len({path.parent for path in paths}) == 1:
-        return image_layers([open_image(paths[0].parent)])
+    """Files that are opened as a stack are frames, parts of a recording, or slices of a DICOM series."""
+    if all(map(dicom.is_dicom, paths)) and len({path.parent for path in paths}) == 1 and paths[0].is_file():
+        folder = paths[0].parent
+        if all(path in paths for path in folder.iterdir() if path.is_file() and dicom.is_dicom(path)):
+            return image_layers([open_image(folder)])
+        return _not_as_filed(image_layers([open_dicom_files(paths)]))
     images = [open_image(path) for path in paths]
     first = images[0].header
+    if first.frames > 1 and are_parts(paths) and paths[0].resolve() not in map(Path.resolve, images[1].files):
+        return _not_as_filed(image_layers([concatenated(images)]))
     for image in images:
         if (
             image.header.sizes != first.sizes

@@ -11,13 +11,13 @@ import numpy as np
 from napari.utils.colormaps import AVAILABLE_COLORMAPS
 
 from ..errors import InputError
-from ..io.formats import open_image
 from ..io.image import Image
 from ..options import SPECS, Options
 from ..series.run import MEAN
 from ..workflows import report
+from ..workflows.frame_files import RecordedFrames, open_frame, open_frames
 from ..workflows.given import Given, given_in
-from ..workflows.inputs import InputImage, ReadOptions
+from ..workflows.inputs import InputImage, ReadOptions, open_input
 from ..workflows.masks import mask_on, open_mask
 from .file_layers import LayerData, image_layers
 from .invocation import Invocation
@@ -194,7 +194,7 @@ def layers_of_run(folder: Path) -> list[LayerData]:
         guides: list[LayerData] = []
         for role in ("reference", "template"):
             if paths := run.paths(role):
-                files = [_opened(run, path, role, len(paths)) for path in paths]
+                files = _opened(run, paths, role)
                 layers = _image_layers(run, role, files)
                 images += layers
             elif role == "reference":
@@ -204,19 +204,26 @@ def layers_of_run(folder: Path) -> list[LayerData]:
     return images + guides
 
 
-def _opened(run: SavedRun, path: Path, role: str, count: int) -> Image:
-    """As the run read it. A series that its file stores as a volume gets a time axis."""
-    axes, is_stack = run.given.how.axes, run.command == "series" and role == "template" and count == 1
-    is_told = is_stack or run.command != "series" or "t" not in (axes or "")
-    image = open_image(path, axes if is_told else None)
-    if is_stack and image.header.frames == 1:
-        is_by_channel = image.header.channels == len(run.content["frames"]) and not image.header.colour
-        return open_image(path, image.header.axes.replace("c" if is_by_channel else "z", "t"))
-    return image
+def _opened(run: SavedRun, paths: list[Path], role: str) -> list[Image]:
+    """As the run read them. A series that its file stores as a volume gets a time axis."""
+    how = run.given.how.of_template() if role == "template" else run.given.how
+    if run.command != "series":
+        return [open_input(path, how).image for path in paths]
+    if role == "reference":
+        return [open_frame(path, how).image for path in paths]
+    frames = open_frames(paths, how)
+    if isinstance(frames, RecordedFrames):
+        return [frames.image]
+    if not isinstance(frames, InputImage):
+        return [open_frame(path, how).image for path in paths]
+    if frames.planes_are_frames:
+        return [open_input(paths[0], replace(how, axes=frames.header.axes.replace("z", "t"))).image]
+    return [frames.image]
 
 
 def _image_layers(run: SavedRun, role: str, files: list[Image]) -> list[LayerData]:
-    how, state, header = run.given.how, run.state, files[0].header
+    how = InputImage(files[0], run.given.how.of_template() if role == "template" else run.given.how).how
+    state, header = run.state, files[0].header
     is_split = how.channel is not None if state.has_channel_axis is None else not state.has_channel_axis
     looks = {look.channel: look for look in state.looks.get(role, ())}
     layers = image_layers(files, split=is_split)
@@ -255,7 +262,7 @@ def _with_last_axes(placement: Placement, last: Placement) -> Placement:
 
 def _guides(run: SavedRun, role: str, image: Image, placement: Placement) -> Iterator[LayerData]:
     """The mask and the landmarks of an image, where it lies."""
-    entry, source = run.content.get("given", {}), InputImage(image, run.given.how)
+    entry, source = run.content.get("given", {}), InputImage(image, replace(run.given.how, channel=None))
     keywords = placement.last(len(source.geometry.grid)).keywords()
     name = "mask" if role == "reference" else "template_mask"
     if isinstance(path := entry.get(name), str):

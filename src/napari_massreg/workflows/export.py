@@ -20,7 +20,7 @@ from .aligned import AlignedImage
 from .inputs import InputImage
 
 _LARGE_FILE = 100_000_000
-_UNKNOWN_TO_ITK = ("npy", "OME-Zarr")
+_UNKNOWN_TO_ITK = ("npy", "OME-Zarr", "ND2", "LIF", "CZI", "HDF5")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Open a series: one file, a file for each frame, or a file for each frame, channel and plane."""
+"""Open a series: one file, a recording in parts, or a file for each frame, or for each channel and plane."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..io.formats import files_of_series, format_of, natural_order, open_image
+from ..io.formats import files_of_series, format_of, natural_order
+from ..io.stacks import one_frame
 from .frame_names import FrameFiles, grouped
 from .inputs import Box, InputImage, ReadOptions, open_input
+from .recordings import Recording, is_one_set, open_dicom_frames, open_recording
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class SeparateFrames(Sequence[InputImage]):
             raise InputError(f"A channel or a plane is missing beside {self.paths(index)[0]}.")
         if len(paths := self.paths(index)) == 1:
             return open_frame(paths[0], self._how)
-        how = ReadOptions(nan=self._how.nan)
+        how = ReadOptions(nan=self._how.nan, scene=self._how.scene)
         return _joined([[open_frame(path, how) for path in planes] for planes in channels], self._how)
 
     def paths(self, index: int) -> list[Path]:
@@ -60,16 +62,43 @@ class SeparateFrames(Sequence[InputImage]):
         return files
 
 
+class RecordedFrames(SeparateFrames):
+    """The frames of a recording that lies in several files."""
+
+    def __init__(self, recording: Recording, how: ReadOptions) -> None:
+        super().__init__(FrameFiles.one_each(recording.holders, *recording.notes), how)
+        self.image = recording.image
+
+    def __getitem__(self, index: Any) -> Any:
+        frame = one_frame(self.image, range(len(self))[index])
+        return InputImage(replace(frame, path=self.paths(index)[0]), self._how).checked()
+
+    @property
+    def files(self) -> list[Path]:
+        return list(self.image.files)
+
+
 def open_frames(given: Sequence[Path], how: ReadOptions) -> InputImage | SeparateFrames:
-    paths = _in_order(list(given))
-    if len(paths) == 1:
+    paths, how = _in_order(list(given)), how.of_template()
+    if len(paths) == 1 or is_one_set(paths, how):
         return _open_stack(paths[0], how)
     is_told = how.axes is not None and "t" in how.axes
+    is_by_name = paths == sorted(paths, key=lambda path: natural_order(str(path)))
+    recording = open_dicom_frames(paths) if is_by_name and how.axes is None else None
+    if recording and len(set(recording.holders)) == len(recording.holders) == len(paths):
+        return SeparateFrames(FrameFiles.one_each(recording.holders), how)  # each on its own grid
+    if recording := recording or open_recording(paths, how):
+        return RecordedFrames(recording, how)
     return SeparateFrames(FrameFiles.one_each(paths) if is_told else grouped(paths), how)
 
 
 def open_frame(path: Path, how: ReadOptions) -> InputImage:
     source = open_input(path, replace(how, axes=None) if "t" in (how.axes or "") else how)
+    if (
+        len(axes := (how.axes or "").replace("t", "")) == len(source.header.axes)
+        and source.header.is_z_guessed
+    ):
+        source = open_input(path, replace(how, axes=axes))
     if source.frames > 1:
         raise InputError(f"{path} holds {source.frames} frames, where one is needed. Give it alone.")
     return source.checked()
@@ -93,12 +122,17 @@ def _open_stack(path: Path, how: ReadOptions) -> InputImage:
     if (
         has_only_channels
         and how.axes is None
-        and not how.all_channels
+        and not isinstance(how.channel, str)
+        and how.channel_axis is None
+        and how.interleaving == (1, 1)
+        and format_of(source.image.suffix).is_written  # a microscope's own file knows its channels
         and (is_medical or not header.geometry.has_z)
     ):
-        image = open_image(path, header.axes.replace("c", "t"))
+        image = open_input(path, replace(how, axes=header.axes.replace("c", "t"), channel=None)).image
         note = "It has no time axis; its channels were taken for frames."
-        source = InputImage(replace(image, header=replace(image.header, notes=(note,))), how)
+        source = InputImage(
+            replace(image, header=replace(image.header, notes=(*image.header.notes, note))), how
+        )
     source = replace(source, planes_are_frames=source.header.frames == 1)
     if source.frames == 1:
         raise InputError(

@@ -69,6 +69,18 @@ def grouped(paths: Sequence[Path]) -> FrameFiles:
     return FrameFiles([[[named.get((t, c, z)) for z in zs] for c in cs] for t in ts], (note,))
 
 
+def are_parts(paths: Sequence[Path]) -> bool:
+    """Whether the names differ only in numbers that count no channel, plane or position."""
+    names = [path.name for path in paths]
+    is_one_name = len({_NUMBER.sub("#", name) for name in names}) == 1
+    return is_one_name and not any(_varies(pattern, names) for pattern in (_CHANNEL, _PLANE, _POSITION))
+
+
+def are_times(paths: Sequence[Path]) -> bool:
+    """Whether the names count time points, as t001 does."""
+    return _varies(_TIME, [path.name for path in paths])
+
+
 def _varies(pattern: re.Pattern[str], names: list[str]) -> bool:
     return len({tuple(pattern.findall(name)) for name in names}) > 1
 

@@ -13,10 +13,12 @@ import numpy as np
 
 from ..core.checks import MOST_PIXELS, check_shape, checked_axis
 from ..errors import InputError
+from ..io.axes import listed, number_of
 from ..io.formats import format_of, open_image
 from ..io.geometry import Geometry
-from ..io.image import AXES, Header, Image
+from ..io.image import AXES, Z_GUESSED, Header, Image
 from ..io.itk_images import geometry_in_itk
+from ..io.stacks import deinterleaved
 from ..options import SPECS, Options, given_values
 
 PathLike = str | os.PathLike[str]
@@ -36,8 +38,13 @@ class ReadOptions:
     axes: str | None = None
     nan: float | None = None
     values: str | None = None
-    channel: int | str | None = None  # a number, or `ALL`
+    channel: int | str | None = None  # a number, a name, or `ALL`
     channel_axis: int | None = None  # of the stored array; it implies all channels
+    template_channel: int | str | None = None  # where it is not ``channel``
+    scene: int | str | None = None
+    template_scene: int | str | None = None
+    interleaved_channels: int | None = None
+    interleaved_planes: int | None = None
 
     def __post_init__(self) -> None:
         if self.spacing is not None:
@@ -50,20 +57,40 @@ class ReadOptions:
             _require(is_valid and len(set(axes)) == len(axes), "axes", axes, wanted)
         _require(self.nan is None or _is_finite(self.nan), "nan", self.nan, "a finite number")
         _require(self.values in (None, *VALUES), "values", self.values, " or ".join(VALUES))
-        is_valid = isinstance(self.channel, Integral | None) or self.channel == ALL
-        _require(is_valid, "channel", self.channel, f"a whole number, or {ALL!r}")
+        for name in ("channel", "template_channel", "scene", "template_scene"):
+            value = getattr(self, name)
+            _require(isinstance(value, Integral | str | None), name, value, "a whole number, or a name")
+            if isinstance(value, Integral):
+                object.__setattr__(self, name, int(value))
+        for name in ("interleaved_channels", "interleaved_planes"):
+            value = getattr(self, name)
+            is_valid = value is None or (isinstance(value, Integral) and int(value) > 0)
+            _require(is_valid, name, value, "a whole number above 0")
+        if self.template_channel is not None and (self.all_channels or self.template_channel == ALL):
+            raise InputError("--template-channel picks one channel, so it does not go with all channels.")
         _require(
             isinstance(self.channel_axis, Integral | None),
             "channel_axis",
             self.channel_axis,
             "a whole number",
         )
-        if self.channel_axis is not None and self.one_channel is not None:
+        if self.channel_axis is not None and self.channel not in (None, ALL):
             raise InputError("--channel picks one channel, and --channel-axis uses all. Give one of them.")
+
+    def of_template(self) -> "ReadOptions":
+        """With the template's own channel and scene in place of the common ones."""
+        channel = self.channel if self.template_channel is None else self.template_channel
+        scene = self.scene if self.template_scene is None else self.template_scene
+        return replace(self, channel=channel, scene=scene, template_channel=None, template_scene=None)
+
+    @property
+    def interleaving(self) -> tuple[int, int]:
+        """How many channels, and how many planes, alternate from page to page."""
+        return self.interleaved_channels or 1, self.interleaved_planes or 1
 
     @property
     def one_channel(self) -> int | None:
-        """The channel that was picked, if one was."""
+        """The channel that was picked, if one was. An `InputImage` has turned its name into a number."""
         return None if isinstance(self.channel, str) else self.channel
 
     @property
@@ -100,6 +127,17 @@ class InputImage:
     image: Image
     how: ReadOptions = ReadOptions()
     planes_are_frames: bool = False  # a series that its file stores as a volume
+
+    def __post_init__(self) -> None:
+        name, names = self.how.channel, self.header.channel_names
+        if not isinstance(name, str) or name == ALL:
+            return
+        names = names or ("red", "green", "blue") * self.header.colour
+        number = 0 if self.header.channels == 1 else number_of(name, names)
+        if number is None:
+            known = f"Its channels are {listed(names)}" if names else "It names none, so give a number from 0"
+            raise InputError(f"{self.name} has no single channel {name!r} for --channel. {known}.")
+        object.__setattr__(self, "how", replace(self.how, channel=number))
 
     @property
     def name(self) -> str:
@@ -139,7 +177,8 @@ class InputImage:
 
     @property
     def notes(self) -> list[str]:
-        return [f"{self.name}: {note}" for note in self.header.notes]
+        is_settled = self.planes_are_frames or len(self.how.spacing or ()) == 3
+        return [f"{self.name}: {note}" for note in self.image.notes if not (is_settled and note == Z_GUESSED)]
 
     @property
     def guiding_channels(self) -> int:
@@ -210,6 +249,7 @@ class InputImage:
             "shape": list(geometry.grid),
             "frames": self.frames,
             "channels": header.channels,
+            **({"scene": header.scene} if header.scenes else {}),
             "ignored": list(header.ignored),
             "spacing": list(geometry.spacing),
             "unit": geometry.unit,
@@ -233,14 +273,14 @@ def whole(shape: Sequence[int]) -> Box:
 
 def open_input(path: PathLike, how: ReadOptions | None = None) -> InputImage:
     how = how or ReadOptions()
-    image = open_image(Path(path), how.axes)
+    image = open_image(Path(path), how.axes, scene=how.scene)
     if (axis := checked_axis(how.channel_axis, len(axes := image.header.axes))) is not None and axes[
         axis
     ] != "c":
         if how.axes is not None:
             raise InputError(f"--channel-axis is {how.channel_axis}, but --axes {how.axes} has no c there.")
-        image = open_image(Path(path), _with_channels_at(axis, axes, path))
-    return InputImage(image, how)
+        image = open_image(Path(path), _with_channels_at(axis, axes, path), scene=how.scene)
+    return InputImage(deinterleaved(image, *how.interleaving), how)
 
 
 def _with_channels_at(axis: int, axes: str, path: PathLike) -> str:

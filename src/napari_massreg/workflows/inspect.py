@@ -11,10 +11,9 @@ from ..core.checks import MOST_PIXELS
 from ..deformation import SUFFIX
 from ..errors import InputError
 from ..io.fields import is_field
-from ..io.formats import open_image
 from ..io.image import Header, Image
 from . import report
-from .inputs import MOST_VALUES, InputImage
+from .inputs import MOST_VALUES, InputImage, ReadOptions, open_input
 from .outputs import ImageOutput
 from .saved import SavedDeformation, deformation_in, open_deformation
 from .staging import check_free, staged
@@ -22,10 +21,12 @@ from .staging import check_free, staged
 _LISTED_FOLDS = 10
 
 
-def inspect_file(path: Path, output: Path | None, overwrite: bool) -> tuple[dict[str, Any], tuple[str, ...]]:
+def inspect_file(
+    path: Path, output: Path | None, overwrite: bool, how: ReadOptions | None = None
+) -> tuple[dict[str, Any], tuple[str, ...]]:
     """The facts and any warnings. ``output`` is a folder for images of a deformation's Jacobian and folds."""
     path = deformation_in(path)
-    image = None if path.suffix == SUFFIX or is_zipfile(path) else open_image(path)
+    image = None if path.suffix == SUFFIX or is_zipfile(path) else open_input(path, how).image
     if image is None or is_field(image):
         saved = open_deformation(path)
         if output is not None:
@@ -33,7 +34,7 @@ def inspect_file(path: Path, output: Path | None, overwrite: bool) -> tuple[dict
         return _deformation_facts(saved), saved.warnings
     if output is not None:
         raise InputError(f"{path} is an image, and has no Jacobian or folds to write. Name a deformation.")
-    return _image_facts(image), image.header.notes
+    return _image_facts(image), image.notes
 
 
 def _deformation_facts(saved: SavedDeformation) -> dict[str, Any]:
@@ -52,6 +53,10 @@ def _deformation_facts(saved: SavedDeformation) -> dict[str, Any]:
 def _image_facts(image: Image) -> dict[str, Any]:
     source, low, high, total = InputImage(image), np.inf, -np.inf, 0.0
     facts = {"kind": "image", "axes": image.header.axes} | source.described()
+    header = image.header
+    further = {"channel_names": header.channel_names, "scenes": header.scenes}
+    facts |= {name: list(names) for name, names in further.items() if names}
+    facts |= {"seconds_per_frame": header.seconds_per_frame} if header.seconds_per_frame else {}
     pixels = math.prod(source.geometry.grid)
     if pixels > max(MOST_PIXELS.values()) or pixels * image.header.channels > MOST_VALUES:
         return facts  # too large to read in passing

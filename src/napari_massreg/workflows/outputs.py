@@ -69,7 +69,7 @@ def can_hold(suffix: str, header: Header) -> bool:
     format = format_of(suffix)
     if format.module is pictures:
         return pictures.can_hold(header) and header.dtype.char in ("BH" if format.name == "PNG" else "B")
-    return format.module is not dicom or "dicom" in header.details
+    return format.is_written and (format.module is not dicom or "dicom" in header.details)
 
 
 def real_valued(stem: str, suffix: str, header: Header) -> ImageOutput:
@@ -95,7 +95,10 @@ def for_imagej(path: Path, values: Any) -> Any:
 def named_output(path: Path, header: Header, like: str, *, keep_dtype: bool = False) -> ImageOutput:
     """The output at a path that the user chose. ``like`` is a suffix to suggest."""
     if (suffix := suffix_of(path) or "") in ("", ".hdr", ".img"):
+        like = like if format_of(like).is_written else exact_suffix(like)
         raise InputError(f"Cannot write {path}: its format is unknown. Try {like}.")
+    if not (format := format_of(suffix)).is_written:
+        raise InputError(f"Cannot write {path}: {format.name} is only read. Try {format.exact_suffix}.")
     if not can_hold(suffix, header):
         raise InputError(
             f"Cannot write {path}: that format cannot hold this image. Try {exact_suffix(suffix)}."

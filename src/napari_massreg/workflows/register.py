@@ -70,7 +70,7 @@ def register_files(
         Wraps the iterator of steps, as ``tqdm`` does.
     **settings
         Any field of `Options`; and ``spacing``, ``ignore_geometry``, ``axes``, ``nan``, ``values``,
-        ``channel`` and ``channel_axis``, which mean what the command's flags do.
+        ``channel``, ``scene`` and the other flags for reading, which mean what the command's flags do.
 
     Returns
     -------
@@ -138,18 +138,19 @@ def write_pair_run(
     reference_frame, template_frame = files.reference_frame, files.template_frame
     given = report.given_entry(options, how)
     check_accuracy(field_accuracy)
-    fixed, moving = (open_input(path, how).checked() for path in (files.reference, files.template))
+    fixed = open_input(files.reference, how).checked()
+    moving = open_input(files.template, how.of_template()).checked()
     warnings = []
     if options.boundary == "open" and _differ_only_in_size(fixed, moving):
         how = replace(how, spacing=1)
-        fixed, moving = (replace(each, how=how) for each in (fixed, moving))
+        fixed, moving = (replace(each, how=replace(each.how, spacing=1)) for each in (fixed, moving))
         warnings.append(
             "The images differ in shape and state no pixel size; their pixels were taken as equal."
         )
     masks = open_mask(files.mask, how), open_mask(files.template_mask, how)
     has_masks = any(mask is not None for mask in masks)
     aligned = AlignedImage.onto(moving, fixed.geometry, fixed.name)
-    warped, maps = _image_outputs(fixed, aligned, template_frame is not None, options, has_masks)
+    warped, maps = _image_outputs(fixed, aligned, template_frame, options, has_masks)
     names = [name for image in (*warped, *maps.values()) for name in image.names]
     names += [report.DEFORMATION, report.FIELD]
     inputs = [*files_of(fixed, moving, *masks), *landmark_files(files.landmarks)]
@@ -218,11 +219,11 @@ def _differ_only_in_size(reference: InputImage, template: InputImage) -> bool:
 
 
 def _image_outputs(
-    reference: InputImage, template: AlignedImage, is_one_frame: bool, options: Options, has_masks: bool
+    reference: InputImage, template: AlignedImage, frame: int | None, options: Options, has_masks: bool
 ) -> tuple[list[ImageOutput], dict[str, ImageOutput]]:
     """The warped image in the template's format, with an exact twin if that rounds; and the maps."""
     header, suffix = template.source.header.on(template.alignment.reference), template.source.image.suffix
-    header = header.single_frame() if is_one_frame else header
+    header = header if frame is None else header.single_frame(frame)
     exact = exact_suffix(suffix)
     if format_of(reference.image.suffix).medical and not format_of(suffix).medical:
         exact = exact_suffix(reference.image.suffix)  # the template's format would drop origin and direction

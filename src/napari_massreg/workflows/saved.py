@@ -25,6 +25,8 @@ from .aligned import AlignedImage
 from .inputs import InputImage, ReadOptions, open_input
 from .movie import kind_of, movie_store
 
+_OF_THE_FILE = ("scene", "interleaved_channels", "interleaved_planes")
+
 
 @dataclass(frozen=True, eq=False)
 class RegisteredTemplate:
@@ -69,6 +71,8 @@ class SavedDeformation:
             then = self.template.how
             nan = then.nan if how.nan is None else how.nan
             how = replace(how, axes=how.axes or then.axes, nan=nan, values=how.values or then.values)
+            silent = [name for name in _OF_THE_FILE if getattr(how, name) is None]
+            how = replace(how, **{name: getattr(then, name) for name in silent})
         return open_input(path, how)
 
     def mass_options(self, path: Path, offset: float | None, contrast: str | None) -> Options:

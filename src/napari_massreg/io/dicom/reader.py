@@ -1,6 +1,7 @@
 """Sort the slices of a DICOM series by place and time."""
 
 import threading
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -8,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from ..axes import Choice
 from ..failures import Refusal
 from ..geometry import affine_from
 from ..image import Contents, Header, Index, header_of
 from .slices import Slice, read_dataset
-from .timing import frame_interval
+from .timing import frame_interval, in_time_order, own_times
 from .values import ValueMap, stored_pixels
 
 _SAME_PLACE = 1e-3  # in millimetres
 _UNEVEN = 0.05  # of the distance between slices; positions are often stored to a few digits
+_MOVED = 0.1  # of a pixel
 _CONVERT = "Convert it to NIfTI first, for example with dcm2niix"
 _MOST_FRAMES = 1_000_000
 _IGNORED = (
@@ -41,8 +44,9 @@ def is_dicom(path: Path) -> bool:
         return file.read(132)[128:] == b"DICM" or path.suffix.lower() == ".dcm"
 
 
-def open_file(path: Path) -> Contents:
-    stack = _sorted(_slices(path))
+def open_file(path: Path, choice: Choice) -> Contents:
+    files = choice.files or (filter(is_dicom, _visible_files(path)) if path.is_dir() else [path])
+    stack = _sorted(_slices(files))
     header = _header(stack)
     padding = _padding(stack) if not header.colour else None
     stack = stack.reshape([header.sizes[axis] for axis in "tz" if axis in header.axes])
@@ -63,9 +67,9 @@ def _visible_files(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
 
 
-def _slices(path: Path) -> list[Slice]:
+def _slices(files: Iterable[Path]) -> list[Slice]:
     slices: list[Slice] = []
-    for file in filter(is_dicom, _visible_files(path)) if path.is_dir() else [path]:
+    for file in files:
         dataset = read_dataset(file, stop_before_pixels=True)
         kind = dataset.file_meta.get("MediaStorageSOPClassUID")
         if "Rows" in dataset and "Columns" in dataset:
@@ -86,6 +90,8 @@ def _slices(path: Path) -> list[Slice]:
         same = all(part.get(name) == first.get(name) for name in ("Rows", "Columns"))
         if not same or not np.allclose(part.direction, first.direction, atol=1e-3):
             raise Refusal(f"{part.path.name} has another size or orientation than {first.path.name}")
+        if not np.allclose(part.pixel_size or 0, first.pixel_size or 0, rtol=1e-3):
+            raise Refusal(f"{part.path.name} has another pixel size than {first.path.name}. Open them apart")
     return slices
 
 
@@ -94,10 +100,13 @@ def _sorted(slices: list[Slice]) -> np.ndarray:
     normal = slices[0].direction[:, 2]
     depths = np.array([part.position @ normal for part in slices])
     order = np.argsort(depths, kind="stable")
-    places = np.split(order, np.flatnonzero(np.diff(depths[order]) > _SAME_PLACE) + 1)
+    gaps, thickness = np.diff(depths[order]), slices[0].get("SliceThickness", "PixelMeasuresSequence", 0)
+    is_one_slice = gaps.sum() < _UNEVEN * float(thickness)
+    tolerance = np.inf if is_one_slice else max(_SAME_PLACE, _UNEVEN * gaps.max(initial=0))
+    places = np.split(order, np.flatnonzero(gaps > tolerance) + 1)
     if len({len(place) for place in places}) > 1:
         raise Refusal("some positions have more slices than others. Check for a missing or a repeated file")
-    columns = [sorted((slices[n] for n in place), key=lambda part: part.order) for place in places]
+    columns = [in_time_order([slices[n] for n in place]) for place in places]
     return np.array(columns, dtype=object).T
 
 
@@ -126,7 +135,7 @@ def _header(stack: np.ndarray) -> Header:
         placed=bool(first.stated_position),
         space=f"dicom:{first.get('FrameOfReferenceUID', default='')}",
     )
-    notes = ValueMap(first).notes
+    notes = ValueMap(first).notes + _misplaced_frames(stack, header.geometry.steps.min())
     seconds = frame_interval(list(stack[:, 0]), notes)
     if first.get("PhotometricInterpretation") == "MONOCHROME1":
         notes.append("It is MONOCHROME1, shown with low values as white. Its values were not inverted.")
@@ -136,10 +145,29 @@ def _header(stack: np.ndarray) -> Header:
         header,
         colour=colour,
         seconds_per_frame=seconds,
-        details={"dicom": first.dataset},
+        details={
+            "dicom": first.dataset,
+            "times": [list(map(own_times, frame)) for frame in stack],
+            "frame_files": [sorted({part.path for part in frame}) for frame in stack],
+        },
         notes=tuple(notes),
         ignored=tuple(name for name in _IGNORED if first.get(name) is not None),
     )
+
+
+def _misplaced_frames(stack: np.ndarray, pixel: float) -> list[str]:
+    """A note if the slices of a later frame do not lie where those of the first do."""
+    positions = np.array([[part.position for part in frame] for frame in stack])
+    distances = np.linalg.norm(positions - positions[0], axis=-1).max(axis=1)
+    if (moved := np.flatnonzero(distances > _MOVED * pixel)).size:
+        return [
+            f"{moved.size} frame(s), from frame {moved[0]} on, lie up to {distances.max():.3g} mm from "
+            "frame 0. All were read on the grid of frame 0, as if they lay there."
+        ]
+    names = (("TemporalPositionIdentifier", ""), ("TemporalPositionIndex", "FrameContentSequence"))
+    if len(stack) == 1 and any(len({part.get(*name) for part in stack[0]}) > 1 for name in names):
+        return ["Its slices belong to several frames, which lie apart; they were read as one volume."]
+    return []
 
 
 def _padding(stack: np.ndarray) -> tuple[float, float] | None:

@@ -9,15 +9,6 @@ from typing import Any
 
 import numpy as np
 
-# Attributes, with their functional groups, in the order in which they sort the slices at one place.
-_ORDER = (
-    ("TemporalPositionIndex", "FrameContentSequence"),
-    ("TemporalPositionIdentifier", ""),
-    ("TriggerTime", ""),
-    ("NominalCardiacTriggerDelayTime", "CardiacSynchronizationSequence"),
-    ("FrameReferenceTime", ""),
-    ("InstanceNumber", ""),
-)
 NM_VECTORS = ("EnergyWindowVector", "DetectorVector", "PhaseVector", "RRIntervalVector", "TimeSlotVector")
 _CENTIMETRES = 3  # an ultrasound region's unit
 _TIMED_FRAMES = ("FrameTime", "FrameTimeVector", "TimeSliceVector", "AngularViewVector")
@@ -121,10 +112,3 @@ class Slice:
         else:
             depth = self.frame * step
         return np.array(self.stated_position or (0, 0, 0), float) + depth * self.direction[:, 2]
-
-    @property
-    def order(self) -> tuple[Any, ...]:
-        """Among the slices at one place."""
-        indices = np.ravel(self.get("DimensionIndexValues", "FrameContentSequence", 0)).tolist()
-        stated = [float(self.get(name, group, 0)) for name, group in _ORDER]
-        return (*map(self.entry, NM_VECTORS), *stated, indices, self.frame)

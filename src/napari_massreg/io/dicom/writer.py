@@ -11,6 +11,7 @@ from ...errors import InputError
 from ..geometry import Geometry
 from ..image import Header, Planes
 from .slices import NM_VECTORS, Slice, read_dataset
+from .timing import OWN_TIMES
 from .values import ValueMap
 
 _CLASSIC_CLASSES = {  # of the modalities whose slices carry a position
@@ -68,6 +69,9 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     dataset = _series(source, header.geometry)
     if header.frames > 1 and header.seconds_per_frame:
         dataset.TemporalResolution = _decimals([1000 * header.seconds_per_frame])[0]
+    counts = {"NumberOfSlices": depth, "NumberOfTemporalPositions": header.frames}
+    counts |= {"NumberOfTimeSlices": header.frames}
+    dataset.update({keyword: count for keyword, count in counts.items() if keyword in dataset})
     folder = path.with_suffix("") if header.frames * depth > 1 else None
     if folder:
         folder.mkdir()
@@ -80,10 +84,36 @@ def write(path: Path, header: Header, planes: Planes) -> None:
             dataset.ImagePositionPatient = _decimals((header.geometry.affine @ (z, 0, 0, 1))[:3])
             if header.frames > 1:
                 dataset.TemporalPositionIdentifier = frame + 1
+            _set_times(dataset, _times_of(header, frame, z))
             dataset.add_new("PixelData", "OB" if values.itemsize == 1 else "OW", values.tobytes())
             encoded = io.BytesIO()  # pydicom would put a traceback into the message of a failed write
             dataset.save_as(encoded, enforce_file_format=True)
             (folder / f"{number:05d}.dcm" if folder else path).write_bytes(encoded.getvalue())
+
+
+def _times_of(header: Header, frame: int, plane: int) -> dict[str, Any]:
+    """Those of the source's slice. Where it is not known which that is, only what all candidates share."""
+    table, depth = header.details["times"], header.geometry.shape[0]
+    is_whole = len(table) == header.frames and len(table[0]) == depth
+    if len(table) == header.frames or "frame" in header.details:
+        table = [table[header.details.get("frame", frame)]]
+    # On another grid, a slice takes the times of the slice that lies as far through the source.
+    first, *others = (row[plane * len(row) // depth] for row in table)
+    times = {key: value for key, value in first.items() if all(each.get(key) == value for each in others)}
+    if "ImageIndex" in first and not is_whole:
+        times["ImageIndex"] = frame * depth + plane + 1
+    return times
+
+
+def _set_times(dataset: Any, times: dict[str, Any]) -> None:
+    from pydicom.datadict import dictionary_VR
+
+    for keyword in OWN_TIMES:
+        if dataset.get(keyword) not in (None, ""):  # an empty one may be required
+            del dataset[keyword]
+    for keyword, value in times.items():
+        is_long = dictionary_VR(keyword) == "DS" and len(str(value)) > 16  # an enhanced file has doubles
+        setattr(dataset, keyword, _decimals([value])[0] if is_long else value)
 
 
 def _series(source: Any, geometry: Geometry) -> Any:

@@ -57,10 +57,11 @@ def is_imagejs(file: Any) -> bool:
     return bool(file.imagej_metadata) and not file.pages.first.description.startswith("{")
 
 
-def metadata_of(file: Any, page: Any) -> Metadata:
-    """OME's fields come before ImageJ's, and those before the tags."""
+def metadata_of(file: Any, page: Any, image: int = 0) -> Metadata:
+    """Of one of the file's images. OME's fields come before ImageJ's, and those before the tags."""
     metadata = Metadata()
-    pixels = ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels") if file.is_ome else None
+    images = ElementTree.fromstring(file.ome_metadata).findall(".//{*}Pixels") if file.is_ome else []
+    pixels = images[image] if image < len(images) else None
     imagej = file.imagej_metadata if is_imagejs(file) else {}
     _read_imagej(imagej, metadata)
     if pixels is not None:

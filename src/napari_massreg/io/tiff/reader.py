@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,12 +13,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from ..axes import UNNAMED, Choice, Scene, StoredArray, chosen_scene
 from ..failures import EXTRA, Refusal, reading
 from ..geometry import affine_from
-from ..image import DEPTH_GUESSED, Contents, Header, Index, header_of, named_axes
+from ..image import DEPTH_GUESSED, Contents, Header, Index
+from . import scanimage
 from .metadata import Metadata, is_imagejs, metadata_of
 
-_LETTERS = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x"}
+_AXES = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x", "I": UNNAMED, "Q": UNNAMED}  # tifffile's
+_AXES |= {"E": "wavelength", "H": "lifetime", "A": "angle", "P": "phase", "R": "position", "M": "tile"}
 _MIN_IS_WHITE, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6
 _OTHER_COLOURS = (5, 8, 9, 10)  # CMYK, and three kinds of L*a*b*
 _UNCOMPRESSED = 1
@@ -29,44 +33,67 @@ def is_plain(path: Path) -> bool:
 
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
-        if file.is_ome or file.is_imagej or '"axes"' in (page.shaped_description or ""):
+        if file.is_ome or file.is_imagej or file.is_mmstack or scanimage.settings_of(file):
+            return False
+        if '"axes"' in (page.shaped_description or ""):
             return False
         return metadata_of(file, page).sizes[0] is None
 
 
-def open_file(path: Path) -> Contents:
+def open_file(path: Path, choice: Choice) -> Contents:
     import tifffile
 
     with reading(path) as log:
         companion, xml = _ome_companion(path)
         with tifffile.TiffFile(path, omexml=xml) as file:
-            series, page = file.series[0], file.series[0].keyframe
+            if (settings := scanimage.settings_of(file)) and (first := file.pages.first).is_final:
+                contents = scanimage.contents(path, file, settings, choice, metadata_of(file, first))
+                _check_log(log)
+                return contents
             # A stack that was saved plane by plane is one series for each plane.
             stacked = len(file.series) > 1 and not file.is_ome
-            stacked = stacked and all(other.shape == series.shape for other in file.series)
-            shape = (len(file.series),) * stacked + series.shape
-            stored_axes = "?" * stacked + series.axes
-            kept = [axis for axis, size in enumerate(shape) if size > 1 or stored_axes[axis] in "YX"]
-            metadata = metadata_of(file, page)
-            if len(file.series) > 1 and not stacked:
-                metadata.notes.append(f"The first of its {len(file.series)} images was read.")
+            stacked = stacked and all(other.shape == file.series[0].shape for other in file.series)
+            arrays = _arrays(file, stacked)
+            scene = chosen_scene(arrays, choice, *_own_scene(file))
+            series, shape = file.series[scene.array], tuple(arrays[scene.array].shape)
+            metadata = metadata_of(file, series.keyframe, scene.array)
             if companion and not xml:
                 metadata.notes.append(f"Its axes and pixel size are in {companion.name}, which is missing.")
-            letters = "".join(_LETTERS.get(stored_axes[axis], "?") for axis in kept)
-            header = _header(file, metadata, [shape[axis] for axis in kept], letters)
-            _check_whole(file, log)
+            header = _header(file, metadata, shape, scene)
+            _check_whole(series, log)
             files = {Path(page.parent.filehandle.path) for page in series if page is not None} - {
                 path.resolve()
             }
-            load_stored = _loader(path, xml, file, shape, stacked)
+            load_stored = scene.reader(_loader(path, xml, file, scene.array, shape, stacked))
 
     def load(index: Index) -> np.ndarray:
-        values = load_stored(
-            tuple(index[kept.index(axis)] if axis in kept else 0 for axis in range(len(shape)))
-        )
+        values = load_stored(index)
         return metadata.calibration(values.astype(np.float64)) if metadata.calibration else values
 
     return Contents(header, load, sorted(files) + ([companion] if companion and xml else []))
+
+
+def _arrays(file: Any, stacked: bool) -> list[StoredArray]:
+    import tifffile
+
+    meanings = tifffile.TIFF.AXES_NAMES | _AXES | ({"Q": "other"} if file.is_ome else {})
+    meanings |= {"P": "position"} if file.is_lsm else {}
+    arrays = []
+    for series in file.series[: 1 if stacked else None]:
+        axes = [UNNAMED] * stacked + [meanings.get(axis, UNNAMED) for axis in series.axes]
+        name = series.name if len(file.series) > 1 else ""
+        arrays.append(StoredArray.squeezed(axes, (len(file.series),) * stacked + series.shape, name))
+    return arrays
+
+
+def _own_scene(file: Any) -> tuple[int, int]:
+    """The series and the position whose pages this file holds, where a set has a file for each."""
+    if file.series[0].kind == "mmstack":
+        return 0, int(file.micromanager_metadata["IndexMap"][:, 3].min())
+    if not file.is_ome or len(file.series) == 1:
+        return 0, 0
+    holds = (any(page is not None and page.parent is file for page in series) for series in file.series)
+    return next((number for number, is_held in enumerate(holds) if is_held), 0), 0
 
 
 def _ome_companion(path: Path) -> tuple[Path | None, str | None]:
@@ -88,12 +115,12 @@ def _ome_companion(path: Path) -> tuple[Path | None, str | None]:
 
 
 def _loader(
-    path: Path, xml: str | None, file: Any, shape: tuple[int, ...], stacked: bool
+    path: Path, xml: str | None, file: Any, number: int, shape: tuple[int, ...], stacked: bool
 ) -> Callable[[Index], np.ndarray]:
     """Read no more pages than an index asks for."""
     import tifffile
 
-    series, page = file.series[0], file.series[0].keyframe
+    series, page = file.series[number], file.series[number].keyframe
     if not stacked and series.dataoffset is not None and all(page.parent is file for page in series):
         dtype, offset = page.dtype.newbyteorder(file.byteorder), series.dataoffset
         if offset + math.prod(shape) * dtype.itemsize > file.filehandle.size:
@@ -105,26 +132,28 @@ def _loader(
     @cache
     def opened() -> Any:
         file = tifffile.TiffFile(path, omexml=xml)
-        return file, [page for series in file.series[: None if stacked else 1] for page in series]
+        return file, [
+            page for series in file.series[number : None if stacked else number + 1] for page in series
+        ]
 
     def load(index: Index) -> np.ndarray:
         with lock, opened()[0].filehandle as handle:
             handle.open()
             file, pages = opened()
             if not by_page:
-                return file.asarray().reshape(shape)[index]
+                return file.asarray(series=number).reshape(shape)[index]
             numbers = np.arange(len(pages)).reshape(leading)[index[: len(leading)]]
-            values = np.stack([pages[number].asarray() for number in np.ravel(numbers)])
+            values = np.stack([pages[each].asarray() for each in np.ravel(numbers)])
         return values.reshape(*np.shape(numbers), *page_shape)[..., *index[len(leading) :]]
 
     return load
 
 
-def _check_whole(file: Any, log: list[logging.LogRecord]) -> None:
+def _check_whole(series: Any, log: list[logging.LogRecord]) -> None:
     """tifffile only logs the pages that it cannot find, and fills them with zeros."""
     import tifffile
 
-    page = file.series[0].keyframe
+    page = series.keyframe
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         raise Refusal(f"its compression needs the package imagecodecs. {EXTRA}")
     stored_bits = 8 * sum(page.databytecounts)
@@ -133,18 +162,34 @@ def _check_whole(file: Any, log: list[logging.LogRecord]) -> None:
         is_short and all(page.databytecounts) and not page.is_subsampled
     ):
         raise Refusal(f"it is truncated or damaged: it holds too few pixels for its shape {page.shape}")
-    for record in log:
-        message = record.getMessage()
-        if "TiffTag" not in message and any(word in message.lower() for word in _LOST_PAGES):
-            raise Refusal(f"it is truncated, or a file of its set is missing ({message.split('> ')[-1]})")
-    for page in file.series[0]:
+    _check_log(log)
+    for page in series:
         ends = [] if page is None else np.add(page.dataoffsets, page.databytecounts)
         if not len(ends) or max(ends) > page.parent.filehandle.size:
             raise Refusal("it is truncated, or a file of its set is missing")
 
 
-def _header(file: Any, metadata: Metadata, shape: list[int], letters: str) -> Header:
-    page, axes, notes = file.series[0].keyframe, named_axes(letters, shape), metadata.notes
+def _check_log(log: list[logging.LogRecord]) -> None:
+    for record in log:
+        message = record.getMessage()
+        is_of_pixels = not any(word in message for word in ("TiffTag", "display settings", "comments"))
+        if is_of_pixels and any(word in message.lower() for word in _LOST_PAGES):
+            if _is_whole_position(message):
+                continue
+            raise Refusal(f"it is truncated, or a file of its set is missing ({message.split('> ')[-1]})")
+
+
+def _is_whole_position(message: str) -> bool:
+    """Whether tifffile only misses the files of Micro-Manager's other positions."""
+    if (match := re.search(r"Returning subset \((.*)\) of \((.*)\)", message)) is None:
+        return False
+    found, planned = (list(map(int, re.findall(r"\d+", text))) for text in match.groups())
+    differing = [own for own, whole in zip(found, planned, strict=True) if own != whole]
+    return differing == [1]
+
+
+def _header(file: Any, metadata: Metadata, shape: tuple[int, ...], scene: Scene) -> Header:
+    page, notes = file.series[scene.array].keyframe, metadata.notes
     (x, y, z), unit = metadata.sizes, metadata.unit
     spacing = [x or 1.0, y or x or 1.0, z or x or 1.0]
     origin = 0.0 - np.multiply(metadata.origin, spacing)
@@ -155,8 +200,8 @@ def _header(file: Any, metadata: Metadata, shape: list[int], letters: str) -> He
             None if padding is None else float(metadata.calibration(np.array(padding))),
         )
     placement = {"unit": unit, "scaled": bool(x), "placed": bool(origin.any())}
-    header = header_of(shape, axes, dtype, affine_from(spacing, origin), **placement)
-    if x and not z and "z" in axes:
+    header = scene.header(shape, dtype, affine_from(spacing, origin), **placement)
+    if x and not z and "z" in header.axes:
         notes.append(DEPTH_GUESSED)
     if page.photometric == _PALETTE and not file.is_imagej:
         notes.append("It has a colour table; the values that index the table were read.")
@@ -175,7 +220,7 @@ def _header(file: Any, metadata: Metadata, shape: list[int], letters: str) -> He
             "tiff": "ome" if file.is_ome else "imagej" if is_imagejs(file) else "plain",
             "inverted": inverted,
         },
-        notes=tuple(notes),
+        notes=(*header.notes, *notes),
         ignored=tuple(metadata.ignored),
         padding=None if padding is None else (padding, padding),
         channel_names=tuple(names) if len(names) == header.channels else (),

@@ -10,16 +10,17 @@ from typing import Any
 from ...errors import InputError
 from ...io.points.cells import plain
 from ...options import SPECS
-from ..inputs import ALL, ReadOptions
+from ..inputs import ReadOptions
 
 PATHS = ("reference", "template", "mask", "template_mask", "reference_landmarks", "template_landmarks")
 FRAMES = ("reference_frame", "template_frame")
 COLUMNS = ("name", *PATHS, *FRAMES, *SPECS, *(field.name for field in fields(ReadOptions)))
 
 _KINDS = {name: spec.kind for name, spec in SPECS.items()} | dict.fromkeys(
-    [*FRAMES, "channel", "channel_axis"], int
+    [*FRAMES, "channel_axis", "interleaved_channels", "interleaved_planes"], int
 )
 _KINDS |= {"ignore_geometry": bool, "nan": float}
+_NUMBERS_OR_NAMES = ("channel", "template_channel", "scene", "template_scene")
 _SYNONYMS = {"fixed": "reference", "ref": "reference", "moving": "template", "points": "landmarks"}
 _FILLERS = ("file", "filename", "path", "image")
 _EMPTY = ("", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null")
@@ -72,7 +73,11 @@ def value_in(cell: str, column: str, delimiter: str) -> Any:
         if text not in _TRUTHS:
             raise InputError(f"The column {column} holds {cell!r}; it must be yes or no.")
         return _TRUTHS[text]
-    if kind not in (int, float) or (column == "channel" and text == ALL):
+    if column in _NUMBERS_OR_NAMES:
+        if not _NUMBER.fullmatch(text):
+            return text  # names are matched without regard to capitals
+        kind = int
+    if kind not in (int, float):
         return text
     number = _number(text, column, delimiter)
     return int(number) if kind is int and number.is_integer() else number

@@ -90,7 +90,10 @@ class Batch:
 
 def _digest(files: PairFiles, options: Options, how: ReadOptions, field_accuracy: float | None) -> str:
     """Of all that a row's result depends on. It covers the files' bytes, so that they may move."""
-    images = [open_input(path, how).checked() for path in (files.reference, files.template)]
+    images = [
+        open_input(files.reference, how).checked(),
+        open_input(files.template, how.of_template()).checked(),
+    ]
     images += [open_mask(mask, how) for mask in (files.mask, files.template_mask)]
     groups = [*map(files_of, images), landmark_files(files.landmarks)]
     parts: list[Any] = [
