@@ -4,10 +4,11 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 import tifffile
 
 from files.made import blob, drifting
-from files.microscopes import lif, plain_pages
+from files.microscopes import lif, plain_pages, scanimage
 from napari_massreg import io
 
 SHAPE = (20, 24)
@@ -52,3 +53,15 @@ def test_an_interleaved_recording_in_parts_is_registered_and_measured(massreg):
     np.testing.assert_allclose(warped.read(2)[:, 5:15, 6:18], movie[0, :, 5:15, 6:18], rtol=0.1)
     np.save("labels.npy", (movie[0, 0] > 100).astype(np.uint8))
     assert "no amounts" not in massreg("measure o labels.npy -o t.csv").err
+
+
+@pytest.mark.parametrize("preset", ["track", pytest.param("movie", marks=pytest.mark.slow)])
+def test_two_planes_share_one_map_and_stay_planes(massreg, preset):
+    frames = drifting(4, (32, 32))
+    movie = (frames[:, None, None] * np.reshape([1, 2, 3, 4], (2, 2, 1, 1))).astype(np.int16)
+    settings = {"hFastZ.enable": "true", "hStackManager.numSlices": 2, "hChannels.channelSave": "[1;2]"}
+    scanimage("a.tif", movie.reshape(-1, 32, 32), settings)
+    assert "--plane" in massreg(f"series a.tif -o o --preset {preset} --reference 0").err
+    warped = io.open_image("o/warped.tif")
+    assert (warped.axes, warped.shape) == ("tzcyx", movie.shape)
+    np.testing.assert_allclose(np.asarray(warped)[3, ..., 8:24, 8:24], movie[0, ..., 8:24, 8:24], rtol=0.1)

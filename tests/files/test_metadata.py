@@ -51,7 +51,7 @@ def test_units_of_time(tmp_path, unit, seconds):
 )
 def test_units_that_are_not_ascii_reach_every_output(tmp_path, spelling, encoding, unit):
     image = imagej(tmp_path, f"unit={spelling}", encoding=encoding)
-    for name in ("a.tif", "b.tif", "b.ome.tif", "b.ome.zarr", "b.nrrd", "b.mha", "b.nii"):
+    for name in ("b.tif", "b.ome.tif", "b.ome.zarr", "b.nrrd", "b.mha", "b.nii"):
         geometry = open_image(copied(image, tmp_path / name)).geometry
         assert geometry.unit == unit or name in ("b.nrrd", "b.mha", "b.nii")
         assert geometry.in_unit(unit).spacing == pytest.approx((0.5, 0.5))

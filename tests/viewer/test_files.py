@@ -5,11 +5,15 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from files.made import along_normal, dicom_slices
+from files.microscopes import lif, numbered
 from napari_massreg import io
 from napari_massreg.cli import main
 from napari_massreg.viewer.layers.roles import Role
 from napari_massreg.viewer.reader import get_reader
 from napari_massreg.viewer.widgets import PLUGIN
+from napari_massreg.viewer.widgets.docks import docked
+from napari_massreg.viewer.widgets.scenes import SceneList
 from viewer.driving import blob, click, converged, outputs, result_in, visible
 
 sitk = pytest.importorskip("SimpleITK")
@@ -261,3 +265,23 @@ def test_a_layer_that_is_saved_over_its_own_file_keeps_its_values(viewer, tmp_pa
         layer.save(str(path))
         np.testing.assert_array_equal(layer.data, true)
         np.testing.assert_array_equal(io.open_image(path), true)
+
+
+def test_a_dropped_file_of_several_scenes_offers_the_others(viewer, qtbot, tmp_path):
+    scenes = {
+        name: (numbered(3).astype(np.uint8) + k, "tyx", {"x": 1e-6, "y": 2e-6}) for k, name in enumerate("ab")
+    }
+    (first,) = viewer.open(lif(tmp_path / "cells.lif", scenes), plugin=PLUGIN)
+    assert (first.name, first.axis_labels) == ("cells (a)", ("t", "y", "x"))
+    np.testing.assert_allclose(first.scale[1:], (2, 1))
+    qtbot.waitUntil(lambda: docked(viewer, SceneList) is not None)
+    panel = docked(viewer, SceneList)
+    panel.rows.setCurrentRow(1)
+    click(panel.open_button)
+    np.testing.assert_array_equal(viewer.layers["cells (b)"].data, scenes["b"][0])
+
+
+def test_three_files_of_a_dicom_folder_open_as_those_three(tmp_path):
+    paths = list(map(str, dicom_slices(tmp_path, numbered(6) + 100, along_normal(6))[1:4]))
+    ((data, *_),) = get_reader(paths)(paths)
+    np.testing.assert_array_equal(data, numbered(6)[1:4])

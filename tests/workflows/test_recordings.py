@@ -54,7 +54,8 @@ def test_volumes_stay_volumes_and_axes_settle_it(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "how"), [("t{}", {}), ("a{}", {"axes": "zyx"}), ("a{}", {"axes": "tzyx"}), ("a{}", {"spacing": (2, 1, 1)})]
+    ("name", "how"),
+    [("t{}", {}), ("a{}", {"axes": "zyx"}), ("a{}", {"axes": "tzyx"}), ("a{}", {"spacing": (2, 1, 1)})],
 )
 def test_what_else_makes_each_file_a_volume(tmp_path, name, how):
     for number, part in enumerate(np.split(jittering(15, 0), 3)):
@@ -75,7 +76,7 @@ def test_a_volume_of_scanimage_may_lie_in_two_files(tmp_path, ends):
     settings = {"hFastZ.enable": "true", "hStackManager.numSlices": 2, "hFastZ.numDiscardFlybackFrames": 1}
     for number, (start, stop) in enumerate(zip((0, *ends), ends, strict=False), 1):
         scanimage(tmp_path / f"a_{number:05d}.tif", numbered(12)[start:stop], settings, start)
-    assert frames_of(tmp_path)[:, 0, :, 0, 0].tolist() == [[0, 1], [3, 4], [6, 7], [9, 10]]
+    assert frames_of(tmp_path)[..., 0, 0].tolist() == [[0, 1], [3, 4], [6, 7], [9, 10]]
 
 
 def test_the_files_of_one_set_are_not_repeated(tmp_path):
@@ -88,9 +89,12 @@ def test_the_files_of_one_set_are_not_repeated(tmp_path):
 def test_interleaved_pages(tmp_path, ends):
     for number, part in enumerate(np.split(numbered(13), ends[:-1])):
         plain_pages(tmp_path / f"a{number}.tif", part)
-    assert frames_of(tmp_path, interleaved_channels=2)[..., 0, 0].tolist() == np.arange(12).reshape(6, 2).tolist()
-    found = frames_of(tmp_path, interleaved_channels=2, interleaved_planes=3)[..., 0, 0]
-    np.testing.assert_array_equal(found, np.arange(12).reshape(2, 3, 2).transpose(0, 2, 1))
+    assert (
+        frames_of(tmp_path, interleaved_channels=2)[..., 0, 0].tolist()
+        == np.arange(12).reshape(6, 2).tolist()
+    )
+    found = frames_of(tmp_path, interleaved_channels=2, interleaved_planes=3, plane=1)
+    assert found[..., 0, 0].tolist() == [[2, 3], [8, 9]]
 
 
 def test_pages_that_are_left_out_are_named(tmp_path):

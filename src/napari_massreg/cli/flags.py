@@ -85,6 +85,7 @@ def add_axis_flags(group: Any) -> None:
         help="Which of a file's images, positions, tiles or datasets is read: its number from 0, "
         "or its name. massreg inspect lists them.",
     )
+    group.add_argument("--plane", type=int, help="Read only this plane of a volume, from 0, as a 2D image.")
     group.add_argument(
         "--interleaved-channels",
         type=int,

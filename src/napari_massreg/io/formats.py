@@ -24,6 +24,7 @@ from .failures import Refusal, reading
 from .geometry import Geometry
 from .image import Contents, Header, Image, Planes
 from .pixels import Pixels
+from .stacks import as_planes
 from .vendors import leica, nikon, zeiss
 
 
@@ -225,6 +226,7 @@ def save_image(
 def write_image(path: Path, header: Header, planes: Planes) -> list[str]:
     """Write all of `files_written` or none. Returns a sentence for what the format could not hold."""
     format = format_of(_written_suffix(path))
+    header, planes = as_planes(header, planes)
     if header.dtype == bool:
         header = replace(header, dtype=np.dtype(np.uint8))
     is_misfit = format.module is pictures and not pictures.can_hold(header)

@@ -1,4 +1,4 @@
-"""Images whose frames are put together anew: from pages that alternate, or from several files."""
+"""Images that are put together anew: from pages that alternate, from several files, or from some planes."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -10,7 +10,9 @@ import numpy as np
 
 from ..errors import InputError
 from .axes import by_pages
-from .image import DEPTH_GUESSED, Header, Image, Index
+from .image import DEPTH_GUESSED, Header, Image, Index, Planes
+
+_VOLUME = "planes as channels"  # in a header's details
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,3 +123,74 @@ def deinterleaved(image: Image, channels: int, planes: int) -> Image:
         is_z_guessed=False,
     )
     return replace(image, header=header, load=_Interleaved(header, image))
+
+
+@dataclass(frozen=True, eq=False)
+class _PlanesAsChannels:
+    header: Header
+    volume: Image
+    planes: Sequence[int]
+
+    def __call__(self, index: Index) -> np.ndarray:
+        whole = (*index, *[slice(None)] * (len(self.header.axes) - len(index)))
+        return by_pages(self.header.shape[:-2], self._page)(whole)
+
+    def _page(self, *position: int) -> np.ndarray:
+        at = dict(zip(self.header.axes, position, strict=False))
+        plane, channel = divmod(at.get("c", 0), self.volume.header.channels)
+        chosen = {"t": at.get("t", 0), "z": self.planes[plane], "c": channel}
+        page = np.asarray(self.volume.load(tuple(chosen.get(axis, slice(None)) for axis in self.volume.axes)))
+        return page.T if self.volume.axes.index("x") < self.volume.axes.index("y") else page
+
+
+def _flat(image: Image, planes: Sequence[int], **fields: Any) -> Image:
+    source, geometry = image.header, image.geometry
+    channels, affine = len(planes) * source.channels, geometry.affine.copy()
+    affine[:, 3] += planes[0] * affine[:, 0]
+    header = replace(
+        source,
+        axes="t" * ("t" in source.axes) + "c" * (channels > 1) + "yx",
+        geometry=replace(geometry, shape=(1, *geometry.shape[1:]), affine=affine, has_z=False),
+        channels=channels,
+        notes=tuple(note for note in source.notes if note != DEPTH_GUESSED),
+        is_z_guessed=False,
+    )
+    header = replace(header, **fields)
+    return replace(image, header=header, load=_PlanesAsChannels(header, image, planes))
+
+
+def one_plane(image: Image, plane: int) -> Image:
+    """An image of one plane is left alone."""
+    depth = image.geometry.shape[0]
+    if depth > 1 and not 0 <= plane < depth:
+        raise InputError(f"--plane is {plane}, and {image.path} has planes 0 to {depth - 1}.")
+    return image if depth == 1 else _flat(image, [plane])
+
+
+def planes_as_channels(image: Image, note: str) -> Image:
+    """A 2D image with the channels of plane 0, then those of plane 1, and so on. `as_planes` undoes it."""
+    source, depth = image.header, image.geometry.shape[0]
+    names = source.channel_names or [f"channel {k}" * (source.channels > 1) for k in range(source.channels)]
+    return _flat(
+        image,
+        range(depth),
+        colour=False,
+        alpha=False,
+        channel_names=tuple(f"plane {plane} {name}".strip() for plane in range(depth) for name in names),
+        details=source.details | {_VOLUME: replace(source, details={})},
+        notes=(*(each for each in source.notes if each != DEPTH_GUESSED), note),
+    )
+
+
+def as_planes(header: Header, planes: Planes) -> tuple[Header, Planes]:
+    """An output of `planes_as_channels` as the volume that it came from. Any other is left alone."""
+    volume: Header | None = header.details.get(_VOLUME)
+    if volume is None or header.channels != volume.channels * (depth := volume.geometry.shape[0]):
+        return header, planes
+    header = replace(
+        header,
+        axes="t" * ("t" in header.axes) + "z" + "c" * (volume.channels > 1) + "yx",
+        geometry=replace(header.geometry, shape=(depth, *header.geometry.shape[1:]), has_z=True),
+        **{name: getattr(volume, name) for name in ("channels", "colour", "alpha", "channel_names")},
+    )
+    return header, lambda t, c, z: planes(t, z * volume.channels + c, 0)

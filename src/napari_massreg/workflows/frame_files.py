@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..io.formats import files_of_series, format_of, natural_order
 from ..io.stacks import one_frame
 from .frame_names import FrameFiles, grouped
-from .inputs import Box, InputImage, ReadOptions, open_input
+from .inputs import Box, InputImage, ReadOptions, flat_if_thin, open_input
 from .recordings import Recording, is_one_set, open_dicom_frames, open_recording
 
 
@@ -71,7 +71,7 @@ class RecordedFrames(SeparateFrames):
 
     def __getitem__(self, index: Any) -> Any:
         frame = one_frame(self.image, range(len(self))[index])
-        return InputImage(replace(frame, path=self.paths(index)[0]), self._how).checked()
+        return flat_if_thin(InputImage(replace(frame, path=self.paths(index)[0]), self._how)).checked()
 
     @property
     def files(self) -> list[Path]:
@@ -101,7 +101,7 @@ def open_frame(path: Path, how: ReadOptions) -> InputImage:
         source = open_input(path, replace(how, axes=axes))
     if source.frames > 1:
         raise InputError(f"{path} holds {source.frames} frames, where one is needed. Give it alone.")
-    return source.checked()
+    return flat_if_thin(source).checked()
 
 
 def _in_order(given: list[Path]) -> list[Path]:
@@ -138,7 +138,7 @@ def _open_stack(path: Path, how: ReadOptions) -> InputImage:
         raise InputError(
             f"{path} holds one frame. Give a series or several files, or name its time axis with --axes."
         )
-    return source.checked()
+    return flat_if_thin(source).checked()
 
 
 def _joined(parts: list[list[InputImage]], how: ReadOptions) -> InputImage:

@@ -11,14 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..core.checks import MOST_PIXELS, check_shape, checked_axis
+from ..core.checks import MOST_PIXELS, SHORTEST_AXIS, check_shape, checked_axis
 from ..errors import InputError
 from ..io.axes import listed, number_of
 from ..io.formats import format_of, open_image
 from ..io.geometry import Geometry
 from ..io.image import AXES, Z_GUESSED, Header, Image
 from ..io.itk_images import geometry_in_itk
-from ..io.stacks import deinterleaved
+from ..io.stacks import deinterleaved, one_plane, planes_as_channels
 from ..options import SPECS, Options, given_values
 
 PathLike = str | os.PathLike[str]
@@ -45,6 +45,7 @@ class ReadOptions:
     template_scene: int | str | None = None
     interleaved_channels: int | None = None
     interleaved_planes: int | None = None
+    plane: int | None = None
 
     def __post_init__(self) -> None:
         if self.spacing is not None:
@@ -66,6 +67,7 @@ class ReadOptions:
             value = getattr(self, name)
             is_valid = value is None or (isinstance(value, Integral) and int(value) > 0)
             _require(is_valid, name, value, "a whole number above 0")
+        _require(isinstance(self.plane, Integral | None), "plane", self.plane, "a whole number")
         if self.template_channel is not None and (self.all_channels or self.template_channel == ALL):
             raise InputError("--template-channel picks one channel, so it does not go with all channels.")
         _require(
@@ -280,7 +282,24 @@ def open_input(path: PathLike, how: ReadOptions | None = None) -> InputImage:
         if how.axes is not None:
             raise InputError(f"--channel-axis is {how.channel_axis}, but --axes {how.axes} has no c there.")
         image = open_image(Path(path), _with_channels_at(axis, axes, path), scene=how.scene)
-    return InputImage(deinterleaved(image, *how.interleaving), how)
+    return InputImage(arranged(image, how), how)
+
+
+def arranged(image: Image, how: ReadOptions) -> Image:
+    """With its interleaved pages sorted, and cut down to the plane that was picked."""
+    image = deinterleaved(image, *how.interleaving)
+    return image if how.plane is None else one_plane(image, how.plane)
+
+
+def flat_if_thin(source: InputImage) -> InputImage:
+    """Frames of two or three planes, as microscopes scan them, are too thin for a map in 3D."""
+    depth, *rest = source.header.geometry.shape
+    if source.planes_are_frames or not 1 < depth < SHORTEST_AXIS <= min(rest):
+        return source
+    guide = "" if source.how.one_channel is None else ", which plane 0 guides"
+    note = f"Its {depth} planes are too few for 3D, and share one 2D map{guide}. --plane registers one alone."
+    source.check_channels(rest)
+    return replace(source, image=planes_as_channels(source.image, note))
 
 
 def _with_channels_at(axis: int, axes: str, path: PathLike) -> str:

@@ -12,10 +12,10 @@ from ..errors import InputError
 from ..io import dicom
 from ..io.formats import open_dicom_files, open_image
 from ..io.image import Image
-from ..io.stacks import concatenated, deinterleaved
+from ..io.stacks import concatenated
 from ..io.tiff.scanimage import ContinuesRecording
 from .frame_names import are_parts, are_times
-from .inputs import ReadOptions, open_input
+from .inputs import ReadOptions, arranged, open_input
 
 _COMPARED_FILES, _COMPARED_PAGES, _BLOCKS = 4, 12, 16
 _ALIKE = 0.4  # 1 is expected of a movie, and 0 of volumes
@@ -32,7 +32,7 @@ def open_recording(paths: Sequence[Path], how: ReadOptions) -> Recording | None:
     is_told = "t" in (how.axes or "")
     if not (is_told or are_parts(paths)) or (how.axes and not is_told):
         return None
-    plain = replace(how, axes=None, interleaved_channels=None, interleaved_planes=None)
+    plain = replace(how, axes=None, interleaved_channels=None, interleaved_planes=None, plane=None)
     try:
         first = open_input(paths[0], plain).image
     except InputError:
@@ -42,7 +42,7 @@ def open_recording(paths: Sequence[Path], how: ReadOptions) -> Recording | None:
         axes = how.axes if len(how.axes or "") == len(first.axes) else None
         if axes is None or header.with_axes(axes).frames == 1:
             return None
-    elif header.frames > 1:
+    elif header.frames > 1 or "scanimage" in header.details:
         axes = None
     elif header.is_z_guessed and "t" not in header.axes and _are_pages_frames(paths, how, first):
         axes, advice = header.axes.replace("z", "t"), f" --axes {header.axes} takes each file for a volume."
@@ -51,8 +51,8 @@ def open_recording(paths: Sequence[Path], how: ReadOptions) -> Recording | None:
     parts = [part for path in paths if (part := _part(path, plain, axes)) is not None]
     pages = concatenated(parts)
     holders = [part.path for part in parts for _ in range(part.header.frames)]
-    image = deinterleaved(pages, *how.interleaving)
-    cycle = 1 if image is pages else how.interleaving[0] * how.interleaving[1]
+    image = arranged(pages, how)
+    cycle = 1 if image.header.frames == pages.header.frames else how.interleaving[0] * how.interleaving[1]
     note = f"The {len(paths)} files were read as one recording of {image.header.frames} frames.{advice}"
     return Recording(image, holders[::cycle][: image.header.frames], (note,))
 
@@ -75,7 +75,7 @@ def _are_pages_frames(paths: Sequence[Path], how: ReadOptions, first: Image) -> 
     A volume's page resembles the same page of the next volume far more than the other pages. In a movie it
     does not. docs/files.md has the figures.
     """
-    if how.spacing is not None and len(how.spacing) == 3 and how.interleaving[1] == 1:
+    if (len(how.spacing or ()) == 3 or how.plane is not None) and how.interleaving[1] == 1:
         return False
     if how.interleaving != (1, 1):
         return not are_times(paths)

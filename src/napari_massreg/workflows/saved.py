@@ -22,10 +22,10 @@ from ..series.state import MANIFEST, Manifest
 from ..series.store import FRAMES, frame_path
 from . import report
 from .aligned import AlignedImage
-from .inputs import InputImage, ReadOptions, open_input
+from .inputs import InputImage, ReadOptions, flat_if_thin, open_input
 from .movie import kind_of, movie_store
 
-_OF_THE_FILE = ("scene", "interleaved_channels", "interleaved_planes")
+_OF_THE_FILE = ("scene", "interleaved_channels", "interleaved_planes", "plane")
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,7 +218,7 @@ class _WrittenFrames:
         )
         reading = self._content["template"]["reading"]
         image = open_input(self._folder / name, ReadOptions(channel=reading["channel"]))
-        return replace(image, planes_are_frames=image.frames != self._manifest.shape[0])
+        return flat_if_thin(replace(image, planes_are_frames=image.frames != self._manifest.shape[0]))
 
     def __call__(self, index: int) -> np.ndarray:
         values = self._image.read(index)

@@ -167,7 +167,7 @@ def contents(path: Path, file: Any, settings: dict[str, Any], choice: Choice, me
         header,
         seconds_per_frame=layout.cycle * layout.averaged / rate if is_even and header.frames > 1 else None,
         channel_names=_channel_names(settings, layout.channels) if channels > 1 else (),
-        details={"tiff": "plain"},
+        details={"tiff": "plain", "scanimage": True},
         notes=tuple(notes),
     )
     files = sorted({holder for holder, _ in pages})

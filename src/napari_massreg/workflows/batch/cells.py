@@ -17,7 +17,7 @@ FRAMES = ("reference_frame", "template_frame")
 COLUMNS = ("name", *PATHS, *FRAMES, *SPECS, *(field.name for field in fields(ReadOptions)))
 
 _KINDS = {name: spec.kind for name, spec in SPECS.items()} | dict.fromkeys(
-    [*FRAMES, "channel_axis", "interleaved_channels", "interleaved_planes"], int
+    [*FRAMES, "channel_axis", "interleaved_channels", "interleaved_planes", "plane"], int
 )
 _KINDS |= {"ignore_geometry": bool, "nan": float}
 _NUMBERS_OR_NAMES = ("channel", "template_channel", "scene", "template_scene")
