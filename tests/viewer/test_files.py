@@ -267,7 +267,7 @@ def test_a_layer_that_is_saved_over_its_own_file_keeps_its_values(viewer, tmp_pa
         np.testing.assert_array_equal(io.open_image(path), true)
 
 
-def test_a_dropped_file_of_several_scenes_offers_the_others(viewer, qtbot, tmp_path):
+def test_a_dropped_file_of_several_scenes_offers_the_others(window, viewer, qtbot, tmp_path):
     scenes = {
         name: (numbered(3).astype(np.uint8) + k, "tyx", {"x": 1e-6, "y": 2e-6}) for k, name in enumerate("ab")
     }
@@ -282,6 +282,7 @@ def test_a_dropped_file_of_several_scenes_offers_the_others(viewer, qtbot, tmp_p
 
 
 def test_three_files_of_a_dicom_folder_open_as_those_three(tmp_path):
-    paths = list(map(str, dicom_slices(tmp_path, numbered(6) + 100, along_normal(6))[1:4]))
+    slices = dicom_slices(tmp_path, numbered(6) + 100, along_normal(6))
+    paths = [str(path.rename(f"{path}.dcm")) for path in slices][1:4]
     ((data, *_),) = get_reader(paths)(paths)
     np.testing.assert_array_equal(data, numbered(6)[1:4])

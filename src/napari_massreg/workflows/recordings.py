@@ -44,7 +44,12 @@ def open_recording(paths: Sequence[Path], how: ReadOptions) -> Recording | None:
             return None
     elif header.frames > 1 or "scanimage" in header.details:
         axes = None
-    elif header.is_z_guessed and "t" not in header.axes and _are_pages_frames(paths, how, first):
+    elif (
+        header.is_z_guessed
+        and "tiff" in header.details
+        and "t" not in header.axes
+        and _are_pages_frames(paths, how, first)
+    ):
         axes, advice = header.axes.replace("z", "t"), f" --axes {header.axes} takes each file for a volume."
     else:
         return None
