@@ -19,6 +19,7 @@ from scipy import ndimage
 
 LIMIT_SECONDS = 0.5
 HEARTBEAT_MILLISECONDS = 5
+PLAYED_FRAMES = 60
 CALM_BEATS = 30  # a step goes on for so many beats after the panels fall idle, so that its painting counts
 
 
@@ -76,8 +77,8 @@ class Window:
         if not inspection.places.places:
             raise SystemExit(f"Inspect lists no place. {inspection.status.value}")
         self.step("another map", lambda: setattr(inspection.views.view, "value", "displacement"))
-        self.step("the template's frame", inspection.sides.buttons[Layout.TEMPLATE].click)
-        self.step("both frames", inspection.sides.buttons[Layout.BOTH].click)
+        self.step("the view Template", inspection.sides.buttons[Layout.TEMPLATE].click)
+        self.step("the view Both", inspection.sides.buttons[Layout.BOTH].click)
         self.step("Next", inspection.places.next_button.native.click)
         self.viewer.window.remove_dock_widget(inspection.native)  # or the next job would find it all done
 
@@ -128,7 +129,27 @@ def volume(window, folder, seconds):
     window.inspect()
 
 
-JOBS = {"pair": pair, "volume": volume}
+def movie(window, folder, seconds):
+    """A movie of 200 frames of 512², stabilised and played."""
+    from qtpy.QtWidgets import QApplication
+
+    from napari_massreg.samples.simulation import simulate, tissue
+
+    frames = simulate(tissue(576), frames=20, size=512, photons=4.0, cells=24).frames
+    window.viewer.layers.clear()
+    window.viewer.add_image(np.concatenate([frames, frames[::-1]] * 5), axis_labels=("t", "y", "x"))
+    window.panel.controls["preset"].value = "movie"
+    window.step("Register", window.panel.register_button.native.click)
+    if "Converged" not in window.panel.status.value:
+        raise SystemExit(window.panel.status.value)
+    start = time.perf_counter()
+    for frame in range(PLAYED_FRAMES):
+        window.viewer.dims.set_current_step(0, frame)
+        QApplication.processEvents()
+    print(f"  played at {PLAYED_FRAMES / (time.perf_counter() - start):.0f} frames a second", flush=True)
+
+
+JOBS = {"pair": pair, "movie": movie, "volume": volume}
 
 
 def in_a_new_process(cold):

@@ -7,7 +7,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 WINDOW = (1366, 768)
 PARTS = ("pair", "volumes", "movie", "landmarks", "fold")
@@ -65,7 +64,12 @@ class Tour:
         return docked(self.viewer, InspectionWidget)
 
     def begin(self, goal="exact"):
+        """With a new panel, whose list of runs is empty."""
+        from napari_massreg.viewer.widgets.docks import open_panel
+
         self.viewer.layers.clear()
+        self.viewer.window.remove_dock_widget("all")
+        self.registration = open_panel(self.viewer, type(self.registration))
         self.viewer.dims.ndisplay = 2
         self.registration.controls["preset"].value = goal
         self.settle()
@@ -76,13 +80,10 @@ class Tour:
         self.register()
         self.shoot("window")
         inspection = self.inspect()
-        self.click(inspection.sides.buttons[Layout.BOTH])
-        self.viewer.reset_view()
         self.shoot("tour-inspect")
         self.click(inspection.sides.buttons[Layout.REFERENCE])
         inspection.views.view.value = "overlay"
         self.click(inspection.views.before_button)
-        self.viewer.reset_view()
         self.shoot("tour-before")
         inspection.views.view.value = "jacobian"
 
@@ -116,22 +117,22 @@ class Tour:
         self.shoot("tour-3d")
 
     def movie(self, scratch):
-        from napari_massreg import io
+        from napari_massreg.viewer.views.sides import Layout
         from napari_massreg.viewer.widgets import PLUGIN
 
-        self.begin("track")
-        movie, nuclei = cells()
-        geometry = io.Geometry.from_spacing(nuclei.shape, (0.5, 0.5), "µm")
-        self.viewer.open(io.save_image(scratch / "cells.ome.tif", movie, geometry, "tcyx"), plugin=PLUGIN)
+        self.begin()
+        self.viewer.open_sample(PLUGIN, "calcium_movie")
+        self.registration.controls["preset"].value = "movie"
         self.register()
+        self.click(self.registration.means)
         self.shoot("tour-movie")
+        self.click(self.registration.means)
         inspection = self.inspect()
         inspection.views.view.value = "none"
-        self.viewer.add_labels(nuclei, name="nuclei", scale=(0.5, 0.5), units=("um", "um")).contour = 1
-        self.settle()
+        cells = inspection.actions.target.value = self.viewer.layers["cells"]
+        cells.visible, cells.contour = True, 1
         self.click(inspection.actions.measure_button)
-        inspection.actions.table.view.scrollToBottom()
-        self.viewer.reset_view()
+        self.click(inspection.sides.buttons[Layout.REFERENCE])
         self.shoot("tour-table")
         self.viewer.window.remove_dock_widget(inspection.actions.table)
 
@@ -147,7 +148,7 @@ class Tour:
         for pair in [((13, 13), (23, 23)), ((13, 48), (27, 44)), ((48, 23), (44, 37))]:
             for layer, point in zip(form.layers, pair, strict=True):
                 layer.add(point)
-        self.register()
+        self.settle()
         self.shoot("tour-landmarks")
         self.registration.more.set_open(False)
 
@@ -162,26 +163,6 @@ def organs():
         return 1e5 * shape / shape.sum()
 
     return ball((20, 18), 9) + ball((36, 38), 10), ball((21, 18), 11) + ball((35, 37), 8)
-
-
-def cells(count=8, size=128):
-    """A movie of nuclei and fibres that drift, swell and bleach, and the labels of its first frame."""
-    rng, pixels = np.random.default_rng(1), np.indices((size, size), float)
-    centres = np.indices((6, 6)).reshape(2, -1).T * 36 - 24 + rng.uniform(-9, 9, (36, 2))
-    fibres = ndimage.gaussian_filter(rng.normal(size=(size + 64, size + 64)), 3)
-    frames = []
-    for time_ in range(count):
-        stretch = 1 - 0.012 * time_
-        y, x = (pixels - size / 2) * stretch + size / 2 - np.reshape((1.2 * time_, -1.6 * time_), (2, 1, 1))
-        distances = np.hypot(y[..., None] - centres[:, 0], x[..., None] - centres[:, 1])
-        grain = ndimage.map_coordinates(fibres / fibres.std(), [y + 32, x + 32], order=3)
-        nuclei = (1 + 0.2 * grain) / (1 + np.exp(distances.min(axis=-1) - 8))
-        frames.append(
-            rng.poisson(np.stack([400 * nuclei, 100 * np.exp(-4 * grain**2)]) * stretch**2 * 0.94**time_)
-        )
-        if time_ == 0:
-            labels = ndimage.label(distances.min(axis=-1) < 9)[0]
-    return np.uint16(frames), labels
 
 
 def main():

@@ -40,6 +40,8 @@ def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget,
         "grid": Shapes,
     }
     assert boxes(viewer) == [["fixed", "warped moving"], ["moving", "grid on the template"], ["difference"]]
+    captions = [layer.name for layer in viewer.layers if layer.name_overlay.visible]
+    assert captions == ["warped moving", "grid on the template", "difference"]
     room = np.divide(viewer.canvas.viewbox_size(viewer.layers), viewer.scene.camera.zoom)
     assert 1 <= min(room / fixed.data.shape) < 1.1  # none is cropped, and none is needlessly small
     np.testing.assert_allclose(made["warped"].data, expected.warped, atol=1e-6)

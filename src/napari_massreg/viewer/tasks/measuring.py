@@ -53,7 +53,7 @@ def measured(
                 index * (image.source.frames > 1),
                 frame.deformation,
                 *offset_for(layer, registration, index),
-                registration.kind,
+                registration.kind(index),
                 frame.correct,
             )
             for layer, image in zip(layers, images, strict=True)

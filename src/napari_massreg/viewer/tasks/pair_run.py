@@ -131,14 +131,24 @@ def reopen_pair(request: RunRequest, job: Job, saved: SavedRun) -> Iterator[Any]
             for name in ("mismatch_before", "mismatch_after", "residual", "energy")
         )
         flag = verdict_of(content["status"], doubts).flag
-        fit = FitSummary(flag, (before, after), residual, energy, doubts, content["offset"])
+        fit = FitSummary(
+            flag,
+            (before, after),
+            residual,
+            energy,
+            doubts,
+            content["offset"],
+            keeps_mass=content.get("keeps_mass", True),
+        )
         records = [Record(**each | {"shape": tuple(each["shape"])}) for each in content["history"]]
     for record in records:
         yield Progress(1, "Opening the run…", record)
     frame = FrameResult(lambda: deformation, outputs.solver_input, fit)
     comparison = frame.comparison(request.options)
     difference = comparison.difference()
-    yield from outputs.layers(frame, pair.carried(deformation, fit.offset), difference)
+    yield from outputs.layers(
+        frame, pair.carried(deformation, fit.offset, keeps_mass=fit.keeps_mass), difference
+    )
     notes = [*saved.given.warnings, *[content.get("message", "")] * (not fit.converged)]
     is_comparable = math.isfinite(after) and not pair.template.how.all_channels  # which pools the channels
     if is_comparable and not math.isclose(comparison.mismatch(difference), after, rel_tol=_SAME_MISMATCH):

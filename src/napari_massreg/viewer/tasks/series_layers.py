@@ -70,7 +70,7 @@ class SeriesLayers:
             flag,
             preview=preview,
             failures=dict(self._failures),
-            kind=kind_of(result),
+            movie_kind=kind_of(result) if self._series.is_movie else "",
             shifts=store_of(result).shifts() if self._series.is_movie else None,
             series=result,
         )

@@ -31,6 +31,7 @@ def fit_of(run: Result | FrameReport) -> FitSummary:
         tuple(run.doubts),
         run.offset,
         isinstance(run, Result) or run.folded_cells > 0,
+        run.keeps_mass is not False,
     )
 
 
@@ -70,7 +71,7 @@ def figures(registration: Registration, time: int, regions: int) -> str:
         lines.append(f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}{energy}")
     elif registration.flag:
         lines.append(f"It was saved as {registration.flag}.")
-    if frame.load_input is not None and registration.kind == "density":
+    if frame.load_input is not None and registration.kind(time) == "density":
         comparison = frame.comparison(registration.options)
         before, after = comparison.pair.template.sum(), comparison.carried.sum()
         lines.append(f"Mass: {before:.9g} before, {after:.9g} after")

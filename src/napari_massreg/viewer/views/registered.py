@@ -15,7 +15,7 @@ from ...assess.comparison import Comparison, compare
 from ...core.pair import prepared_pair
 from ...deformation import Deformation
 from ...delivery import may_hide_offset
-from ...options import Options
+from ...options import Options, warp_kind
 from ...result import Result, comparison_of
 from ...series import SeriesResult
 from ...workflows.export import ItkPlacement
@@ -44,6 +44,7 @@ class FitSummary:
     doubts: tuple[str, ...] = ()
     offset: float | None = None
     may_fold: bool = True  # False spares the event loop a search of a frame that it has just read
+    keeps_mass: bool = True
 
     @property
     def converged(self) -> bool:
@@ -134,7 +135,7 @@ class Registration:
     reference_time: int = 0
     failures: dict[int, str] = field(default_factory=dict)  # why a frame has no deformation
     files: frozenset[tuple[Path, float]] = frozenset()  # what it was opened from, with each file's date
-    kind: str = "density"  # how the template was warped
+    movie_kind: str = ""  # how a movie's frames were warped, which it decides for all of them
     shifts: np.ndarray | None = None  # a movie's, of shape (frames, axes)
     series: SeriesResult | None = None  # of a run
     folder: Path | None = None  # of the run, if that is what was opened
@@ -162,6 +163,11 @@ class Registration:
     @property
     def is_series(self) -> bool:
         return self.grid.time_axis is not None
+
+    def kind(self, time: int) -> str:
+        """How a frame of the template was warped: "density" or "intensity"."""
+        fit = self.frames[time].fit
+        return self.movie_kind or warp_kind(self.options, fit is None or fit.keeps_mass)
 
     def time(self, dims: Dims) -> int:
         axis = self.grid.time_axis

@@ -193,7 +193,7 @@ class Sides:
                 self._held_back.discard(layer)
                 layer.visible = True
                 return True
-        if self._caption(layers):
+        if self._caption(order, shown, stride):
             return True
         self._is_shuffled = self.layout is Layout.ALL
         self._newcomers.clear()
@@ -281,13 +281,21 @@ class Sides:
         images = [one for one in images if self._belongs_on_screen(one)]
         return [one for one in images if self._parts.get(one, Part.INPUT) is not Part.INPUT] or images
 
-    def _caption(self, layers: list[Layer]) -> bool:
-        """Each box is named after what a run made in it, or else after its input."""
-        for layer in layers:
-            part, is_split = self._parts.get(layer), self.layout.side is Side.BOTH
-            is_input = part is Part.INPUT and isinstance(layer, Image)
-            is_named = is_input if self.layout is Layout.INPUTS else part in (Part.RESULT, Part.MAP)
-            if (is_split and is_named) != (layer in self._captioned):
+    def _caption(self, order: list[Layer], shown: list[Layer], stride: int) -> bool:
+        """Name each box after the topmost image or grid that a run made in it, or else after its input."""
+        named = {}
+        for layer in sorted(
+            shown, key=lambda one: (self._parts.get(one) is not Part.INPUT, order.index(one))
+        ):
+            is_grid = (self._sides.get(layer), self._parts.get(layer)) == (Side.TEMPLATE, Part.RESULT)
+            if (
+                self.layout.side is Side.BOTH
+                and layer in self._sides
+                and (is_grid or isinstance(layer, Image))
+            ):
+                named[order.index(layer) // stride] = layer
+        for layer in order:
+            if (layer in named.values()) != (layer in self._captioned):
                 layer.name_overlay.visible = is_on = layer not in self._captioned
                 (self._captioned.add if is_on else self._captioned.discard)(layer)
                 return True
