@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import SimpleITK as sitk
 from files.made import along_normal, blob, dicom_slices, drifting, oblique, saved, wavy
 from napari_massreg.cli import main
 from napari_massreg.io import read_deformation
+from napari_massreg.series.workers import ClusterQueue
 
 SHAPE = (12, 14)
 
@@ -210,3 +212,26 @@ def test_threads_that_read_fields_leave_standard_error_in_place(tmp_path, capfd)
         assert {each.shape for each in pool.map(read_deformation, paths * 20)} == {SHAPE}
     os.write(2, b"still here")
     assert capfd.readouterr().err == "still here"
+
+
+@pytest.mark.parametrize(("command", "resumes"), [("register a b", False), ("series a", True)])
+def test_ctrl_c_speaks_of_resuming_only_where_that_works(massreg, monkeypatch, command, resumes):
+    def interrupted(flags):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(f"napari_massreg.cli.{command.split()[0]}.run", interrupted)
+    assert ("resume" in massreg(command + " -o out", code=130).err) == resumes
+
+
+def test_a_scheduler_that_is_gone_before_its_client_knows_gets_a_sentence():
+    def closed(*_):
+        raise OSError("in <TCP (closed) ConnectionPool.ncores>: Stream is closed")
+
+    tasks = ClusterQueue(SimpleNamespace(status="running", nthreads=closed), None)
+    with pytest.raises(ConnectionError, match="The connection to the cluster was lost"):
+        tasks.capacity  # noqa: B018
+
+
+def test_a_thin_volume_is_told_of_its_slices(massreg):
+    saved(oblique(blob((3, *SHAPE))), "thin.mha")
+    assert "a volume of 3 slices" in massreg("register thin.mha thin.mha -o out", code=2).err

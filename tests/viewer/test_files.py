@@ -286,3 +286,15 @@ def test_three_files_of_a_dicom_folder_open_as_those_three(tmp_path):
     paths = [str(path.rename(f"{path}.dcm")) for path in slices][1:4]
     ((data, *_),) = get_reader(paths)(paths)
     np.testing.assert_array_equal(data, numbered(6)[1:4])
+
+
+def test_labels_open_as_labels_and_are_saved_in_any_width(viewer, tmp_path):
+    labels = np.zeros(VOLUME, np.int64)
+    labels[2:8, 2:7, 1:17], labels[2:8, 8:12, 2:16] = 1, 3
+    write(tmp_path / "a.nii.gz", labels * (1 - 1e-9))
+    (layer,) = viewer.open(tmp_path / "a.nii.gz", plugin=PLUGIN)
+    assert type(layer).__name__ == "Labels"
+    np.testing.assert_array_equal(layer.data, labels)
+    np.testing.assert_allclose(layer.scale, (2, 0.8, 0.5), rtol=1e-6)
+    viewer.add_labels(labels).save(str(tmp_path / "b.ome.tif"), plugin=PLUGIN)
+    np.testing.assert_array_equal(io.open_image(tmp_path / "b.ome.tif"), labels)

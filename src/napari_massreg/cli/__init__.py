@@ -7,6 +7,10 @@ from ..errors import InputError
 from .console import Exit, complain
 
 _COMMANDS = ("register", "series", "batch", "epi", "apply", "measure", "inspect")
+_AFTER_CTRL_C = {
+    "series": " Run it again without --overwrite to resume: finished frames are kept.",
+    "batch": " Run it again without --overwrite to resume: finished rows are kept.",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -14,6 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console need not know Greek, or a file name's script
             stream.reconfigure(errors="backslashreplace")
+    words = sys.argv[1:] if arguments is None else arguments
     try:
         return _run(arguments)
     except InputError as error:
@@ -23,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return complain("There is not enough memory. Crop the images, or bin them.", Exit.FAILED)
     except KeyboardInterrupt:
-        return complain("Interrupted. A series or a batch resumes when it is run again.", Exit.INTERRUPTED)
+        return complain("Interrupted." + _AFTER_CTRL_C.get(next(iter(words), ""), ""), Exit.INTERRUPTED)
 
 
 def _run(arguments: Sequence[str] | None) -> int:

@@ -6,9 +6,9 @@ from pathlib import Path
 from ..deformation.checks import KINDS
 from ..options import SPECS
 from ..workflows.apply import apply_file
-from ..workflows.points import COORDINATES, DIRECTIONS
+from ..workflows.points import DIRECTIONS
 from .console import Exit, say, warn
-from .flags import DEFORMATION_HELP, add_image_flags, add_output_flags, finite, keywords
+from .flags import DEFORMATION_HELP, add_image_flags, add_output_flags, add_point_flags, finite, keywords
 
 SUMMARY = "Warp an image, or move the points in a CSV file, from the template to the reference."
 
@@ -24,7 +24,6 @@ def add_flags(parser: ArgumentParser) -> None:
     images.add_argument(
         "--kind",
         choices=KINDS,
-        default="density",
         help="density keeps the total, intensity keeps the values, labels invents none. Default: density.",
     )
     images.add_argument(
@@ -44,18 +43,7 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     table = parser.add_argument_group("moving points")
     table.add_argument("--to", choices=DIRECTIONS, default="reference", help="Where to. Default: reference.")
-    table.add_argument(
-        "--coordinates",
-        choices=tuple(COORDINATES),
-        help="pixels count from 0; physical is ITK's LPS. Default: what the file says, or else pixels.",
-    )
-    table.add_argument(
-        "--columns",
-        type=lambda text: text.split(","),
-        metavar="X,Y[,Z]",
-        help="Names, or numbers from 1, of the columns that hold x, y and z.",
-    )
-    table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="The decimal mark: . or ,")
+    add_point_flags(table)
 
 
 def run(flags: Namespace) -> int:

@@ -13,6 +13,7 @@ from ..io.fields import ACCURACY, USUAL_SAMPLES
 from ..options import SPECS, Options
 from ..workflows.given import as_flags, read_given
 from ..workflows.inputs import VALUES, ReadOptions
+from ..workflows.points import COORDINATES
 from .console import warn
 
 DEFORMATION_HELP = f"A {SUFFIX} file, an ITK displacement field, or the output folder of massreg register."
@@ -101,6 +102,22 @@ def add_axis_flags(group: Any) -> None:
     )
 
 
+def add_point_flags(group: Any) -> None:
+    group.add_argument(
+        "--coordinates",
+        choices=tuple(COORDINATES),
+        help="pixels count from 0; physical is ITK's LPS; calibrated is ImageJ's pixels times their size. "
+        "Default: what the file says, or else pixels.",
+    )
+    group.add_argument(
+        "--columns",
+        type=lambda text: text.split(","),
+        metavar="X,Y[,Z]",
+        help="Names, or numbers from 1, of the columns that hold x, y and z.",
+    )
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="The decimal mark: . or ,")
+
+
 def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int | str | None) -> Any:
     """The flags of `register`, `series` and `batch`. Returns the group of those that concern reading."""
     add_output_flags(parser, "Folder for the results.")
@@ -148,9 +165,10 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
             type=Path,
             nargs=landmark_files,
             metavar="POINTS",
-            help="Files of points that guide the map, row for row: the reference's, then the template's "
-            "(each frame's).",
+            help="Files of points that guide the map, by name or by row: the reference's, then the "
+            "template's (each frame's).",
         )
+    add_point_flags(parser.add_argument_group("reading landmarks"))
     for option in fields(Options):
         spec, flag = SPECS[option.name], "--" + option.name.replace("_", "-")
         text = spec.help.replace("%", "%%") + (

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import starmap
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -80,6 +81,10 @@ _DATA_FILES = (".raw", ".zraw", ".raw.gz", ".img")
 
 def format_of(suffix: str) -> Format:
     return _BY_SUFFIX[suffix]
+
+
+def is_lossy(suffix: str) -> bool:
+    return format_of(suffix).name == "JPEG"
 
 
 def suffix_of(path: Path) -> str | None:
@@ -229,6 +234,8 @@ def write_image(path: Path, header: Header, planes: Planes) -> list[str]:
     header, planes = as_planes(header, planes)
     if header.dtype == bool:
         header = replace(header, dtype=np.dtype(np.uint8))
+    if format.module is tiff and header.dtype in (np.int64, np.uint64) and tiff.is_ome(path, header):
+        header = replace(header, dtype=_narrowed(header, planes))
     is_misfit = format.module is pictures and not pictures.can_hold(header)
     if is_misfit or (format.module is dicom and not dicom.can_hold(header)):
         raise InputError(
@@ -241,6 +248,21 @@ def write_image(path: Path, header: Header, planes: Planes) -> list[str]:
     if format.module is tiff and "origin" in lost and tiff.holds_origin(path, header):
         lost.remove("origin")
     return [f"{path.name} cannot hold the image's {' and '.join(lost)}; NIfTI and NRRD can."] if lost else []
+
+
+def _narrowed(header: Header, planes: Planes) -> np.dtype:
+    """OME knows no integers of 64 bits, which are what NumPy makes labels of."""
+    positions = np.ndindex(header.frames, header.channels, header.geometry.shape[0])
+    ranges = [(int(plane.min()), int(plane.max())) for plane in starmap(planes, positions)]
+    low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
+    fitting = (
+        each
+        for each in (np.uint16, np.uint32, np.int32)
+        if np.iinfo(each).min <= low <= high <= np.iinfo(each).max
+    )
+    if (dtype := next(fitting, None)) is None:
+        raise InputError(f"OME-TIFF cannot hold whole numbers from {low:,} to {high:,}. Try .nii.gz.")
+    return np.dtype(dtype)
 
 
 def _stated(header: Header) -> list[str]:

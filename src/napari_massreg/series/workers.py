@@ -5,7 +5,7 @@ import queue
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ class ClusterQueue:
         if self._client.status != "running":
             raise _lost_cluster()
         # At least two, because an adaptive cluster has no worker until it has work.
-        return max(2, len(self._client.nthreads()))
+        return max(2, self._count_workers())
 
     def shared(self, value: Any) -> Any:
         """A future of a large value, which many tasks can take though it is sent only once."""
@@ -92,7 +92,8 @@ class ClusterQueue:
 
     def cancel(self) -> None:
         if self._running and self._client.status == "running":
-            self._client.cancel(list(self._running.values()))
+            with suppress(OSError):  # a scheduler that is gone runs nothing
+                self._client.cancel(list(self._running.values()))
 
     def _computed(self, task: Any) -> Any:
         with warnings.catch_warnings():
@@ -102,13 +103,19 @@ class ClusterQueue:
 
     def _look_for_workers(self, had_workers: bool) -> bool:
         """It goes on waiting, since a batch system may take long to send new ones."""
-        has_workers = bool(self._client.nthreads())
+        has_workers = bool(self._count_workers())
         if had_workers and not has_workers:
             logging.getLogger(__name__).warning(
                 "The cluster has no workers, and the series waits for one. Start a worker, or interrupt "
                 "the series and run it again later."
             )
         return has_workers
+
+    def _count_workers(self) -> int:
+        try:
+            return len(self._client.nthreads())
+        except OSError as error:  # the client's status lags behind, and dask's message is a raw connection
+            raise _lost_cluster() from error
 
     def _collected(self, number: int) -> Any:
         future = self._running.pop(number)

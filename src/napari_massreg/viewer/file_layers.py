@@ -5,22 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from ..core.lazy import computed
 from ..io.formats import suffix_of
 from ..io.image import Image
+from ..io.labels import holds_labels
 from ..io.lazy import lazy_frames
 from .layers import origin
+from .layers.placement import Placement
 from .views import maps
 
 LayerData = tuple[Any, ...]
 
 _CHANNEL_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 _MOST_SAMPLES = 2**20
+_LARGEST_PAINTED = 2**28  # bytes
 
 
-def image_layers(images: list[Image], *, split: bool = True) -> list[LayerData]:
+def image_layers(images: list[Image], *, split: bool = True, labels: bool = False) -> list[LayerData]:
     """A lazy layer for each channel of an image, or of the series whose frames these images are.
 
-    Without ``split``, the channels are the first axis of one layer.
+    Without ``split``, the channels are the first axis of one layer. With ``labels``, a segmentation or a
+    mask becomes a Labels layer.
     """
     image, header = images[0], images[0].header
     whole, sample = _lazy(images)
@@ -33,6 +38,8 @@ def image_layers(images: list[Image], *, split: bool = True) -> list[LayerData]:
     )
     data = np.moveaxis(whole[index], int(frames > 1), -1)
     name = image.path.name[: -len(suffix)] if (suffix := suffix_of(image.path)) else image.path.name
+    if labels and holds_labels(image, sample.reshape(-1, geometry.shape[-1])):
+        return [_labels_layer(data[..., 0], image, name, placement)]
     is_rgb = header.colour and header.channels in (3, 4)
     is_stacked = not split and not is_rgb and header.channels > 1
     if is_stacked:
@@ -58,6 +65,17 @@ def image_layers(images: list[Image], *, split: bool = True) -> list[LayerData]:
             keywords["blending"] = "additive" if channel else maps.OVER
         layers.append((own, keywords, "image"))
     return layers
+
+
+def _labels_layer(data: Any, image: Image, name: str, placement: Placement) -> LayerData:
+    """In memory if it fits, so that it can be painted."""
+    if data.dtype.kind == "f":
+        data = data.round().astype(np.uint32)
+    is_lazy = data.nbytes > _LARGEST_PAINTED
+    # Pixels that are painted are no longer those of the file.
+    found = origin.FileOrigin(image, data.name if is_lazy else "", placement, 0)
+    keywords = placement.keywords() | {"name": name, "metadata": {origin.KEY: found}}
+    return data if is_lazy else np.array(computed(data)), keywords, "labels"
 
 
 def _lazy(images: list[Image]) -> tuple[Any, np.ndarray]:

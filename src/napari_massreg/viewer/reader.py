@@ -109,7 +109,7 @@ def _opened(path: Path, held: set[frozenset[tuple[Path, float]]]) -> list[LayerD
         image = open_image(path)
         # Another tool's field cannot be told from an image with channels. Inspect's Open… takes it.
         if not image.header.details.get("description", "").startswith(_OWN_FIELD):
-            return _with_scene_name(image_layers([image]), image)
+            return _with_scene_name(image_layers([image], labels=True), image)
     if any((path.resolve(), path.stat().st_mtime) in files for files in held):
         return []
     return maps.opening_spec(open_registration(path))

@@ -13,6 +13,7 @@ from ..deformation.warping import lost_fraction, pull_density, pull_intensity, p
 from ..errors import InputError
 from ..io.alignment import Alignment, align
 from ..io.geometry import Geometry
+from ..io.labels import whole_labels
 from ..options import Options, warp_kind
 from .inputs import Box, InputImage, whole
 
@@ -88,7 +89,10 @@ class AlignedImage:
     def labels(self, frame: int = 0) -> np.ndarray:
         """All channels on the reference's grid, with no value invented."""
         box, matrix = self._window()
-        return resample(np.nan_to_num(self.source.read_stored(frame, box)), matrix, self.shape, "labels")
+        return resample(self._labels_in(frame, box), matrix, self.shape, "labels")
+
+    def _labels_in(self, frame: int, box: Box) -> np.ndarray:
+        return whole_labels(np.nan_to_num(self.source.read_stored(frame, box)))
 
     def mass_outside(self, frame: int, options: Options) -> float:
         """The fraction of what is registered that lies beyond the reference's grid. It reads all of it."""
@@ -122,7 +126,7 @@ class AlignedImage:
         """
         box, matrix = self._window(deformation)
         if checked_kind(kind) == "labels":
-            labels = np.nan_to_num(self.source.read_stored(frame, box))
+            labels = self._labels_in(frame, box)
             labels = labels if mask is None else labels * mask[box]
             return self._pulled(deformation, matrix, labels, kind), 0.0
         values = self.source.read(frame, box)

@@ -1,7 +1,7 @@
 """Carry an image file, or a file of points, through a saved deformation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,14 @@ import numpy as np
 from ..deformation.checks import checked_kind
 from ..errors import InputError
 from ..io import points
-from ..io.formats import format_of, suffix_of
+from ..io.formats import is_lossy, suffix_of
+from ..io.labels import holds_labels
 from ..options import Options
 from . import report
 from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input
 from .masks import mask_on, open_mask
 from .outputs import can_hold, exact_suffix, named_output
-from .points import COORDINATES, DIRECTIONS, InputPoints, count_outside, in_indices, moved_points, open_points
+from .points import DIRECTIONS, InputPoints, PointFormat, count_outside, in_indices, moved_points
 from .saved import SavedDeformation, open_deformation
 from .staging import check_free, staged
 
@@ -37,7 +38,7 @@ def apply_file(
     source: PathLike,
     output: PathLike,
     *,
-    kind: str = "density",
+    kind: str | None = None,
     to: str = "reference",
     reference: PathLike | None = None,
     offset: float | None = None,
@@ -59,8 +60,8 @@ def apply_file(
         An image in the template's frame, on any grid, or a table of points.
     output : path
         The file to write, whose suffix chooses the format; or a folder.
-    kind : {"density", "intensity", "labels"}
-        Whether the total, the values or the labels are kept.
+    kind : {"density", "intensity", "labels"}, optional
+        Whether the total, the values or the labels are kept. By default the total.
     to : {"reference", "template"}
         Where points go. Images go to the reference.
     reference : path, optional
@@ -102,7 +103,9 @@ def apply_file(
     inputs = [*saved.files, saved.path.with_name(report.NAME)]
     inputs += [] if reference is None else open_input(reference).files
     if path.suffix.lower() in points.SUFFIXES:
-        opened = open_points(path, len(saved.deformation.shape), coordinates, columns, decimal)
+        opened = PointFormat(coordinates, columns, decimal).opened(
+            path, len(saved.deformation.shape), of_reference=to == "template"
+        )
         return _move_points(saved, opened, Path(output), to, overwrite, inputs)
     if to != "reference":
         raise InputError(
@@ -112,7 +115,14 @@ def apply_file(
     image = saved.open_image(path, how).checked()
     mask = open_mask(template_mask, image.how)
     inputs += files_of(mask)
-    return _warp_image(saved, image, mask, Path(output), checked_kind(kind), values, overwrite, inputs)
+    warp = checked_kind("density" if kind is None else kind)
+    applied = _warp_image(saved, image, mask, Path(output), warp, values, overwrite, inputs)
+    if kind is None and holds_labels(image.image, image.read_stored(0)):
+        warning = (
+            f"{image.name} looks like labels, and was warped as a density. Pass --kind labels to keep them."
+        )
+        return replace(applied, warnings=(*applied.warnings, warning))
+    return applied
 
 
 def _warp_image(
@@ -128,10 +138,10 @@ def _warp_image(
     aligned, suffix = saved.aligned(source), source.image.suffix
     header, is_labels = source.header.on(aligned.alignment.reference), kind == "labels"
     if _names_folder(path):
-        suits = can_hold(suffix, header) and not (is_labels and _is_lossy(suffix))
+        suits = can_hold(suffix, header) and not (is_labels and is_lossy(suffix))
         path = path / ("warped" + (suffix if suits else exact_suffix(suffix)))
     output = named_output(path, header, suffix, keep_dtype=is_labels)
-    if is_labels and _is_lossy(suffix_of(path) or ""):
+    if is_labels and is_lossy(suffix_of(path) or ""):
         raise InputError(f"Cannot write {path}: that format cannot hold labels. Try .png or .tif.")
     output.check_free(path.parent, overwrite, [*source.files, *inputs])
     warnings, losses = [*saved.warnings, *source.notes], []
@@ -154,10 +164,6 @@ def _warp_image(
     return AppliedFile(path, f"Warped {source.name} as {kind} to {path}.", tuple(warnings))
 
 
-def _is_lossy(suffix: str) -> bool:
-    return format_of(suffix).name == "JPEG"
-
-
 def _names_folder(path: Path) -> bool:
     return not path.suffix or (path.is_dir() and suffix_of(path) is None)
 
@@ -168,7 +174,7 @@ def _move_points(
     """Points count in the image that they belong to, whose grid may not be the reference's."""
     deformation, file = saved.deformation, opened.file
     path = path / opened.path.name if _names_folder(path) else path
-    if suffix_of(path):
+    if suffix_of(path) or (path.suffix.lower() == ".json") != (file.markups is not None):
         raise InputError(f"Cannot write points to {path}. Name a {opened.path.suffix} file.")
     check_free(path.parent, [path.name], overwrite, [opened.path, *inputs])
     matrix = np.eye(len(deformation.shape) + 1) if saved.template is None else saved.template.matrix
@@ -182,11 +188,8 @@ def _move_points(
         moved = moved_points(deformation, indices, to)
     with staged(path.parent, overwrite) as staging:
         file.write(staging / path.name, opened.placed_at(moved, start, end))
-    summary = (
-        f"Moved {len(moved)} points to the {to}, reading {file.table.description} "
-        f"{COORDINATES[opened.coordinates]}, and wrote {path}."
-    )
-    warnings = [*saved.warnings, *file.notes]
+    summary = f"Moved {len(moved)} points to the {to}, reading {opened.description}, and wrote {path}."
+    warnings = [*saved.warnings, *file.notes, *opened.hints(start)]
     if outside := count_outside(indices, deformation.shape):
         hint = "Check --coordinates and --columns."
         warnings.append(f"{outside} of {len(moved)} points lie outside the image. {hint}")

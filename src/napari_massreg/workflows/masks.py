@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..io.formats import is_lossy
 from .aligned import AlignedImage
 from .inputs import InputImage, ReadOptions, open_input
 
@@ -34,6 +35,10 @@ def mask_on(mask: Any, image: InputImage, frame: int | None = None) -> np.ndarra
             mask = replace(mask, planes_are_frames=True)
         name, aligned = f"mask {mask.name}", AlignedImage.onto(mask, image.geometry, image.name)
         channels = aligned.labels(frame if frame and mask.frames > 1 else 0)
+        if is_lossy(mask.image.suffix):  # it rings around each edge
+            brightness = mask.image.mass(channels)
+            marked = np.median(brightness[brightness >= brightness.max() / 2])
+            channels = (brightness > marked / 2)[None]
         inside = np.asarray(channels[: len(channels) - mask.header.alpha].any(axis=0))
     else:
         name, inside = (

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..io.formats import is_lossy
+from ..io.labels import whole_labels
 from ..series.state import MANIFEST
 from .aligned import AlignedImage
 from .frame_files import SeparateFrames, open_frames
@@ -40,6 +42,8 @@ def measure_files(
         raise InputError(
             f"{labels} has several frames or channels. Give one image of labels, of the reference."
         )
+    if is_lossy(marks.image.suffix):
+        raise InputError(f"{labels} is a JPEG, which blurs labels into others. Save them as PNG or TIFF.")
     check_free(output.parent, [output.name], overwrite, [*marks.files, *images])
     rows: list[Row] = []
     warnings, marked, source, seconds = list(marks.notes), None, None, None
@@ -99,7 +103,7 @@ def _deformations(
 
 def _on_grid(labels: InputImage, saved: SavedDeformation) -> np.ndarray:
     if labels.geometry.grid == saved.grid.grid and not (saved.grid.scaled and labels.geometry.placed):
-        return labels.read_stored(0)[0]  # a drawing program seldom keeps the pixel size
+        return whole_labels(labels.read_stored(0)[0])  # a drawing program seldom keeps the pixel size
     return AlignedImage.onto(labels, saved.grid, str(saved.path)).labels()[0]
 
 

@@ -1,20 +1,23 @@
 """Points between files, the world and an image's indices, and through a deformation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..deformation import Deformation
 from ..errors import InputError
-from ..io.geometry import Geometry
+from ..io.geometry import Geometry, affine_from
 from ..io.points import PointFile, read_points
-from .inputs import InputImage
 
 DIRECTIONS = ("reference", "template")
-COORDINATES = {"pixels": "in pixels", "physical": "as physical LPS", "ras": "as physical RAS"}
+COORDINATES = {
+    "pixels": "in pixels",
+    "physical": "as physical LPS",
+    "ras": "as physical RAS",
+    "calibrated": "as pixels times their size",
+}
 
 _TILTED = 1e-6
 
@@ -45,18 +48,51 @@ class InputPoints:
     path: Path
     file: PointFile
     coordinates: str
+    is_assumed: bool = False  # neither the file nor the user has said what they mean
 
     @property
     def is_in_itk(self) -> bool:
         """Whether they are positions in their image as ITK reads it, as elastix's are."""
         return self.file.table.in_itk and self.coordinates != "pixels"
 
+    @property
+    def description(self) -> str:
+        return f"{self.file.table.description} {COORDINATES[self.coordinates]}"
+
+    def hints(self, grid: Geometry) -> list[str]:
+        """A warning if they were taken for pixels, under the header of a tool that writes lengths."""
+        table = self.file.table
+        if not self.is_assumed or table.header_row is None or not grid.scaled:
+            return []
+        headings = [cell.strip() for cell in table.rows[table.header_row]]
+        if headings[:4] == ["x", "y", "z", "t"]:
+            tool, coordinates = "ANTs", "physical"
+        elif headings[table.columns[0]] in ("X", "XM", "POSITION_X"):
+            tool, coordinates = "ImageJ", "calibrated"
+        else:
+            return []
+        if np.allclose(replace(self, coordinates=coordinates)._space(grid).affine, affine_from((1, 1, 1))):
+            return []
+        return [
+            f"{self.path} states no unit, so its points were read as pixels. If it comes from {tool}, they "
+            f"are in {grid.unit or 'the image’s unit'}: pass --coordinates {coordinates}."
+        ]
+
+    def _space(self, grid: Geometry) -> Geometry:
+        """The grid in the file's unit. ImageJ's tools know a pixel's size, but no origin or direction."""
+        grid = grid.in_unit(self.file.table.unit)
+        if self.coordinates != "calibrated":
+            return grid
+        if self.file.table.unit is None and not grid.scaled:
+            return replace(grid, affine=affine_from((1, 1, 1)), scaled=True)
+        return replace(grid, affine=affine_from(grid.steps[::-1]))
+
     def indices_on(self, grid: Geometry) -> np.ndarray:
         """The points as (n, d) indices of the image that they belong to."""
         points, ndim = self.file.points, len(grid.grid)
         if self.coordinates == "pixels":
             return points[:, ndim - 1 :: -1]
-        grid = grid.in_unit(self.file.table.unit)
+        grid = self._space(grid)
         if not (grid.scaled or self.is_in_itk):
             raise InputError(
                 f"The points in {self.path} are physical, and their image has no known place in space. "
@@ -71,8 +107,8 @@ class InputPoints:
         """What the file is to hold for points of ``start`` that have moved to these indices of ``end``."""
         if self.coordinates == "pixels":
             return indices[:, ::-1]
-        points, unit = self.file.points, self.file.table.unit
-        shifts = end.in_unit(unit).to_world(indices) - start.in_unit(unit).to_world(self.indices_on(start))
+        points = self.file.points
+        shifts = self._space(end).to_world(indices) - self._space(start).to_world(self.indices_on(start))
         return points + shifts[:, : points.shape[1]] * self._signs
 
     @property
@@ -80,42 +116,24 @@ class InputPoints:
         return np.array([-1, -1, 1] if self.coordinates == "ras" else [1, 1, 1])[: self.file.points.shape[1]]
 
 
-def open_points(
-    path: Path,
-    ndim: int,
-    coordinates: str | None = None,
-    columns: Sequence[str] | None = None,
-    decimal: str | None = None,
-) -> InputPoints:
-    if coordinates not in (None, *COORDINATES):
-        raise InputError(f"coordinates is {coordinates!r}; it must be one of {', '.join(COORDINATES)}.")
-    file = read_points(path, ndim, columns, decimal)
-    return InputPoints(path, file, coordinates or file.table.coordinates or "pixels")
+@dataclass(frozen=True)
+class PointFormat:
+    """How files of points are read, where they do not tell. docs/command.md describes each as a flag."""
 
+    coordinates: str | None = None
+    columns: Sequence[str] | None = None
+    decimal: str | None = None
 
-def landmark_files(landmarks: Any) -> list[Path]:
-    is_pair = isinstance(landmarks, tuple | list)
-    return [Path(each) for each in landmarks if isinstance(each, str | Path)] if is_pair else []
-
-
-def open_landmarks(landmarks: Any, images: Sequence[InputImage]) -> tuple[Any, list[str]]:
-    """A file or an array for each image as that image's own indices, and notes on how files were read."""
-    if isinstance(landmarks, str | Path) or (landmark_files(landmarks) and len(landmarks) != len(images)):
-        others = "the template's" if len(images) == 2 else f"those of each of the {len(images) - 1} frames"
-        raise InputError(f"The landmarks must be {len(images)} files: the reference's points, then {others}.")
-    if not landmark_files(landmarks):
-        return landmarks, []
-    indices: list[Any] = []
-    notes = []
-    for points, image in zip(landmarks, images, strict=True):
-        if isinstance(points, str | Path):
-            opened = open_points(Path(points), len(image.geometry.grid))
-            notes += [f"{points}: {note}" for note in opened.file.notes]
-            points = opened.indices_on(image.grid_in_itk if opened.is_in_itk else image.geometry)
-        if len(points) != len((indices or [points])[0]):
+    def __post_init__(self) -> None:
+        if self.coordinates not in (None, *COORDINATES):
             raise InputError(
-                f"The landmarks are unpaired: the reference has {len(indices[0])}, and {image.name} has "
-                f"{len(points)}. Give the same points, in the same order, for every image."
+                f"coordinates is {self.coordinates!r}; it must be one of {', '.join(COORDINATES)}."
             )
-        indices.append(points)
-    return tuple(indices), notes
+
+    def opened(self, path: Path, ndim: int, *, of_reference: bool) -> InputPoints:
+        file = read_points(path, ndim, self.columns, self.decimal, of_reference=of_reference)
+        stated = self.coordinates or file.table.coordinates
+        return InputPoints(path, file, stated or "pixels", stated is None)
+
+
+NOT_GIVEN = PointFormat()

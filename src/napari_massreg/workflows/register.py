@@ -1,7 +1,7 @@
 """Register two files, and write the results."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -18,11 +18,12 @@ from . import report
 from .aligned import AlignedImage, NoOverlapError
 from .export import check_accuracy, export_field, placement_in_itk
 from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input, split_settings
+from .landmarks import landmark_files, open_landmarks
 from .masks import open_mask
 from .outputs import ImageOutput, can_hold, exact_suffix, map_outputs, real_valued
 from .page import PAGE, pair_page, write_page
 from .pair import ImagePair
-from .points import landmark_files, open_landmarks
+from .points import NOT_GIVEN, PointFormat
 from .saved import reference_entry, resampling_entry, template_entry
 from .staging import owned_for_new_run, staged_run
 
@@ -37,6 +38,9 @@ def register_files(
     mask: Any = None,
     template_mask: Any = None,
     landmarks: Any = None,
+    coordinates: str | None = None,
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
     reference_frame: int | None = None,
     template_frame: int | None = None,
     field_accuracy: float | None = None,
@@ -60,6 +64,8 @@ def register_files(
         The pixels that count, in the reference and in the template.
     landmarks : pair of paths or arrays, optional
         Points of the reference and of the template, row for row. Arrays hold each image's own indices.
+    coordinates, columns, decimal : optional
+        How files of landmarks are read, as in `apply_file`.
     reference_frame, template_frame : int, optional
         The frame of a series. By default frame 0 is registered, and all frames are warped alike.
     field_accuracy : float, optional
@@ -93,7 +99,16 @@ def register_files(
     (True, True)
     """
     options, how = split_settings(options, settings)
-    files = PairFiles(reference, template, mask, template_mask, landmarks, reference_frame, template_frame)
+    files = PairFiles(
+        reference,
+        template,
+        mask,
+        template_mask,
+        landmarks,
+        reference_frame,
+        template_frame,
+        PointFormat(coordinates, columns, decimal),
+    )
     return write_pair_run(
         files,
         options,
@@ -117,6 +132,7 @@ class PairFiles:
     landmarks: Any = None
     reference_frame: int | None = None
     template_frame: int | None = None
+    point_format: PointFormat = NOT_GIVEN
 
 
 def write_pair_run(
@@ -159,7 +175,8 @@ def write_pair_run(
         for image in (*warped, *maps.values()):
             image.check_free(folder, overwrite, inputs)
 
-        landmarks, notes = open_landmarks(files.landmarks, [fixed, moving])
+        guides = open_landmarks(files.landmarks, [fixed, moving], files.point_format)
+        landmarks, notes = guides.points, guides.notes
         try:
             pair = ImagePair(
                 fixed, moving, options, reference_frame or 0, template_frame or 0, *masks, landmarks
@@ -172,6 +189,8 @@ def write_pair_run(
                 "To register them pixel on pixel, pass --ignore-geometry."
             ) from None
         result = solve(pair)
+        if doubts := guides.doubts(pair.images, aligned.alignment.matrix):
+            result = replace(result, doubts=(*doubts, *result.doubts))
 
         warnings += [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
         warnings += [*_choices(moving, "template", template_frame), *result.warnings]

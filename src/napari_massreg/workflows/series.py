@@ -27,10 +27,11 @@ from .export import check_accuracy, export_field, placement_in_itk
 from .frame_files import SeparateFrames, open_frame, open_frames
 from .frames import ImageSeries
 from .inputs import InputImage, PathLike, files_of, split_settings
+from .landmarks import landmark_files, open_landmarks
 from .masks import open_mask
 from .movie import movie_entry, movie_notes
 from .page import PAGE, series_page, write_page
-from .points import landmark_files, open_landmarks
+from .points import NOT_GIVEN, PointFormat
 from .saved import reference_entry, resampling_entry, template_entry
 from .series_outputs import image_outputs, write_images
 from .staging import check_free, owned, staged_run
@@ -46,6 +47,9 @@ def register_series_files(
     mask: Any = None,
     template_mask: Any = None,
     landmarks: Any = None,
+    coordinates: str | None = None,
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
     fields: bool = False,
     field_accuracy: float | None = None,
     page: bool = True,
@@ -70,6 +74,8 @@ def register_series_files(
         The pixels that count, in the reference and in the frames.
     landmarks : sequence of paths, or pair of arrays, optional
         A file of points for the reference and one for each frame; or arrays, as in `register_series`.
+    coordinates, columns, decimal : optional
+        How files of landmarks are read, as in `apply_file`.
     fields : bool
         Also write each frame's ITK displacement field.
     field_accuracy, page, progress, **settings
@@ -103,9 +109,11 @@ def register_series_files(
     masks = open_mask(mask, how), open_mask(template_mask, how)
     series = ImageSeries(fixed, opened, options, 0, *masks, landmarks)
     notes: list[str] = []
-    if landmark_files(landmarks) or isinstance(landmarks, str | Path):
+    point_format = PointFormat(coordinates, columns, decimal)
+    if landmark_files(landmarks) or isinstance(landmarks, str | Path) or point_format != NOT_GIVEN:
         images = [series.reference, *(series.source(index)[0] for index in range(series.count))]
-        (points, *tracks), notes = open_landmarks(landmarks, images)
+        guides = open_landmarks(landmarks, images, point_format)
+        (points, *tracks), notes = guides.points, guides.notes
         series = ImageSeries(fixed, opened, options, 0, *masks, (points, np.array(tracks)))
     if fields:
         import nibabel  # noqa: F401 (to miss it now, and not after the last frame)

@@ -1,4 +1,4 @@
-"""Points in a CSV file, as people and spreadsheets save it, or in a point file of elastix."""
+"""Points in a CSV file, as people and spreadsheets save it, or in a file of elastix, BigWarp or 3D Slicer."""
 
 from .file import SUFFIXES, PointFile, read_points
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from ..failures import Refusal
 
 _LARGEST = 1e15
+_MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-")
 _GROUPED = r"\d{{1,3}}(?:[{0} '’]\d{{3}})+"
 _NUMBERS = {
     mark: re.compile(
@@ -34,6 +35,10 @@ def cells_at(row: list[str], columns: Sequence[int]) -> list[str]:
 def is_remark(row: list[str]) -> bool:
     is_comment = bool(row) and row[0].startswith("#") and (len(row) == 1 or row[0][1:2] in ("", " "))
     return is_comment or not "".join(row).strip()
+
+
+def are_missing(cells: Sequence[str]) -> bool:
+    return all(cell.lower() in _MISSING for cell in cells)
 
 
 def is_number(cell: str) -> bool:

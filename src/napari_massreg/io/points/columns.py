@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..failures import Refusal
 from ..units import unit_symbol
-from .cells import cells_at, is_number, is_remark, plain, split_rows
+from .cells import are_missing, cells_at, is_number, is_remark, plain, split_rows
 
 _DELIMITERS = "\t;|, "
 _HEADER_ROWS = 100  # how far down a header is looked for
@@ -20,6 +20,7 @@ _NAMES = {  # of the columns for x, y and z, with the coordinates that they impl
     ("l", "p", "s"): "physical",
 }
 _UNIT = re.compile(r"(.+?)(?:\s*[(\[](.*)[)\]]|[\s_/]+(px|pixels?|[mcnμu]m|microns?))")
+_PIXELS = re.compile(r"px|pixels?|voxels?")
 _DECORATION = re.compile(r"^(?:position|pos|location|center|centre|centroid|coord|point)+(?=[xyz]$)")
 _NUMBERED_AXIS = re.compile(r"(?:axis|centroid|dim)(\d)")
 
@@ -31,10 +32,11 @@ class Table:
     columns: list[int]  # those of x, y and, if there is one, z
     first_row: int  # below the header
     description: str  # which columns were taken for what
-    coordinates: str | None = None  # "pixels", "physical" or "ras", if the file tells
+    coordinates: str | None = None  # a key of `workflows.points.COORDINATES`, if the file tells
     unit: str | None = None
     header_row: int | None = None  # the one that names the columns
     in_itk: bool = False  # positions are those of the image as ITK reads it
+    unused: frozenset[int] = frozenset()  # rows whose points are switched off
 
 
 def find_table(text: str, ndim: int, chosen: Sequence[str] | None) -> Table:
@@ -48,10 +50,15 @@ def find_table(text: str, ndim: int, chosen: Sequence[str] | None) -> Table:
                 names = ", ".join(row[column].strip() for column in columns)
                 description = f"columns {names} as {', '.join('xyz'[: len(columns)])}"
                 units = {_name_and_unit(row[column])[1] for column in columns} - {""}
+                units = units or _units_below(split_rows(top, delimiter)[number + 1 :], columns)
                 if len({unit_symbol(unit) for unit in units}) > 1:
                     raise Refusal(f"its columns {names} have different units. Convert them to one")
                 unit = next(map(unit_symbol, units), None)
-                coordinates = coordinates or ("physical" if unit else None)
+                is_trackmates = row[columns[0]].strip() == "POSITION_X"
+                if unit is not None:
+                    coordinates = coordinates or ("calibrated" if is_trackmates else "physical")
+                elif units and all(map(_PIXELS.fullmatch, units)):
+                    coordinates = "pixels"
                 return Table(
                     split_rows(text, delimiter),
                     delimiter,
@@ -63,6 +70,17 @@ def find_table(text: str, ndim: int, chosen: Sequence[str] | None) -> Table:
                     number,
                 )
     return _unnamed_table(text, ndim, chosen)
+
+
+def _units_below(rows: list[list[str]], columns: list[int]) -> set[str]:
+    """The units in a row of their own between the header and the points, as TrackMate writes them."""
+    for row in rows:
+        cells = [cell.lower().replace("\udcb5", "μ").strip("()[] ") for cell in cells_at(row, columns[:2])]
+        if any(map(is_number, cells)):
+            break
+        if all(unit_symbol(cell) or _PIXELS.fullmatch(cell) for cell in cells):
+            return set(cells)
+    return set()
 
 
 def _name_and_unit(cell: str) -> tuple[str, str]:
@@ -112,7 +130,10 @@ def _unnamed_table(text: str, ndim: int, chosen: Sequence[str] | None) -> Table:
         if len(columns) < ndim or not has_points:
             continue
         has_header = any(
-            number < numeric[0][0] and len(row) > last and all(cells_at(row, columns))
+            number < numeric[0][0]
+            and len(row) > last
+            and all(cells := cells_at(row, columns))
+            and not are_missing(cells)
             for number, row in filled
         )
         if chosen is None and (has_header or len(columns) > ndim):

@@ -101,6 +101,10 @@ def _for_imagej(header: Header, axes: str, flavour: str) -> str:
     return "ImageJ=1.11a\n" * bool(entries) + "".join(f"{key}={value}\n" for key, value in entries.items())
 
 
+def is_ome(path: Path, header: Header) -> bool:
+    return _flavour(path, header) == "ome"
+
+
 def holds_origin(path: Path, header: Header) -> bool:
     return _flavour(path, header) == "imagej"
 

@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,11 @@ from ...options import Options
 from ...result import Result
 from .. import report
 from ..inputs import ReadOptions, files_of, open_input, split_settings
+from ..landmarks import landmark_files
 from ..masks import open_mask
 from ..page import PAGE
 from ..pair import ImagePair
-from ..points import landmark_files
+from ..points import NOT_GIVEN, PointFormat
 from ..register import PairFiles, write_pair_run
 from ..staging import owned
 from ..verdict import Verdict
@@ -47,6 +48,7 @@ class Batch:
     overwrite: bool
     field_accuracy: float | None
     page: bool
+    point_format: PointFormat
 
     def register(self, row: TableRow, name: str, solve: Solve) -> Outcome:
         """A row's fault becomes its outcome. Only what would stop every row raises."""
@@ -61,6 +63,7 @@ class Batch:
 
     def _registered(self, row: TableRow, name: str, owner: RunFolder, solve: Solve) -> Outcome:
         files, folder = row.files(*self.masks), owner.path
+        files = replace(files, point_format=self.point_format) if files.landmarks else files
         options, how = split_settings(None, {**self.settings, **row.settings()})
         digest = _digest(files, options, how, self.field_accuracy)
         earlier = None if self.overwrite else report.read_report(folder / report.NAME)
@@ -102,6 +105,7 @@ def _digest(files: PairFiles, options: Options, how: ReadOptions, field_accuracy
         files.template_frame,
         field_accuracy,
     ]
+    parts += [asdict(files.point_format)] * (files.point_format != NOT_GIVEN)
     parts += [[_file_digest(file) for path in group for file in _files_in(path)] for group in groups]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 

@@ -19,6 +19,7 @@ from ...result import Result
 from ..export import check_accuracy
 from ..inputs import split_settings
 from ..pair import ImagePair
+from ..points import PointFormat
 from ..staging import check_free, owned
 from .cells import PATHS
 from .folders import folder_names
@@ -38,6 +39,9 @@ def register_batch(
     overwrite: bool = False,
     mask: Path | None = None,
     template_mask: Path | None = None,
+    coordinates: str | None = None,
+    columns: Sequence[str] | None = None,
+    decimal: str | None = None,
     field_accuracy: float | None = None,
     page: bool = True,
     cluster: Any = None,
@@ -57,7 +61,15 @@ def register_batch(
     rows, notes = read_table(table)
     inputs = [table, *filter(None, [mask, template_mask, *(row.path(c) for row in rows for c in PATHS)])]
     inputs += [path.with_suffix(".raw") for path in inputs if path.suffix in (".mhd", ".nhdr")]
-    batch = Batch(output, settings, (mask, template_mask), overwrite, field_accuracy, page)
+    batch = Batch(
+        output,
+        settings,
+        (mask, template_mask),
+        overwrite,
+        field_accuracy,
+        page,
+        PointFormat(coordinates, columns, decimal),
+    )
     waiting = list(map(Outcome, rows, folder_names(rows)))
     outcomes = {each.name: each for each in waiting}
     with ExitStack() as stack:
