@@ -137,9 +137,19 @@ def test_ome_zarr_06_and_a_later_version(tmp_path):
     systems = [{"name": "atlas", "axes": axes}]
     systems += [{"name": "own", "axes": [{"name": "t", "type": "time", "unit": "second"}, *axes]}]
     steps = [{"type": "scale", "scale": [2, 3, 1, 0.5]}, {"type": "translation", "translation": [0, 9, 8, 7]}]
-    sequence = {"type": "sequence", "transformations": steps, "input": {"path": "0"}, "output": {"name": "own"}}
-    image = {"coordinateSystems": systems, "datasets": [{"path": "0", "coordinateTransformations": [sequence]}]}
-    path = store(tmp_path / "a.zarr", numbered(2, 3), {"ome": {"version": "0.6rc0", "multiscales": [image]}}, 3)
+    sequence = {
+        "type": "sequence",
+        "transformations": steps,
+        "input": {"path": "0"},
+        "output": {"name": "own"},
+    }
+    image = {
+        "coordinateSystems": systems,
+        "datasets": [{"path": "0", "coordinateTransformations": [sequence]}],
+    }
+    path = store(
+        tmp_path / "a.zarr", numbered(2, 3), {"ome": {"version": "0.6rc0", "multiscales": [image]}}, 3
+    )
     header = open_image(path).header
     assert (header.axes, header.seconds_per_frame, header.geometry.unit) == ("tzyx", 2, "µm")
     assert (header.geometry.spacing, header.geometry.origin.tolist()) == ((3, 1, 0.5), [7, 8, 9])
@@ -149,7 +159,9 @@ def test_ome_zarr_06_and_a_later_version(tmp_path):
 
 def test_the_wells_of_a_plate_are_scenes(tmp_path):
     wells = [{"path": "A/1"}, {"path": "B/2"}]
-    plate = zarr.open_group(tmp_path / "p.zarr", mode="w", zarr_format=2, attributes={"plate": {"wells": wells}})
+    plate = zarr.open_group(
+        tmp_path / "p.zarr", mode="w", zarr_format=2, attributes={"plate": {"wells": wells}}
+    )
     for number, well in enumerate(wells):
         plate.create_group(well["path"], attributes={"well": {"images": [{"path": "0"}]}})
         attributes = multiscales("0.4", {"name": "t", "type": "time"})

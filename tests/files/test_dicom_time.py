@@ -77,7 +77,10 @@ def test_the_place_of_each_frame_is_checked(tmp_path, depth):
 
 def test_frames_that_lie_between_each_other_are_not_a_volume_in_silence(tmp_path):
     shifts = np.outer([0, 1, 2], [-0.6, 0.8, 0]) * 2.5 / 3
-    assert "several frames" in open_image(series(tmp_path, 2, shifts, TemporalPositionIdentifier=[1, 2, 3])).notes[0]
+    assert (
+        "several frames"
+        in open_image(series(tmp_path, 2, shifts, TemporalPositionIdentifier=[1, 2, 3])).notes[0]
+    )
 
 
 def test_some_files_of_a_folder(tmp_path):

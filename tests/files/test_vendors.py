@@ -178,7 +178,9 @@ def test_a_real_lif_of_sections():
     path = real("xz-example.lif")
     movie, volume = open_image(path), open_image(path, scene="xzy")
     assert (movie.scenes, movie.shape) == (("xzt", "xzy", "xz"), (20, 2, 128, 128))
-    assert (*movie.geometry.spacing, movie.header.seconds_per_frame) == pytest.approx((0.1403, 0.1403, 0.53), 1e-3)
+    assert (*movie.geometry.spacing, movie.header.seconds_per_frame) == pytest.approx(
+        (0.1403, 0.1403, 0.53), 1e-3
+    )
     assert movie.header.channel_names == ("FITC", "TRITC")
     np.testing.assert_array_equal(movie, liffile.imread(path, image=0))
     np.testing.assert_array_equal(volume.read(), liffile.imread(path, image=1).transpose(1, 2, 0, 3))

@@ -158,7 +158,9 @@ def _offer_scenes(image: Image) -> None:
 
     for viewer in open_viewers():
         if any((own := origin.origin_in(layer.metadata)) and own.image is image for layer in viewer.layers):
-            open_panel(viewer, SceneList).offer(image, lambda number: _while_painting(partial(layers_of, number)))
+            open_panel(viewer, SceneList).offer(
+                image, lambda number: _while_painting(partial(layers_of, number))
+            )
 
 
 def _with_scene_name(layers: list[LayerData], image: Image) -> list[LayerData]:

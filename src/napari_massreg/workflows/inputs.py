@@ -198,7 +198,7 @@ class InputImage:
         if self.geometry.has_z and len(grid := self.geometry.grid) == 3 and grid[0] < SHORTEST_AXIS:
             raise InputError(
                 f"{self.name} is too small: it is a volume of {grid[0]} slices, and at least {SHORTEST_AXIS} "
-                "are needed. Register one slice; or if they are channels or frames, say so with --axes."
+                "are needed. Pick one with --plane; or if they are channels or frames, say so with --axes."
             )
         check_shape(self.geometry.grid, f"image {self.name}")
         self.check_channels(self.geometry.grid)
