@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import struct
 import sys
 from pathlib import Path
 
@@ -50,6 +51,22 @@ def test_czi_as_zeiss_writes_it(tmp_path, compression):
     assert not second.notes
     np.testing.assert_array_equal(first, scenes[0])
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(second)).read(2, 1), scenes[1, 2, 1])
+
+
+def test_the_time_stamps_of_a_czi(tmp_path):
+    path = write_czi(tmp_path / "a.czi", noise(1, 3, 1, 1, 6, 7))
+    stamps, end = struct.pack("<2i3d", 32, 3, 7, 9.5, 12), path.stat().st_size
+    entry = struct.pack("<2s10xqi16x8s80s", b"A1", end, 0, b"CZTIMS", b"TimeStamps")
+    segments = {b"ZISRAWATTACH": struct.pack("<i12x128s112x", len(stamps), entry) + stamps}
+    segments[b"ZISRAWATTDIR"] = struct.pack("<i252x", 1) + entry
+    with path.open("r+b") as file:  # Zeiss's library writes no attachments
+        file.seek(104)
+        file.write(struct.pack("<q", end + 32 + len(segments[b"ZISRAWATTACH"])))
+        file.seek(end)
+        file.writelines(
+            struct.pack("<16s2q", mark, len(body), len(body)) + body for mark, body in segments.items()
+        )
+    assert open_image(path).header.seconds_per_frame == 2.5
 
 
 def test_the_tiles_of_a_czi_in_colour_are_joined(tmp_path):

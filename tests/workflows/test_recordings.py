@@ -97,6 +97,14 @@ def test_interleaved_pages(tmp_path, ends):
     assert found[..., 0, 0].tolist() == [[2, 3], [8, 9]]
 
 
+@pytest.mark.parametrize("axes", ["YXS", "CYX", "ZYX"])
+def test_told_of_time_each_file_with_named_axes_is_one_frame(tmp_path, axes):
+    for number in range(2):
+        values = np.ones((6, 8, 3) if axes == "YXS" else (5, 6, 8), np.uint8)
+        tifffile.imwrite(tmp_path / f"a{number}.tif", values, metadata={"axes": axes})
+    assert len(frames_of(tmp_path, axes="tyx")) == 2
+
+
 def test_pages_that_are_left_out_are_named(tmp_path):
     path = plain_pages(tmp_path / "a.tif", numbered(7))
     (note,) = open_input(path, ReadOptions(interleaved_channels=2)).notes

@@ -1,5 +1,6 @@
 """Images that are put together anew: from pages that alternate, from several files, or from some planes."""
 
+from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,19 +17,28 @@ _VOLUME = "planes as channels"  # in a header's details
 
 
 @dataclass(frozen=True, eq=False)
-class _Interleaved:
-    """Reads the array that ``header`` describes from a stack of pages. Like the others, it can be pickled."""
+class _ByPlanes(ABC):
+    """Reads the array that ``header`` describes, whose last axes are y and x. It can be pickled."""
 
     header: Header
-    pages: Image
 
     def __call__(self, index: Index) -> np.ndarray:
-        whole = (*index, *[slice(None)] * (len(self.header.axes) - len(index)))
-        return by_pages(self.header.shape[:-2], self._page)(whole)
+        def page(*position: int) -> np.ndarray:
+            at = dict(zip(self.header.axes, position, strict=False))
+            return self.plane(*(at.get(axis, 0) for axis in "tcz"))
 
-    def _page(self, *position: int) -> np.ndarray:
-        at = dict(zip(self.header.axes, position, strict=False))
-        frame, channel, plane = (at.get(axis, 0) for axis in "tcz")
+        whole = (*index, *[slice(None)] * (len(self.header.axes) - len(index)))
+        return by_pages(self.header.shape[:-2], page)(whole)
+
+    @abstractmethod
+    def plane(self, frame: int, channel: int, plane: int) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _Interleaved(_ByPlanes):
+    pages: Image
+
+    def plane(self, frame: int, channel: int, plane: int) -> np.ndarray:
         source = self.pages.header
         alternating = self.header.channels // source.channels
         number = (frame * self.header.geometry.shape[0] + plane) * alternating + channel // source.channels
@@ -126,19 +136,13 @@ def deinterleaved(image: Image, channels: int, planes: int) -> Image:
 
 
 @dataclass(frozen=True, eq=False)
-class _PlanesAsChannels:
-    header: Header
+class _PlanesAsChannels(_ByPlanes):
     volume: Image
     planes: Sequence[int]
 
-    def __call__(self, index: Index) -> np.ndarray:
-        whole = (*index, *[slice(None)] * (len(self.header.axes) - len(index)))
-        return by_pages(self.header.shape[:-2], self._page)(whole)
-
-    def _page(self, *position: int) -> np.ndarray:
-        at = dict(zip(self.header.axes, position, strict=False))
-        plane, channel = divmod(at.get("c", 0), self.volume.header.channels)
-        chosen = {"t": at.get("t", 0), "z": self.planes[plane], "c": channel}
+    def plane(self, frame: int, channel: int, plane: int) -> np.ndarray:
+        number, own = divmod(channel, self.volume.header.channels)
+        chosen = {"t": frame, "z": self.planes[number], "c": own}
         page = np.asarray(self.volume.load(tuple(chosen.get(axis, slice(None)) for axis in self.volume.axes)))
         return page.T if self.volume.axes.index("x") < self.volume.axes.index("y") else page
 

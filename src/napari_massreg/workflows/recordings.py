@@ -40,7 +40,8 @@ def open_recording(paths: Sequence[Path], how: ReadOptions) -> Recording | None:
     header, advice = first.header, ""
     if is_told:
         axes = how.axes if len(how.axes or "") == len(first.axes) else None
-        if axes is None or header.with_axes(axes).frames == 1:
+        # For any other files, --axes tyx says that each is one frame, whatever their names.
+        if axes is None or not (header.frames > 1 or (header.is_z_guessed and are_parts(paths))):
             return None
     elif header.frames > 1 or "scanimage" in header.details:
         axes = None
