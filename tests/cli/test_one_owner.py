@@ -231,3 +231,13 @@ def test_a_batch_is_one_run_too(massreg, inputs):
         assert "in use" in massreg("batch a.csv -o out", code=2).err
     massreg("batch a.csv -o out --overwrite --field-accuracy 1")
     assert sorted(os.listdir(OUT)) == ["a", "summary.csv"]
+
+
+@pytest.mark.parametrize("preset", ["exact", pytest.param("movie", marks=pytest.mark.slow)])
+def test_a_result_notices_that_its_folder_was_overwritten(tmp_path, preset):
+    series = drifting(3, (24, 28), 1)
+    first = register_series(series, output=tmp_path, preset=preset)
+    assert np.asarray(first.warped[1]).any()
+    register_series(series[[0, 2, 1]], output=tmp_path, preset=preset, overwrite=True)
+    with pytest.raises(InputError, match="has changed since it was opened"):
+        np.asarray(first.warped[1])

@@ -68,6 +68,7 @@ class Store(ABC):
     """A series' results so far. Another thread may read them while a run adds to them."""
 
     folder: Path | None = None
+    _begun: int | None = None  # when the manifest in the folder was written
 
     def __init__(self, manifest: Manifest) -> None:
         self.manifest, self.shape = manifest, manifest.shape
@@ -83,6 +84,16 @@ class Store(ABC):
     def report(self, index: int) -> FrameReport:
         unfinished = FrameReport(index, Status.UNFINISHED.name.lower(), Status.UNFINISHED.message)
         return self.reports.get(index, unfinished)
+
+    def _manifest_time(self) -> int | None:
+        with suppress(OSError):
+            return None if self.folder is None else (self.folder / MANIFEST).stat().st_mtime_ns
+        return None
+
+    def _check_folder(self, is_alike: Callable[[], bool] = lambda: False) -> None:
+        """Refuse to read from a folder that another run has overwritten, unless that one ``is_alike``."""
+        if self._manifest_time() != self._begun and not is_alike():
+            raise InputError(f"{self.folder} has changed since it was opened. Open it again.")
 
     def open(self) -> None:  # noqa: B027
         """Get ready for `add`. Until then, nothing on disk has changed."""
@@ -211,7 +222,7 @@ class FolderStore(PairStore):
     def saved_in(cls, folder: Path, manifest: Manifest) -> "FolderStore":
         """The frames that a folder holds. One that is not finished, or damaged since, is left out."""
         store = cls(folder, manifest)
-        store._resumes = True
+        store._resumes, store._begun = True, store._manifest_time()
         for index in sorted({int(path.name.partition(".")[0]) for path in frame_files(folder)}):
             record = read_record(store._path(index, ".json"), index)
             if index < store.shape[0] and record is not None and store._is_whole(index):
@@ -238,6 +249,7 @@ class FolderStore(PairStore):
     def open(self) -> None:
         if not self._resumes:
             begin_series(self.folder, self.manifest)
+            self._begun = self._manifest_time()
         (self.folder / FRAMES).mkdir(exist_ok=True)
         path, is_held = (
             self.folder / FRAMES / REFERENCE,
@@ -275,10 +287,20 @@ class FolderStore(PairStore):
         path = self._path(index, _ENDINGS[name])
         if index not in self._inputs:
             return np.zeros(self._frame_shape(name), _DTYPES[name])
+        self._check_folder(lambda: self._holds(index))
         return np.ones(self.shape[1:], bool) if name == "covered" and not path.exists() else np.load(path)
 
     def deformation(self, index: int) -> Deformation | None:
-        return Deformation.load(self._path(index, SUFFIX)) if index in self._inputs else None
+        if index not in self._inputs:
+            return None
+        self._check_folder(lambda: self._holds(index))
+        return Deformation.load(self._path(index, SUFFIX))
+
+    def _holds(self, index: int) -> bool:
+        """Whether the folder has a frame from the same input and options as this one's."""
+        record = read_record(self._path(index, ".json"), index)
+        is_same_input = record is not None and record[1] == self._inputs[index]
+        return is_same_input and not self.manifest.differences(Manifest.read(self.folder))
 
     def stack(self, name: str) -> Any:
         return self.lazy_stack(name, self._frame_shape(name), _DTYPES[name])

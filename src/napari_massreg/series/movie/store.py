@@ -53,7 +53,7 @@ class MovieStore(Store):
     def saved_in(cls, folder: Path, manifest: Manifest) -> "MovieStore":
         """The blocks that a folder holds. One that is damaged is left out."""
         store = cls(manifest, folder, keeps_frames=False)
-        frames = folder / MOVIE_FRAMES
+        frames, store._begun = folder / MOVIE_FRAMES, store._manifest_time()
         store.keeps_frames = frames.is_file() and frames.stat().st_size == store._offset(store.shape[0])
         for record, start, store._end in journal.records(folder / JOURNAL):
             if isinstance(record, MovieSummary):
@@ -74,6 +74,7 @@ class MovieStore(Store):
         """Start afresh. Only now does a folder lose what it held."""
         if self.folder is not None:
             begin_series(self.folder, self.manifest)
+            self._begun = self._manifest_time()
             if self.keeps_frames:
                 shape = (self.shape[0], *self._frame_shape)
                 with (self.folder / MOVIE_FRAMES).open("wb") as file:
@@ -161,6 +162,7 @@ class MovieStore(Store):
         if self.keeps_frames and self.folder is None:
             return self._memory[index]
         if self.keeps_frames and self.folder is not None:
+            self._check_folder()
             size, offset = math.prod(self._frame_shape), self._offset(index)
             return np.fromfile(self.folder / MOVIE_FRAMES, "<f4", size, offset=offset).reshape(
                 self._frame_shape
@@ -177,6 +179,7 @@ class MovieStore(Store):
     def _block(self, first: int) -> FinishedBlock:
         found: Any = self._blocks[first]
         if self.folder is not None:
+            self._check_folder()
             found = journal.read_at(self.folder / JOURNAL, found)[0]
         if not isinstance(found, FinishedBlock) or found.numbers.start != first:
             raise InputError(f"{self.folder} has changed since it was opened. Open it again.")
