@@ -241,3 +241,9 @@ def test_a_result_notices_that_its_folder_was_overwritten(tmp_path, preset):
     register_series(series[[0, 2, 1]], output=tmp_path, preset=preset, overwrite=True)
     with pytest.raises(InputError, match="has changed since it was opened"):
         np.asarray(first.warped[1])
+
+
+def test_a_pair_that_a_release_wrote_over_a_series_is_read_as_the_pair(massreg):
+    for release in ("series-1", "register-1"):
+        shutil.copytree(Path(__file__).parent / "saved" / release, OUT, dirs_exist_ok=True)
+    assert massreg("inspect out").out == massreg("inspect out/deformation.massreg").out

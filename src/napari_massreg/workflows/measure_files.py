@@ -9,12 +9,11 @@ import numpy as np
 from ..errors import InputError
 from ..io.formats import is_lossy
 from ..io.labels import whole_labels
-from ..series.state import MANIFEST
 from .aligned import AlignedImage
 from .frame_files import SeparateFrames, open_frames
 from .inputs import InputImage, ReadOptions, files_of, open_input
 from .measure import Row, amounts, label_rows, write_csv
-from .saved import SavedDeformation, SavedSeries, open_deformation
+from .saved import SavedDeformation, SavedSeries, holds_series, open_deformation
 from .staging import check_free, staged
 from .traces import with_traces
 
@@ -47,7 +46,7 @@ def measure_files(
     check_free(output.parent, [output.name], overwrite, [*marks.files, *images])
     rows: list[Row] = []
     warnings, marked, source, seconds = list(marks.notes), None, None, None
-    series = SavedSeries(result) if (result / MANIFEST).is_file() else None
+    series = SavedSeries(result) if holds_series(result) else None
     for index, saved, remark in _deformations(result, series, reference, warnings):
         if marked is None:
             marked = _on_grid(marks, saved)

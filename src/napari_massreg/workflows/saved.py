@@ -154,8 +154,15 @@ def resampling_entry(aligned: AlignedImage, options: Options, outside: float) ->
     return {"values": values, "mass_outside": outside, "matrix": aligned.alignment.matrix.tolist()}
 
 
+def holds_series(path: Path) -> bool:
+    """Whether it is a series' folder. Earlier releases left its frames beside a pair that replaced it."""
+    return (path / MANIFEST).is_file() and (report.read_report(path / report.NAME) or {}).get(
+        "command"
+    ) not in ("register", "epi")
+
+
 def deformation_in(path: Path) -> Path:
-    if (path / MANIFEST).is_file():
+    if holds_series(path):
         raise InputError(f"{path} holds a series. Name one frame, such as {frame_path(path, 1, SUFFIX)}.")
     return path / report.DEFORMATION if (path / report.DEFORMATION).is_file() else path
 
