@@ -114,8 +114,9 @@ def test_compression_that_the_structure_does_not_show_is_not_believed():
     assert scene.error(track(scene.pair)) < 0.6 * scene.error(track(scene.pair, sources="none"))
 
 
-def test_a_stretched_texture_that_repeats_is_not_matched_a_period_off():
-    rng, x = np.random.default_rng(0), np.indices((96, 96)) - 47.5
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stretched_texture_that_repeats_is_not_matched_a_period_off(seed):
+    rng, x = np.random.default_rng(seed), np.indices((96, 96)) - 47.5
     truth = np.array([0.2 * x[0], -0.1 * x[1]])
     pair = [rng.poisson(200 * (1.2 + np.sin(at / 1.8).prod(axis=0))) for at in (x + truth, x)]
     assert abs(track(pair).deformation.displacement - truth)[:, 10:-10, 10:-10].mean() < 0.2

@@ -70,12 +70,16 @@ def _agreement(level: Level, fit: Candidate, settings: TrackSettings) -> tuple[f
     return float(np.average(found, weights=fit.shares)), float(overlap.mean())
 
 
+def _score(agreement: float, overlap: float) -> float:
+    """What fits from different starts are compared by. A small overlap agrees by chance more easily."""
+    return max(agreement, 0.0) * float(overlap**0.25)
+
+
 def _best_start(level: Level, fits: list[Candidate], settings: TrackSettings) -> Candidate:
-    """The first fit that agrees nearly as well as the best. A small overlap agrees by chance more easily."""
+    """The first fit that agrees nearly as well as the best."""
     if len(fits) == 1:
         return fits[0]
-    agreement, overlap = np.transpose([_agreement(level, fit, settings) for fit in fits])
-    scores = agreement.clip(0) * overlap**0.25
+    scores = np.array([_score(*_agreement(level, fit, settings)) for fit in fits])
     return fits[int(np.argmax(_CLEARLY_BETTER * scores >= scores.max()))]
 
 
@@ -110,7 +114,9 @@ def _best_model(level: Level, free: Candidate, kept: Candidate, settings: TrackS
     misfit = _variance_ratio(kept, free, settings)
     if misfit > settings.faint_misfit:
         return free
-    own, other = (_agreement(level, fit, settings)[0] for fit in (kept, free))
+    (own, own_overlap), (other, other_overlap) = (_agreement(level, fit, settings) for fit in (kept, free))
+    if _score(other, other_overlap) > _CLEARLY_BETTER * _score(own, own_overlap):
+        return free  # the two models may have ended at different starts
     if own > other + settings.visible_compression:
         return kept
     if misfit > settings.shared_misfit or own < settings.kept_agreement * other:
