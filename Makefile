@@ -12,7 +12,7 @@ ifeq ($(DISPLAY)$(WAYLAND_DISPLAY),)
 SCREEN := $(XVFB)
 endif
 
-.PHONY: help demo test test-quick lint bench accuracy doubts epi howtos examples tour libraries xvfb browser
+.PHONY: help demo test test-quick lint bench accuracy doubts epi movie howtos examples tour libraries xvfb browser
 .NOTPARALLEL:
 
 help:
@@ -44,6 +44,9 @@ doubts: .venv/.has-dev ## Count how often wrong and right results are doubted
 
 epi: .venv/.has-dev build/pyhysco/.installed ## Correct EPI distortion beside PyHySCO
 	$(BIN)/python benchmarks/epi.py --pyhysco build/pyhysco/bin/python --nilearn build/nilearn-*.whl $(ARGS)
+
+movie: .venv/.has-dev build/suite2p/.installed ## Stabilise movies beside suite2p, pyflowreg and optical flow
+	$(BIN)/python benchmarks/movie.py --peers build/suite2p/bin/python $(ARGS)
 
 howtos: .venv/.has-dev ## Redraw the pictures of the how-tos
 	$(BIN)/python docs/howtos.py
@@ -86,4 +89,10 @@ build/pyhysco/.installed:
 	build/pyhysco/bin/pip install torch==2.13.0
 	build/pyhysco/bin/pip install pyhysco==0.0.4
 	build/pyhysco/bin/pip download --no-deps --dest build nilearn==0.14.1
+	@touch $@
+
+# suite2p needs torch, so it lives apart too, with pyflowreg and their OpenCV.
+build/suite2p/.installed:
+	$(PYTHON) -m venv build/suite2p
+	build/suite2p/bin/pip install torch==2.13.0 suite2p==1.1.0 pyflowreg==0.1.0a9
 	@touch $@

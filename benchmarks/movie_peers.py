@@ -1,11 +1,12 @@
 """Other tools' motion correction, set up as their users would. It runs in their own environment.
 
-``python movie_peers.py motion PEER in.npy out.npy`` writes the displacements (t, 2, y, x) of a movie.
+``python movie_peers.py motion a.npy …`` writes each peer's displacements (t, 2, y, x) as ``a.PEER.npy``.
 ``python movie_peers.py time in.npy out.bin`` prints suite2p's seconds for a movie, with its default settings.
 """
 
 import sys
 import time
+from pathlib import Path
 from unittest.mock import Mock
 
 import cv2
@@ -80,8 +81,9 @@ def suite2p(frames):
     from suite2p.registration import nonrigid
 
     gain = max(8000 // int(frames.max()), 1)  # it rounds to int16, as a digitiser would have scaled
-    found = run_suite2p(np.int16(frames * gain), block_size=(64, 64))
-    rows, columns, counts = nonrigid.make_blocks(*frames.shape[1:], (64, 64))[:3]
+    size = [min(64, n // 2) for n in frames.shape[1:]]
+    found = run_suite2p(np.int16(frames * gain), block_size=size)
+    rows, columns, counts = nonrigid.make_blocks(*frames.shape[1:], size)[:3]
     centres = np.mean(rows[:: counts[1]], axis=1), np.mean(columns[: counts[1]], axis=1)
     at = [
         np.interp(np.arange(n), each, range(len(each)))
@@ -115,4 +117,6 @@ if __name__ == "__main__":
     if sys.argv[1] == "time":
         print(seconds_of_suite2p(*sys.argv[2:]))
     else:
-        np.save(sys.argv[4], np.float32(PEERS[sys.argv[2]](np.load(sys.argv[3]))))
+        for path in map(Path, sys.argv[2:]):
+            for name, peer in PEERS.items():
+                np.save(path.with_suffix(f".{name}.npy"), np.float16(peer(np.load(path))))

@@ -71,14 +71,20 @@ class MotionBasis:
         return np.zeros((count, self.ndim, len(self.orders)))
 
     def coefficients(self, motion: np.ndarray) -> np.ndarray:
-        """A motion's B-spline coefficients on ``lattice``, (d, *lattice.shape), in pixels."""
-        box = np.zeros((self.ndim, *self.lattice.shape))
-        box[:, *self.orders.T] = motion
-        return along_axes([_waves(n) for n in self.lattice.intervals], box)
+        """The B-spline coefficients (..., d, *lattice.shape) of one motion or several, in pixels."""
+        sizes = self.orders.max(axis=0) + 1
+        box = np.zeros((*motion.shape[:-1], *sizes))
+        box[..., *self.orders.T] = motion
+        waves = [_waves(n)[:, :size] for n, size in zip(self.lattice.intervals, sizes, strict=True)]
+        return along_axes(waves, box)
 
     def unfolded(self, motions: np.ndarray) -> np.ndarray:
         """Motions (frames, d, functions), with the short waves damped in those that would nearly fold."""
-        for motion in motions:
+        splines, steps = self.coefficients(motions), np.divide(self.shape, self.lattice.intervals)
+        grid = tuple(range(1, self.ndim + 2))
+        # A spline's slope is at most that of its coefficients, which clears most frames cheaply.
+        slopes = sum(abs(np.diff(splines, axis=k + 2)).max(axis=grid) / step for k, step in enumerate(steps))
+        for motion in (motions[t] for t in np.flatnonzero(slopes > 1 - _LEAST_JACOBIAN ** (1 / self.ndim))):
             for _ in range(_MOST_DAMPINGS):
                 if self._probe.jacobian(motion).min() > _LEAST_JACOBIAN:
                     break

@@ -148,7 +148,7 @@ class Stabiliser:
         return pixels.single(list(map(MassScale.to_mass, self._scales, frame)))
 
     def _splines(self, amplitudes: np.ndarray) -> np.ndarray:
-        splines = np.array([self._model.basis.coefficients(each) for each in amplitudes])
+        splines = self._model.basis.coefficients(amplitudes)
         if self._anchor is not None:
             splines = relative_to(self._anchor, splines, self.correction.shape)
         return pixels.single(splines)
