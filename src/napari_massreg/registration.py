@@ -13,6 +13,7 @@ from .errors import InputError
 from .options import Options, checked_options
 from .result import Result, Step
 from .run import Run
+from .track.movie.stabiliser import Stabiliser
 
 _LONGEST = 1e6  # in pixels
 
@@ -156,6 +157,11 @@ def warm_up(ndim: int, preset: str = "exact") -> None:
     size = {2: 48, 3: 12}[ndim]  # the least that takes the matrix-free path
     radius = np.square(np.indices((size,) * ndim) / size - 0.5).sum(axis=0)
     blob = np.exp(-radius / 0.02)
+    if preset == "movie":
+        frames = {shift: np.array([np.roll(blob, shift, axis=0)], np.float32) for shift in range(3)}
+        for kind in ("intensity", "density"):
+            deque(Stabiliser((1.0,) * ndim, Options(preset=preset, kind=kind), None).learn(frames, None), 0)
+        return
     if preset in ("track", "motion"):
         register(blob, np.roll(blob, 1, axis=0), preset=preset)
         return

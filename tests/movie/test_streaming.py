@@ -126,11 +126,11 @@ def test_a_cluster_gives_the_same_result(plain):
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_frames(tmp_path, no_interning):
-    peaks, frames = [], small(frames=20, size=96).frames
-    for repeats in (3, 15):
+    peaks, frames = [], small(frames=10, size=96).frames
+    for repeats in (3, 11):
         movie = np.tile(frames, (repeats, 1, 1))
         tracemalloc.start()
         register_series(movie, preset="movie", output=tmp_path / str(repeats))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 0.2 * 12 * frames.size * 4
+    assert peaks[1] - peaks[0] < 0.3 * 8 * frames.size * 4

@@ -29,7 +29,7 @@ from .frames import ImageSeries
 from .inputs import InputImage, PathLike, files_of, split_settings
 from .landmarks import landmark_files, open_landmarks
 from .masks import open_mask
-from .movie import movie_entry, movie_notes
+from .movie import movie_entry, movie_notes, movie_store
 from .page import PAGE, series_page, write_page
 from .points import NOT_GIVEN, PointFormat
 from .saved import reference_entry, resampling_entry, template_entry
@@ -219,14 +219,18 @@ def _frame_entry(
             header.channel_names,
         )
         stored = header.geometry.to_json()
-        values = aligned.source.read(number)
-        content = (
-            hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
-            if series.is_movie
-            else fingerprint(values)
-        )
-        entry["digest"] = _digest(content, looks, stored)
-        entry["unseen_pixels"] = int(np.count_nonzero(np.isnan(values).any(axis=0)))
+        store = movie_store(result)
+        if (
+            store
+            and store.manifest.channels == header.channels
+            and header.dtype.kind != "f"
+            and not header.padding
+        ):
+            content, unseen = store.digests[index], 0  # which spares a long movie one more reading
+        else:
+            values = aligned.source.read(number)
+            content, unseen = fingerprint(values), int(np.count_nonzero(np.isnan(values).any(axis=0)))
+        entry |= {"digest": _digest(content, looks, stored), "unseen_pixels": unseen}
         if not aligned.alignment.is_identity:
             entry["resampled"] = resampling_entry(aligned, options, series.outside(index) or 0.0)
         if stored != series.model.header.geometry.to_json():

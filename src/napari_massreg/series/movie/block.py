@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _UNRELATED = Doubt.from_parts(
     "unrelated", "The frame shares no structure with the others.", "It may be dark, or out of focus."
 )
 _UNSETTLED = "Not converged: this frame's motion did not settle. It may differ too much from the others."
-_AT_A_TIME = 8  # frames that are corrected before they are added up
+_PARTS = 8  # of a block, which are corrected and added up side by side
 
 
 @dataclass(frozen=True)
@@ -58,24 +59,27 @@ def solve_block(
         reports = {number: _report(number, fit, correction.offsets[0]) for number, fit in fits.items()}
         splines = {number: fit.spline for number, fit in fits.items() if fit.spline is not None}
 
-        def corrected(number: int) -> tuple[np.ndarray, np.ndarray]:
-            return correction.apply(good[number], splines[number], unseen[number])
-
         warped = np.zeros((len(numbers), *shape), np.float32) if keep_frames else None
-        total, uncovered = np.zeros((2, *shape), np.float32)
-        count, solved = np.zeros(shape[1:], np.uint8), list(splines)
-        for part in (solved[start : start + _AT_A_TIME] for start in range(0, len(solved), _AT_A_TIME)):
-            if check is not None:
-                check()
-            for number, (image, covered) in zip(
-                part, each(corrected, part, correction.threaded_pixels), strict=True
-            ):
+
+        def summed(part: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            (total, uncovered), count = np.zeros((2, *shape), np.float32), np.zeros(shape[1:], np.uint8)
+            for number in part:
+                if check is not None:
+                    check()
+                image, covered = correction.apply(good[number], splines[number], unseen[number])
                 if warped is not None:
                     warped[number - numbers.start] = image
                 if reports[number].converged:
                     total += image
                     np.add(uncovered, image, out=uncovered, where=~covered)
                     count += covered
+            return total, uncovered, count
+
+        # The parts do not depend on the cores, so neither does the rounding of the sums.
+        stride = min(_PARTS, max(len(numbers) // 2, 1))
+        parts = [list(splines)[first::stride] for first in range(stride)]
+        sums = each(summed, parts, correction.threaded_pixels)
+        total, uncovered, count = (reduce(np.add, terms) for terms in zip(*sums, strict=True))
     reports |= {n: failure(n, cause).report for n in numbers if isinstance(cause := frames[n], Exception)}
     return FinishedBlock(
         tuple(reports[number] for number in numbers),

@@ -15,10 +15,10 @@ from ..inputs import FrameInputs
 
 Frames = dict[int, np.ndarray | Exception]  # each frame by its number, or why it cannot be used
 
-_SAMPLE_VALUES, _SAMPLE_FRAMES = 40_000_000, (8, 200)
+_SAMPLE_VALUES, _SAMPLE_FRAMES = 32_000_000, (8, 200)
 _BLOCK_VALUES, _BLOCK_FRAMES = 32_000_000, (4, 64)
 _RUN = 30  # consecutive frames of a sample, which show how the motion goes on in time
-_MARGIN = 5
+_MARGIN = 4
 
 
 def sample_numbers(count: int, frame_values: int) -> list[int]:

@@ -123,6 +123,8 @@ def _border(image: np.ndarray, crop: np.ndarray | None) -> np.ndarray | None:
     is_fill = image == fill
     if is_fill[tuple(slice(n // 4, n - n // 4) for n in image.shape)].mean() < 0.01:
         border = is_fill if crop is None else is_fill & ~crop
+    elif not any(is_fill.take(end, axis).all() for axis in range(image.ndim) for end in (0, -1)):
+        return None
     else:  # so few photons that the value is an ordinary one, unless it fills whole lines
         border = np.zeros(image.shape, bool)
         for axis in range(image.ndim):

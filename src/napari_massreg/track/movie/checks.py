@@ -7,12 +7,12 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ...assess.doubt import Doubt
-from . import pixels
+from ...core.structure import correlation
 from .fit import MovieModel
 from .learning import Motions
 from .template import Template
 
-_MOST_PIXELS = 70_000  # of the level on which frames are compared
+_MOST_PIXELS = {2: 20_000, 3: 150_000}  # of the level on which frames are compared
 _LAG = 2  # rows; the warp mixes the noise of neighbouring ones only
 _UNCERTAIN = 0.37  # pixels
 _UNEXPLAINED = 0.25, 0.5  # the bound where a typical frame leaves nothing, and where it leaves much
@@ -62,12 +62,10 @@ class FrameChecks:
         self, model: MovieModel, frames: list[list[np.ndarray]], numbers: np.ndarray, motions: Motions
     ) -> None:
         self._model = model
-        small = [image[0].size <= _MOST_PIXELS for image in frames[0]]
+        small = [image[0].size <= _MOST_PIXELS[image.ndim - 1] for image in frames[0]]
         self._level = small.index(True) if any(small) else len(small) - 1
         self._basis = model.sampled(self._level)
-        warped = pixels.each(
-            lambda t: self._warped(frames[t], motions.amplitudes[t]), range(len(frames)), _MOST_PIXELS
-        )
+        warped = [self._warped(*each) for each in zip(frames, motions.amplitudes, strict=True)]
         self._template = Template(self._basis, warped, numbers, motions.observations, False)
         self._details = [
             self._detail(self._template.others(number)) for number in numbers[: self._template.folds]
@@ -77,7 +75,8 @@ class FrameChecks:
         self._likeness = float(np.median([each.likeness for each in typical]))
         self._unexplained = float(np.median([each.unexplained for each in typical]))
         residuals = [self._detail(self._template.residual(warped[t], numbers[t])[0]) for t in some]
-        self._has_layers = _still_moves(residuals)
+        # Frames without noise leave only the faint errors of interpolation, which do move.
+        self._has_layers = bool(np.mean(np.square(residuals)) > 0.03) and _still_moves(residuals)
 
     def agreement(self, frame: list[np.ndarray], number: int, motion: np.ndarray) -> Agreement:
         template, warped = self._template, self._warped(frame, motion)
@@ -85,19 +84,13 @@ class FrameChecks:
         gain, offset = (np.float32(each).reshape(-1, *[1] * self._basis.ndim) for each in (gain, offset))
         fitted = gain * template.others(number) + offset
         size = _lagged(fitted) + 1e-30
-        before, after = (
-            math.sqrt(max(_lagged(np.nan_to_num(image - fitted)), 0) / size)
-            for image in (frame[self._level], warped)
-        )
+        differences = (image - fitted for image in (frame[self._level], warped))
+        before, after = (math.sqrt(max(_lagged(np.where(d == d, d, 0)), 0) / size) for d in differences)
         reference, left = self._details[template.fold(number)] * ~np.isnan(warped), self._detail(residual)
-        own = left + reference
-        chance = 2 / math.sqrt(left.size)
-        unexplained = (_lagged(left) - 3 * chance * np.vdot(left, left)) / max(
-            _lagged(reference), 0.1 * np.vdot(reference, reference), 1e-30
-        )
-        likeness = (
-            np.vdot(own, reference) / (np.linalg.norm(own) * np.linalg.norm(reference) + 1e-30) / chance
-        )
+        own, chance = left + reference, 2 / math.sqrt(left.size)  # the warp leaves a quarter as many values
+        structure = max(_lagged(reference), 0.1 * float(np.vdot(reference, reference)), 1e-30)
+        unexplained = (_lagged(left) - 3 * chance * np.vdot(left, left)) / structure
+        likeness = correlation(own, reference) / chance
         folded = np.count_nonzero(self._basis.jacobian(motion) <= 0) * math.prod(self._basis.factors)
         return Agreement(before, after, float(unexplained), float(likeness), int(folded))
 

@@ -140,7 +140,7 @@ def _followed(level: MovieLevel, images: list[np.ndarray], numbers: np.ndarray, 
         weights = precisions(ordered, level.variance)
         amplitudes = level.solved(data(template, ordered, observed_at), weights, numbers)
         steps = np.sqrt(template.products(amplitudes - observed_at, amplitudes - observed_at).clip(0))
-        if not (stale := np.flatnonzero((steps > linear) & (weights > 0.01)).tolist()):
+        if not (stale := np.flatnonzero((steps > linear) & [each.is_lit for each in ordered]).tolist()):
             break
     return Motions(amplitudes, ordered, weights, steps, iterations)
 

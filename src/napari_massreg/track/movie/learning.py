@@ -13,8 +13,8 @@ from .template import Observation, Template, precisions
 
 MOST_STEPS = 8
 _SETTLED_SHARE = 0.2  # of the error that noise leaves: the RMS step at which a level ends
-_BRIGHTENING = 0.15  # the slope of `_brightening` from which a density is worth a trial
-_BRIGHTENING_FRAMES = 16
+_BRIGHTENING = 0.4  # the slope of `_brightening` from which a density is worth a trial
+_BRIGHTENING_FRAMES, _LONG_WAVES = 16, 4.0
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def learn_level(
         variance = float(np.median([each.variance for each in seen]))
         level = MovieLevel(template, prior, filter, variance, filter.error(template.gram))
         change = level.solved(z, weights, numbers) - amplitudes
-        change -= (amplitudes + change)[weights >= 0.01 * weights.max()].mean(axis=0)
+        change -= np.average(amplitudes + change, axis=0, weights=[each.is_lit + 1e-9 for each in seen])
         if last is not None:  # where H is too small the steps swing, and Aitken's factor is below 1
             swing = np.sum(template.products(last, change)) / (np.sum(template.products(last, last)) + 1e-30)
             change /= 1 - np.clip(swing, -1.5, 0)
@@ -131,11 +131,12 @@ def _brightening(
 ) -> float:
     """The slope of the residual against the change that a density would show, less three deviations.
 
-    It is 0 for an optical section. For a density it is below 1, since the motion has explained a part.
+    It is 0 for an optical section. For a density it is 1, or more where the compression is local.
+    Only the long waves count: the short ones soon bend to imitate the change of brightness.
     """
-    products = []
+    products, smooth = [], amplitudes * np.exp(-((template.basis.functions.frequency / _LONG_WAVES) ** 2))
     for t in range(0, len(warped), -(-len(warped) // _BRIGHTENING_FRAMES)):
-        density = template.others(numbers[t]) / template.basis.jacobian(amplitudes[t]).clip(0.2)
+        density = template.others(numbers[t]) / template.basis.jacobian(smooth[t]).clip(0.2)
         expected = template.residual(density + 0 * warped[t], numbers[t])[0]
         found = template.residual(warped[t], numbers[t])[0]
         products.append([np.vdot(expected * template.weights, each) for each in (found, expected)])

@@ -12,6 +12,7 @@ Item = TypeVar("Item")
 
 _THIN = 16  # pixels along an axis, below which the outermost ones cannot be spared
 _ONE, _HALF, _NAN = np.float32(1), np.float32(0.5), np.float32(np.nan)
+_NEXT, _OUTSIDE = np.uint64(1), np.int32(-(2**31))
 
 
 def single(values: Any) -> np.ndarray:
@@ -47,7 +48,10 @@ def warped(frame: np.ndarray, displacement: np.ndarray) -> np.ndarray:
     out = np.empty_like(frame)
     reach = single([0.5 if n < _THIN else 0.05 for n in frame.shape[1:]])
     for image, target in zip(frame, out, strict=True):
-        (_linear_2d if image.ndim == 2 else _linear_3d)(image, displacement, reach, target)
+        if image.ndim == 2:
+            _linear_2d(image.ravel(), displacement, reach, np.empty(image.shape[1], np.int32), target)
+        else:
+            _linear_3d(image, displacement, reach, target)
     return out
 
 
@@ -56,7 +60,10 @@ def warped_sharply(frame: np.ndarray, displacement: np.ndarray) -> np.ndarray:
     out = np.empty_like(frame)
     for image, target in zip(frame, out, strict=True):
         padded = np.pad(image, 2, mode="edge")
-        (_cubic_2d if image.ndim == 2 else _cubic_3d)(padded, displacement, target)
+        if image.ndim == 2:
+            _cubic_2d(padded.ravel(), displacement, np.empty(image.shape[1], np.int32), target)
+        else:
+            _cubic_3d(padded, displacement, target)
     return out
 
 
@@ -91,16 +98,59 @@ def _linear_weight(position: Any, length: int, reach: Any) -> tuple[Any, Any]:
 
 
 @loop_kernel
-def _linear_2d(image: np.ndarray, u: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
-    rows, columns = image.shape
-    reach_y, reach_x, one = reach[0], reach[1], np.uint64(1)
+def _row_steps(u: np.ndarray, y: int, margin: Any, stride: int, steps: np.ndarray) -> None:
+    """For each pixel x of row y, the flat index of the pixel below its position, less x.
+
+    It is `_OUTSIDE` for a position that is ``margin`` or more beyond the outermost centres. A smooth map has
+    long runs of one step, whose pixels lie side by side in memory, and so can be interpolated by SIMD.
+    """
+    last_y, last_x = np.float32(u.shape[1] - 1) + margin, np.float32(u.shape[2] - 1) + margin
+    along_y, along_x = u[0, y], u[1, y]
+    for x in range(len(steps)):
+        at_y, at_x = np.float32(y) + along_y[x], np.float32(x) + along_x[x]
+        is_inside = (at_y > -margin) & (at_y < last_y) & (at_x > -margin) & (at_x < last_x)
+        step = (np.int32(np.floor(along_y[x])) + np.int32(y)) * np.int32(stride) + np.int32(
+            np.floor(along_x[x])
+        )
+        steps[x] = np.int32(step) if is_inside else _OUTSIDE
+
+
+@loop_kernel
+def _run_end(steps: np.ndarray, start: int) -> int:
+    stop = start + 1
+    while stop < len(steps) and steps[stop] == steps[start]:
+        stop += 1
+    return stop
+
+
+@loop_kernel
+def _bilinear(flat: np.ndarray, i: Any, stride: Any, s: Any, t: Any) -> Any:
+    upper = flat[i] + t * (flat[i + _NEXT] - flat[i])
+    lower = flat[i + stride] + t * (flat[i + stride + _NEXT] - flat[i + stride])
+    return upper + s * (lower - upper)
+
+
+@loop_kernel
+def _linear_2d(
+    flat: np.ndarray, u: np.ndarray, reach: np.ndarray, steps: np.ndarray, out: np.ndarray
+) -> None:
+    rows, columns = out.shape
+    stride = np.uint64(columns)
     for y in range(rows):
-        for x in range(columns):
-            i, s = _linear_weight(np.float32(y) + u[0, y, x], rows, reach_y)
-            j, t = _linear_weight(np.float32(x) + u[1, y, x], columns, reach_x)
-            upper = image[i, j] + t * (image[i, j + one] - image[i, j])
-            lower = image[i + one, j] + t * (image[i + one, j + one] - image[i + one, j])
-            out[y, x] = upper + s * (lower - upper)
+        along_y, along_x, line, stop = u[0, y], u[1, y], out[y], 0
+        _row_steps(u, y, np.float32(0), columns, steps)
+        while stop < columns:
+            start, stop = stop, _run_end(steps, stop)
+            if steps[start] == _OUTSIDE:
+                for k in range(start, stop):
+                    i, s = _linear_weight(np.float32(y) + along_y[k], rows, reach[0])
+                    j, t = _linear_weight(np.float32(k) + along_x[k], columns, reach[1])
+                    line[k] = _bilinear(flat, i * stride + j, stride, s, t)
+                continue
+            step = np.uint64(steps[start])
+            for x in range(np.uint64(start), np.uint64(stop)):
+                s, t = along_y[x] - np.floor(along_y[x]), along_x[x] - np.floor(along_x[x])
+                line[x] = _bilinear(flat, step + x, stride, s, t)
 
 
 @loop_kernel
@@ -122,31 +172,46 @@ def _linear_3d(image: np.ndarray, u: np.ndarray, reach: np.ndarray, out: np.ndar
 
 
 @loop_kernel
+def _keys(t: Any) -> tuple[Any, Any, Any, Any]:
+    """The weights of four pixels at the fraction t between the middle two (Keys, 1981)."""
+    s = _ONE - t
+    before, after = -_HALF * t * s * s, -_HALF * t * t * s
+    return before, s - before - before + after, t - after - after + before, after
+
+
+@loop_kernel
 def _cubic_weights(position: Any, length: int) -> tuple[Any, tuple[Any, Any, Any, Any]]:
     """The first of a position's four pixels in an image padded by 2, and their weights; NaN outside."""
     is_inside = (position >= -_HALF) & (position <= np.float32(length) - _HALF)
     shifted = position + _ONE if is_inside else _ONE
     first = np.int32(shifted)
-    t = shifted - np.float32(first) if is_inside else _NAN
-    s = _ONE - t
-    before, after = -_HALF * t * s * s, -_HALF * t * t * s
-    return np.uint64(first), (before, s - before - before + after, t - after - after + before, after)
+    return np.uint64(first), _keys(shifted - np.float32(first) if is_inside else _NAN)
 
 
 @loop_kernel
-def _cubic_2d(padded: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
+def _weighted(flat: np.ndarray, i: Any, w: tuple[Any, Any, Any, Any]) -> Any:
+    j = i + _NEXT + _NEXT
+    return w[0] * flat[i] + w[1] * flat[i + _NEXT] + w[2] * flat[j] + w[3] * flat[j + _NEXT]
+
+
+@loop_kernel
+def _cubic_2d(padded: np.ndarray, u: np.ndarray, steps: np.ndarray, out: np.ndarray) -> None:
     rows, columns = out.shape
+    stride = np.uint64(columns + 4)
     for y in range(rows):
-        for x in range(columns):
-            i, wy = _cubic_weights(np.float32(y) + u[0, y, x], rows)
-            j, wx = _cubic_weights(np.float32(x) + u[1, y, x], columns)
-            total = np.float32(0)
-            for a in range(4):
-                line = np.float32(0)
-                for b in range(4):
-                    line += wx[b] * padded[i + np.uint64(a), j + np.uint64(b)]
-                total += wy[a] * line
-            out[y, x] = total
+        along_y, along_x, line, stop = u[0, y], u[1, y], out[y], 0
+        _row_steps(u, y, _HALF, columns + 4, steps)
+        while stop < columns:
+            start, stop = stop, _run_end(steps, stop)
+            if steps[start] == _OUTSIDE:
+                line[start:stop] = _NAN
+                continue
+            step = np.uint64(steps[start] + columns + 5)  # past the padding, and back by one on each axis
+            for x in range(np.uint64(start), np.uint64(stop)):
+                wy, wx = _keys(along_y[x] - np.floor(along_y[x])), _keys(along_x[x] - np.floor(along_x[x]))
+                i, j = step + x, step + x + stride + stride
+                upper = wy[0] * _weighted(padded, i, wx) + wy[1] * _weighted(padded, i + stride, wx)
+                line[x] = upper + wy[2] * _weighted(padded, j, wx) + wy[3] * _weighted(padded, j + stride, wx)
 
 
 @loop_kernel

@@ -17,7 +17,7 @@ from .basis import SampledBasis
 _WIDTHS = (1.0, 1.6, 2.5, 4.0, 6.5, 10.0, 16.0)  # of the spectra, in half waves across the view
 _SHIFT_VARIANCE = 100.0  # in pixels²; the filter through time narrows it
 _LEAST_NOISE = 1.0  # s: the template has measured the noise, and the evidence may only add to it
-_WEAKEST_MODE = 0.01  # signal over noise
+_WEAKEST_MODE, _STRONG_MODE = 0.01, 30.0  # signal over noise
 _MEMORIES, _SLOW_SHARES, _SCALES = (0.7, 1.4, 2.8, 5.6, 11.0, 30.0), (0.6, 0.9, 0.98, 0.999), (0.3, 1.0, 3.0)
 _SUDDEN = 3.5  # standard deviations from the smooth course, beyond which a frame follows its own data
 
@@ -90,7 +90,9 @@ class MotionFilter:
         series = z @ self._modes / self._noise
         # A shift's variance was a guess; and where a mode is strong, its own series tells its variance.
         own = np.maximum(np.mean(series**2, axis=0) - 1, 0.1)
-        self._power = np.where(ratios > 30, own, ratios)
+        self._power = np.where(
+            (ratios > _STRONG_MODE) | (np.arange(len(ratios))[::-1] < basis.ndim), own, ratios
+        )
         self._courses = self._course_probabilities([series[run] for run in runs])
         self.degrees_of_freedom = float(self._gains(32).mean(axis=0).sum())  # of one frame
         self._unseen = np.maximum(root**2 - self._modes**2 @ ratios, 0)
@@ -120,8 +122,10 @@ class MotionFilter:
         """The amplitudes, of z's shape. A frame of precision 0 takes them from its neighbours."""
         gains, weights = self._gains(len(z)), precisions[:, None]
         series = z @ self._modes / self._noise
-        smooth = weights * series
-        for _ in range(12):  # a noisy frame's data are drawn towards the estimate, which is an EM step
+        smooth = series * weights * self._power / (1 + weights * self._power)  # each frame by itself
+        for _ in range(
+            _reweighings(precisions)
+        ):  # a noisy frame's data are drawn towards the estimate, which is an EM step
             drawn = smooth + weights * (series - smooth)
             smooth = fft.idct(gains * fft.dct(drawn, axis=0, norm="ortho"), axis=0, norm="ortho")
         left = series - smooth
@@ -134,6 +138,11 @@ class MotionFilter:
         seen = np.sum(modes * (gram @ modes), axis=(0, 1)) @ self._gains(32).mean(axis=0)
         unseen = self._unseen.reshape(-1, len(gram)) @ gram.diagonal()
         return float(np.sqrt(seen + unseen.sum()))
+
+
+def _reweighings(precisions: np.ndarray) -> int:
+    """The EM steps that leave 1% of the error, each of which keeps the share 1 − precision of it."""
+    return int(np.clip(np.ceil(np.log(0.01) / np.log(np.clip(1 - precisions.min(), 0.01, 0.9))), 1, 12))
 
 
 @lru_cache(maxsize=8)

@@ -34,6 +34,11 @@ class Observation:
     offset: np.ndarray
     variance: float  # of the residual, relative to that of a typical frame
 
+    @property
+    def is_lit(self) -> bool:
+        """Whether the frame shows the reference at all."""
+        return bool(self.gain.max() > _LEAST_GAIN)
+
 
 class Template:
     """Built from warped frames (count, channels, *shape) and their numbers in the movie.
@@ -198,8 +203,8 @@ def precisions(observations: list[Observation], typical: float | None = None) ->
     """Each frame's weight, from 0 to 1. A frame that is no noisier than a ``typical`` one has 1."""
     variances = np.array([o.variance for o in observations])
     typical = float(np.median(variances)) if typical is None else typical
-    is_lit = np.array([o.gain.max() > _LEAST_GAIN for o in observations])
-    return np.minimum((typical + 1e-3) / (variances + 1e-3), np.where(is_lit, 1, 1e-3))
+    is_lit = np.array([o.is_lit for o in observations])
+    return np.minimum((typical + 1e-3) / (variances + 1e-3), np.where(is_lit, 1, 1e-6))
 
 
 def _derivative(image: np.ndarray, axis: int) -> np.ndarray:

@@ -25,6 +25,7 @@ from .slices import slices_of
 Gallery = tuple[str, str, list[Picture], bool]  # heading, note, pictures, and whether they are wide
 
 _MOST_FRAMES, _LEAST_FRAMES, _MOST_PIXELS = 50, 3, 2**24  # that are read
+_MOST_MAPS = 12
 _MOST_LISTED = 20
 _WITHOUT_NOISE = " Noise is left out of it; what lights up is not."
 
@@ -40,9 +41,12 @@ def series_page(content: text.Content, series: ImageSeries, result: SeriesResult
     flagged.sort(key=lambda frame: -verdicts[frame.index].severity)
     converged = [frame.index for frame in frames if frame.converged]
     sample = _evenly(converged, max(min(_MOST_PIXELS // reference.size, _MOST_FRAMES), _LEAST_FRAMES))
-    note = f"The maps and means are of {len(sample)} evenly spaced frames." * (len(sample) < len(converged))
-
-    plots = _plots(result, sample, flagged, reference.ndim)
+    # A movie's shifts are plotted for every frame, so a few dense maps suffice.
+    mapped = _evenly(sample, _MOST_MAPS) if series.is_movie else sample
+    note = f"The maps are of {len(mapped)} evenly spaced frames, and the means of {len(sample)}."
+    note = note if series.is_movie else f"The maps and means are of {len(sample)} evenly spaced frames."
+    note *= len(mapped) < len(converged)
+    plots = _plots(result, mapped, flagged, reference.ndim)
     if series.is_movie:
         plots = shift_plots(series, result, [frame.index for frame in flagged]) + plots
     galleries = [("Through time", note, plots, False)]
