@@ -53,7 +53,7 @@ def motions(result):
 
 
 def peers_motions(frames, flags, names=PEERS):
-    path = KEPT / f"{hashlib.sha256(frames.tobytes() + PEER_SCRIPT.read_bytes()).hexdigest()[:16]}.npy"
+    path = KEPT / f"{hashlib.sha256(frames.tobytes()).hexdigest()[:16]}.npy"
     if not all(path.with_suffix(f".{name}.npy").exists() for name in names):
         KEPT.mkdir(parents=True, exist_ok=True)
         np.save(path, frames)
@@ -204,13 +204,14 @@ def speed(flags):
         _, short, (seconds, peak, size) = (
             timed_command(folder / f"{s}.tif", folder / s) for s in ("first", "short", "long")
         )
-        words = [flags.peers, PEER_SCRIPT, "time", folder / "movie.npy", folder / "suite2p.bin"]
-        theirs = float(subprocess.check_output(words).split()[-1])
-    print(f"{count} frames: {seconds:.1f} s, which is {seconds / theirs:.2f} of suite2p's {theirs:.1f} s.")
-    print(
-        f"The peak is {peak / 1e9:.2f} GB; the folder {size / (4 * frames.size):.3f} times a float32 movie."
-    )
-    print(f"A tenth of the frames: {short[0]:.1f} s, and {short[1] / 1e9:.2f} GB.")
+        print(f"{count} frames take {seconds:.1f} s and {peak / 1e9:.2f} GB.")
+        print(f"A tenth of them take {short[0]:.1f} s and {short[1] / 1e9:.2f} GB.")
+        print(f"The folder is {size / (4 * frames.size):.3f} times a float32 movie.", flush=True)
+        frames.flush()
+        theirs = float(
+            subprocess.check_output([flags.peers, PEER_SCRIPT, "time", frames.filename]).split()[-1]
+        )
+    print(f"That is {seconds / theirs:.2f} of suite2p's {theirs:.1f} s.")
 
 
 PARTS = {part.__name__: part for part in (accuracy, real, artefacts, pet, strain, speed)}

@@ -1,7 +1,7 @@
 """Other tools' motion correction, set up as their users would. It runs in their own environment.
 
 ``python movie_peers.py motion a.npy …`` writes each peer's displacements (t, 2, y, x) as ``a.PEER.npy``.
-``python movie_peers.py time in.npy out.bin`` prints suite2p's seconds for a movie, with its default settings.
+``python movie_peers.py time a.npy`` prints suite2p's seconds to correct a movie in place, as by default.
 """
 
 import sys
@@ -66,14 +66,14 @@ def pyflowreg(frames):
     return np.moveaxis(flow[..., ::-1], -1, 1)
 
 
-def run_suite2p(registered, raw=None, **changes):
+def run_suite2p(frames, **changes):
     import torch
     from suite2p import default_settings
     from suite2p.registration import register
 
     register.utils.highpass_mean_image = lambda image, **_: image  # cosmetic, and fails with OpenCV 5.1
     settings = default_settings()["registration"] | changes
-    return register.registration_wrapper(registered, raw, settings=settings, device=torch.device("cpu"))
+    return register.registration_wrapper(frames, settings=settings, device=torch.device("cpu"))
 
 
 def suite2p(frames):
@@ -101,13 +101,12 @@ def suite2p(frames):
     )
 
 
-def seconds_of_suite2p(movie, output):
-    """Of its registration alone, from one binary file to another; neither its imports nor reading a TIFF."""
+def seconds_of_suite2p(movie):
+    """Of its registration alone, in a binary file: neither its imports nor reading a TIFF."""
     import suite2p.registration  # noqa: F401
 
-    raw = np.load(movie, mmap_mode="r").view(np.int16)
     start = time.perf_counter()
-    run_suite2p(np.memmap(output, np.int16, "w+", shape=raw.shape), raw)
+    run_suite2p(np.load(movie, mmap_mode="r+").view(np.int16))
     return time.perf_counter() - start
 
 
