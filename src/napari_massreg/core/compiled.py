@@ -44,6 +44,11 @@ def loop_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, fastmath=_SIMD, _nrt=False)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of other kernels. It is copied into their loops, and compiled with their flags."""
+    return numba.njit(inline="always")(function)
+
+
 def core_count() -> int:
     """The threads to use: the available cores, unless ``NUMBA_NUM_THREADS`` says otherwise."""
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .compiled import loop_kernel, parallel_for
+from .compiled import inlined, loop_kernel, parallel_for
 from .grid import Grid
 
 _MARGIN = 2
@@ -66,6 +66,45 @@ def cubic_basis(position: float, padded_length: int) -> tuple[int, Weights, Weig
     return first, values, slopes
 
 
+@inlined
+def cubic_2d(coefficients: np.ndarray, y: float, x: float) -> tuple[float, float, float]:
+    """The spline's value at a position in index units, and its slope along each axis."""
+    y0, wy, sy = cubic_basis(y, coefficients.shape[0])
+    x0, wx, sx = cubic_basis(x, coefficients.shape[1])
+    total = along_y = along_x = 0.0
+    for a in range(4):
+        line = slope = 0.0
+        for b in range(4):
+            c = coefficients[np.uint64(y0 + a), np.uint64(x0 + b)]
+            line += wx[b] * c
+            slope += sx[b] * c
+        total += wy[a] * line
+        along_y += sy[a] * line
+        along_x += wy[a] * slope
+    return total, along_y, along_x
+
+
+@inlined
+def cubic_3d(coefficients: np.ndarray, z: float, y: float, x: float) -> tuple[float, float, float, float]:
+    """Like `cubic_2d`, in a volume."""
+    z0, wz, sz = cubic_basis(z, coefficients.shape[0])
+    y0, wy, sy = cubic_basis(y, coefficients.shape[1])
+    x0, wx, sx = cubic_basis(x, coefficients.shape[2])
+    total = along_z = along_y = along_x = 0.0
+    for a in range(4):
+        for b in range(4):
+            line = slope = 0.0
+            for e in range(4):
+                c = coefficients[np.uint64(z0 + a), np.uint64(y0 + b), np.uint64(x0 + e)]
+                line += wx[e] * c
+                slope += sx[e] * c
+            total += wz[a] * wy[b] * line
+            along_z += sz[a] * wy[b] * line
+            along_y += wz[a] * sy[b] * line
+            along_x += wz[a] * wy[b] * slope
+    return total, along_z, along_y, along_x
+
+
 @loop_kernel
 def _sample_2d(
     start: int,
@@ -76,23 +115,12 @@ def _sample_2d(
     value: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    rows, columns = coefficients.shape
+    columns = coefficients.shape[1]
     for y in range(start, stop):
         for x in range(columns - 2 * _MARGIN):
             i = (y + 1) * strides[0] + x + 1
-            y0, wy, sy = cubic_basis(y + (u[0, i] + u[0, i + strides[0]]) / 2, rows)
-            x0, wx, sx = cubic_basis(x + (u[1, i] + u[1, i + 1]) / 2, columns)
-            total = along_y = along_x = 0.0
-            for a in range(4):
-                line = slope = 0.0
-                for b in range(4):
-                    c = coefficients[np.uint64(y0 + a), np.uint64(x0 + b)]
-                    line += wx[b] * c
-                    slope += sx[b] * c
-                total += wy[a] * line
-                along_y += sy[a] * line
-                along_x += wy[a] * slope
-            value[i], gradient[0, i], gradient[1, i] = total, along_y, along_x
+            at_y, at_x = y + (u[0, i] + u[0, i + strides[0]]) / 2, x + (u[1, i] + u[1, i + 1]) / 2
+            value[i], gradient[0, i], gradient[1, i] = cubic_2d(coefficients, at_y, at_x)
 
 
 @loop_kernel
@@ -105,24 +133,14 @@ def _sample_3d(
     value: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    planes, rows, columns = coefficients.shape
+    _, rows, columns = coefficients.shape
     for z in range(start, stop):
         for y in range(rows - 2 * _MARGIN):
             for x in range(columns - 2 * _MARGIN):
                 i = (z + 1) * strides[0] + (y + 1) * strides[1] + x + 1
-                z0, wz, sz = cubic_basis(z + (u[0, i] + u[0, i + strides[0]]) / 2, planes)
-                y0, wy, sy = cubic_basis(y + (u[1, i] + u[1, i + strides[1]]) / 2, rows)
-                x0, wx, sx = cubic_basis(x + (u[2, i] + u[2, i + 1]) / 2, columns)
-                total = along_z = along_y = along_x = 0.0
-                for a in range(4):
-                    for b in range(4):
-                        line = slope = 0.0
-                        for e in range(4):
-                            c = coefficients[np.uint64(z0 + a), np.uint64(y0 + b), np.uint64(x0 + e)]
-                            line += wx[e] * c
-                            slope += sx[e] * c
-                        total += wz[a] * wy[b] * line
-                        along_z += sz[a] * wy[b] * line
-                        along_y += wz[a] * sy[b] * line
-                        along_x += wz[a] * wy[b] * slope
-                value[i], gradient[0, i], gradient[1, i], gradient[2, i] = total, along_z, along_y, along_x
+                value[i], gradient[0, i], gradient[1, i], gradient[2, i] = cubic_3d(
+                    coefficients,
+                    z + (u[0, i] + u[0, i + strides[0]]) / 2,
+                    y + (u[1, i] + u[1, i + strides[1]]) / 2,
+                    x + (u[2, i] + u[2, i + 1]) / 2,
+                )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.compiled import parallel_for, vector_kernel
-from ..core.spline_image import cubic_basis
+from ..core.spline_image import cubic_2d, cubic_3d
 
 MARGIN = 2
 
@@ -18,44 +18,11 @@ def sample(coefficients: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 @vector_kernel
 def _sample_2d(start: int, stop: int, coefficients: np.ndarray, at: np.ndarray, values: np.ndarray) -> None:
-    rows, columns = coefficients.shape
     for i in range(start, stop):
-        y0, wy, sy = cubic_basis(at[0, i], rows)
-        x0, wx, sx = cubic_basis(at[1, i], columns)
-        total = along_y = along_x = 0.0
-        for a in range(4):
-            line = slope = 0.0
-            for b in range(4):
-                c = coefficients[np.uint64(y0 + a), np.uint64(x0 + b)]
-                line += wx[b] * c
-                slope += sx[b] * c
-            total += wy[a] * line
-            along_y += sy[a] * line
-            along_x += wy[a] * slope
-        values[i], at[0, i], at[1, i] = total, along_y, along_x
+        values[i], at[0, i], at[1, i] = cubic_2d(coefficients, at[0, i], at[1, i])
 
 
 @vector_kernel
 def _sample_3d(start: int, stop: int, coefficients: np.ndarray, at: np.ndarray, values: np.ndarray) -> None:
-    planes, rows, columns = coefficients.shape
     for i in range(start, stop):
-        z0, wz, sz = cubic_basis(at[0, i], planes)
-        y0, wy, sy = cubic_basis(at[1, i], rows)
-        x0, wx, sx = cubic_basis(at[2, i], columns)
-        total = along_z = along_y = along_x = 0.0
-        for a in range(4):
-            plane = plane_y = plane_x = 0.0
-            for b in range(4):
-                line = slope = 0.0
-                for e in range(4):
-                    c = coefficients[np.uint64(z0 + a), np.uint64(y0 + b), np.uint64(x0 + e)]
-                    line += wx[e] * c
-                    slope += sx[e] * c
-                plane += wy[b] * line
-                plane_y += sy[b] * line
-                plane_x += wy[b] * slope
-            total += wz[a] * plane
-            along_z += sz[a] * plane
-            along_y += wz[a] * plane_y
-            along_x += wz[a] * plane_x
-        values[i], at[0, i], at[1, i], at[2, i] = total, along_z, along_y, along_x
+        values[i], at[0, i], at[1, i], at[2, i] = cubic_3d(coefficients, at[0, i], at[1, i], at[2, i])
