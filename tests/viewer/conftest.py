@@ -63,8 +63,25 @@ def window(open_window):
 
 
 @pytest.fixture
-def viewer(request, open_window):
-    return request.getfixturevalue("window") if "window" in request.fixturenames else ViewerModel()
+def viewer(request, open_window, qapp):
+    viewer, docked = (
+        request.getfixturevalue("window") if "window" in request.fixturenames else ViewerModel(),
+        [],
+    )
+    yield viewer
+    viewer.layers.clear()
+    sides_in(viewer).release()
+    viewer.dims.reset()
+    if isinstance(viewer, napari.Viewer):
+        docked += viewer.window.dock_widgets.values()
+        viewer.window.remove_dock_widget("all")
+    delete(docked, qapp)
+
+
+def delete(widgets, qapp):
+    for widget in widgets:
+        getattr(widget, "native", widget).deleteLater()
+    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
 @pytest.fixture
@@ -80,14 +97,7 @@ def open_widget(viewer, qapp):
 
     yield open_one
     viewer.layers.clear()
-    sides_in(viewer).release()
-    viewer.dims.reset()
-    if isinstance(viewer, napari.Viewer):
-        opened += viewer.window.dock_widgets.values()
-        viewer.window.remove_dock_widget("all")
-    for widget in opened:
-        getattr(widget, "native", widget).deleteLater()
-    qapp.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    delete(opened, qapp)
 
 
 @pytest.fixture

@@ -260,6 +260,34 @@ def test_an_epi_run_is_saved_and_comes_back(viewer, widget, run, save, copied_co
 
 
 @pytest.mark.slow
+def test_a_saved_diffusion_pair_keeps_its_b_values(viewer, widget, run, save, tmp_path):
+    geometry = io.Geometry.from_spacing((4, 32, 40), (2, 2, 2), "mm")
+    for name, shift in (("AP", 2), ("PA", -2)):
+        frames = np.stack([[blob(shift=(shift, sideways))] * 4 for sideways in (5, 0)])
+        (tmp_path / f"{name}.bval").write_text("1000 0")
+        viewer.open(io.save_image(tmp_path / f"{name}.nii", frames, geometry, "tzyx"), plugin=PLUGIN)
+    widget.template.value = viewer.layers["PA"]
+    widget.controls["preset"].value, widget.epi.direction.value = "epi", "j"
+    run()
+    corrected = viewer.layers["corrected, from both scans"].data
+    np.testing.assert_allclose(io.open_image(save() / "corrected.nii"), corrected, atol=1e-4)
+    assert json.loads((tmp_path / "my run" / "report.json").read_text())["up"]["frames_used"] == [1]
+
+
+@pytest.mark.slow
+def test_a_folder_whose_channel_was_given_by_name_opens(viewer, widget, settle, tmp_path):
+    paths = [str(tmp_path / name) for name in ("r.png", "t.png")]
+    for path, shift in zip(paths, (0, 2), strict=True):
+        Image.fromarray(np.uint8(np.stack([blob(), blob(shift=shift), blob()], -1))).save(path)
+    assert main(["register", *paths, "-o", str(tmp_path / "o"), "--channel", "green", "-q", "--no-page"]) == 0
+    viewer.open(tmp_path / "o", plugin=PLUGIN)
+    settle(widget)
+    assert widget.inputs.template_channel.current_choice == "green"
+    assert "Opened from" in widget.status.value
+    assert "differ from the saved" not in widget.notes.value
+
+
+@pytest.mark.slow
 @in_window
 def test_a_figure_has_the_view_its_legend_and_a_true_scale_bar(viewer, widget, run, settle, tmp_path):
     for shift in (0, 2):

@@ -17,6 +17,7 @@ from ..series.run import MEAN
 from ..workflows import report
 from ..workflows.aligned import AlignedImage
 from ..workflows.arrays import geometry_of
+from ..workflows.epi.sidecars import b_value_file, stem_of
 from ..workflows.inputs import ALL, InputImage, ReadOptions
 from .invocation import Invocation
 from .layers.choice import Channel, ChosenInputs
@@ -183,6 +184,8 @@ def _copied(image: Image, folder: Path) -> Path:
         copy = folder / path.absolute().relative_to(image.path.absolute().parent)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, copy)
+    if (b_values := b_value_file(image.path)) is not None:  # it says which frames of an EPI scan count
+        shutil.copyfile(b_values, folder / f"{stem_of(image.path)}.bval")
     return folder / image.path.name
 
 

@@ -17,11 +17,12 @@ from ..series.run import MEAN
 from ..workflows import report
 from ..workflows.frame_files import RecordedFrames, open_frame, open_frames
 from ..workflows.given import Given, given_in
-from ..workflows.inputs import InputImage, ReadOptions, open_input
+from ..workflows.inputs import ALL, InputImage, ReadOptions, open_input
 from ..workflows.masks import mask_on, open_mask
 from .file_layers import LayerData, image_layers
 from .invocation import Invocation
 from .layers import origin
+from .layers.choice import Channel
 from .layers.placement import Placement
 from .layers.snapshot import LayerSnapshot
 from .views.landmarks import landmark_style
@@ -165,6 +166,7 @@ class RunPart:
 
     run: SavedRun
     control: str
+    channel: Channel = None  # what the layer's menu of channels is to have
 
 
 def holds_run(path: Path) -> bool:
@@ -227,6 +229,7 @@ def _image_layers(run: SavedRun, role: str, files: list[Image]) -> list[LayerDat
     is_split = how.channel is not None if state.has_channel_axis is None else not state.has_channel_axis
     looks = {look.channel: look for look in state.looks.get(role, ())}
     layers = image_layers(files, split=is_split)
+    in_menu = ALL if how.all_channels else how.channel if len(layers) == 1 and header.channels > 1 else None
     for channel, (data, keywords, kind) in enumerate(layers):
         placement = Placement.from_keywords(keywords)
         if how.spacing:
@@ -246,7 +249,7 @@ def _image_layers(run: SavedRun, role: str, files: list[Image]) -> list[LayerDat
             # It is registered as it lies in napari again, and not by a header that may lack its place.
             keywords["metadata"][origin.KEY] = replace(keywords["metadata"][origin.KEY], data_name="")
         is_registered = len(layers) == 1 or channel == (how.one_channel or 0)
-        keywords["metadata"][RUN_KEY] = RunPart(run, role * is_registered)
+        keywords["metadata"][RUN_KEY] = RunPart(run, role * is_registered, in_menu)
         layers[channel] = data, keywords, kind
     return layers
 

@@ -216,17 +216,15 @@ class RegistrationWidget(Panel):
 
     def _reopen(self) -> None:
         """Bring back the controls and the result of a saved run, whose inputs have been opened."""
-        if self._running is not None:
-            return  # `_finish` comes back to it
-        marked = [
-            (layer, layer.metadata[RUN_KEY]) for layer in self._viewer.layers if RUN_KEY in layer.metadata
-        ]
-        if not marked:
-            return
-        saved: SavedRun = marked[0][1].run
-        layers = {layer.metadata.pop(RUN_KEY).control: layer for layer, part in marked if part.run is saved}
+        marked = [layer for layer in self._viewer.layers if RUN_KEY in layer.metadata]
+        if self._running is not None or not marked:
+            return  # after a run, `_finish` comes back to it
+        saved: SavedRun = marked[0].metadata[RUN_KEY].run
+        parts = {
+            layer: layer.metadata.pop(RUN_KEY) for layer in marked if layer.metadata[RUN_KEY].run is saved
+        }
         try:
-            self.form.restore_saved(saved, layers)
+            self.form.restore_saved(saved, parts)
             invocation = saved.invocation()
         except Exception as error:
             self.outcome.fail(message_for(error))
@@ -239,10 +237,9 @@ class RegistrationWidget(Panel):
         if request.is_series:
             task = partial(reopen_series, saved=saved)
         self._start(request, task).invocation = invocation
+        # The reader adds the bare deformation too, for a viewer without this panel.
         for layer, tag in outputs.tagged(self._viewer):
-            if (
-                tag.registration.folder == saved.folder
-            ):  # the bare deformation, for a viewer without this panel
+            if tag.registration.folder == saved.folder:
                 self._viewer.layers.remove(layer)
 
     def _remedy(self, options: Mapping[str, Any]) -> None:

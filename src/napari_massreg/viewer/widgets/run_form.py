@@ -12,9 +12,8 @@ from napari.layers import Layer
 
 from ...options import Options, given_values
 from ...series.run import MEAN
-from ...workflows.inputs import ALL
 from ..layers.roles import Role
-from ..run_folder import SavedRun
+from ..run_folder import RunPart, SavedRun
 from ..tasks.compiling import EPI
 from ..tasks.messages import RunRequest
 from ..words import DEFAULTS
@@ -100,9 +99,11 @@ class RunForm:
             selection, request.options, (request.direction, request.readout_time) if request.is_epi else None
         )
 
-    def restore_saved(self, saved: SavedRun, layers: Mapping[str, Layer]) -> None:
-        """Set every control as it was for a saved run. ``layers`` are its inputs, by their controls."""
-        how, template = saved.given.how, layers["template"]
+    def restore_saved(self, saved: SavedRun, parts: Mapping[Layer, RunPart]) -> None:
+        """Set every control as it was for a saved run, whose inputs these layers are."""
+        how, layers = saved.given.how, {part.control: layer for layer, part in parts.items()}
+        template = layers["template"]
+        layers.setdefault("reference", template)
         roles = {
             axis - template.ndim: {"t": Role.TIME, "c": Role.CHANNELS}.get(label, Role.SPACE)
             for axis, label in enumerate(template.axis_labels[:-2])
@@ -110,11 +111,8 @@ class RunForm:
         selection: dict[str, Any] = dict.fromkeys(
             ("mask", "template_mask", "reference_points", "template_points")
         )
-        selection |= {
-            name: weakref.ref(one) for name, one in ({"reference": template} | dict(layers)).items()
-        }
-        channel = ALL if how.all_channels else how.channel
-        selection |= {"answers": roles, "reference_channel": channel, "template_channel": channel}
+        selection |= {name: weakref.ref(layer) for name, layer in layers.items()} | {"answers": roles}
+        selection |= {f"{role}_channel": parts[layers[role]].channel for role in ("reference", "template")}
         selection["pixel_on_pixel"] = saved.state.pixel_on_pixel or how.ignore_geometry
         self.inputs.folder.line_edit.value = ""
         with saved.reading():
