@@ -2,6 +2,7 @@
 
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
 # uv is much faster; pip steps in where only pip is set up for the site's package mirror.
 install = $(BIN)/uv pip install --python $(BIN)/python $(1) || $(BIN)/python -m pip install $(1)
 
@@ -22,10 +23,10 @@ demo: libraries .venv/.has-all ## Open napari with a sample pair and the widget
 	$(BIN)/python -m napari_massreg.viewer.demo
 
 test: $(if $(SCREEN),xvfb,libraries) browser .venv/.has-dev ## Run every test; ARGS="-k warp" goes to pytest
-	$(SCREEN) $(BIN)/python -m pytest $(ARGS)
+	$(SCREEN) $(PYTEST) $(ARGS)
 
 test-quick: $(if $(SCREEN),xvfb,libraries) .venv/.has-dev ## Run all but the slow tests
-	$(SCREEN) $(BIN)/python -m pytest -m "not slow" $(ARGS)
+	$(SCREEN) $(PYTEST) -m "not slow" $(ARGS)
 
 lint: .venv/.has-dev ## Check style, formatting and types
 	$(BIN)/ruff check .

@@ -7,6 +7,14 @@ import numpy as np
 import pytest
 
 
+@pytest.hookimpl(tryfirst=True)  # before pytest-xdist reads the groups
+def pytest_collection_modifyitems(items):
+    """A file's tests share its fixtures, and the viewer's share one window, so each stay in one process."""
+    for item in items:
+        group = "viewer" if item.path.parent.name == "viewer" else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 def pytest_collection_finish():
     # The viewer's tests collect garbage often, and need not search all imported modules each time.
     gc.collect()

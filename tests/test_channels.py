@@ -31,6 +31,7 @@ def test_two_stains_and_a_channel_of_noise_beat_the_best_single_channel(preset):
 
 @pytest.mark.parametrize("preset", ["track", "motion"])
 @pytest.mark.parametrize("deviation", [1.0, 1e4])
+@pytest.mark.slow
 def test_a_channel_of_noise_changes_little_however_loud_or_quiet(preset, deviation):
     noise = np.random.default_rng(1).normal(1e5, deviation, (2, *SCENE.seen.shape))
     alone = track([each[0] for each in SCENE.pair], None, preset=preset)
@@ -96,6 +97,7 @@ def test_bad_input_is_refused_at_the_call(options, cause):
         iterate(*SCENE.pair, **{"preset": "track", "channel_axis": 0} | options)
 
 
+@pytest.mark.slow
 def test_a_series_keeps_its_layout_and_resumes(tmp_path):
     scene = stains(shape=(40, 44))
     series = np.moveaxis([scene.reference, scene.template, scene.template], 1, -1)

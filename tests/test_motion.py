@@ -44,6 +44,7 @@ def test_volumes():
     assert error(result, truth) < 0.15 * error(result, 0 * truth)
 
 
+@pytest.mark.slow
 def test_noise_stiffens_the_map_and_the_chosen_options_repeat_it_closely():
     quiet, loud = (register(*noisy(counts), preset="motion") for counts in (1600, 100))
     assert loud.options.curvature > 1.2 * quiet.options.curvature
@@ -64,6 +65,7 @@ def test_one_masked_corner_pixel_does_not_move_the_map():
     assert error(masked, whole.deformation.displacement) < 0.01
 
 
+@pytest.mark.slow
 def test_a_linear_solver_of_the_paper_gets_the_options_that_the_spline_chose():
     pair = [each[24:72, 24:72] for each in noisy(400)]
     spline, sqp = (register(*pair, preset="motion", linear_solver=each) for each in ("fast", "amg"))

@@ -80,6 +80,7 @@ def test_a_page_that_cannot_be_written_costs_nothing_else(massreg, monkeypatch):
     assert Path("out/report.html").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_an_unconverged_volume_says_so(massreg):
     np.save("r.npy", blob(0, (10, 12, 14)))
     np.save("t.npy", blob(1, (10, 12, 14)))
@@ -89,6 +90,7 @@ def test_an_unconverged_volume_says_so(massreg):
     assert "three slices" in words()
 
 
+@pytest.mark.slow
 def test_a_series_names_its_bad_frames_reads_few_and_leaves_its_page_alone(massreg, monkeypatch):
     np.save("s.npy", [blob(t / 4) * (t != 2) for t in range(7)])
     massreg("series s.npy -o out --lam 1 --no-page", code=3)

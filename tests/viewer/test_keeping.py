@@ -174,6 +174,7 @@ def test_masks_and_the_users_own_layers_leave_the_three_boxes_apart(viewer, widg
     assert boxes(viewer) == [["fixed", "warped moving", "difference", "mask", "new"]]
 
 
+@pytest.mark.slow
 def test_hiding_and_showing_layers_keeps_them_in_their_boxes_and_their_order(viewer, widget, run, settle):
     add_pair(viewer)
     run()

@@ -120,6 +120,7 @@ def test_a_frame_of_pure_noise_costs_no_other(viewer, widget, run, movie, goal):
     assert [time for time in range(len(frames)) if fits.get(time, "failed")] == [3]
 
 
+@pytest.mark.slow
 def test_no_frames_report_is_built_for_each_other_frame(viewer, widget, run, monkeypatch):
     built = []
     monkeypatch.setattr(SeriesResult, "frames", property(lambda self: built.append(1) or self._frames))

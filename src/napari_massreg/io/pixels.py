@@ -79,7 +79,9 @@ class Pixels:
                 self._check()
 
     def _check(self) -> None:
-        if not all(stamp.holds() for stamp in self._stamps):
+        # A missing slice costs no other, and its own read says that it is gone.
+        stamps = [*self._stamps[:1], *(stamp for stamp in self._stamps[1:] if stamp.path.exists())]
+        if not all(stamp.holds() for stamp in stamps):
             raise Refusal("it has changed since it was opened. Open it again")
 
     def reads(self, paths: Sequence[Path]) -> bool:
