@@ -2,7 +2,6 @@
 
 import argparse
 import hashlib
-import os
 import subprocess
 import sys
 import tempfile
@@ -25,6 +24,11 @@ SEED = 100  # the method was tuned on seeds 0 and 1
 DOSES = [(0.3, 100), (1, 40), (2, 200), (10, 100), (50, 40)]  # photons in a pixel, and frames
 PEERS = ["suite2p", "pyflowreg", "wide flow"]
 PEER_SCRIPT = Path(__file__).with_name("movie_peers.py")
+# A child's peak starts at its parent's, so a small process stands between this one and the command.
+PEAK_OF_CHILD = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 KEPT = Path(__file__).parents[1] / "build" / "movie"
 
 
@@ -176,16 +180,21 @@ def strain(flags):
 
 def timed_command(movie, folder):
     """Seconds, peak bytes and the folder's bytes."""
+    words = [
+        sys.executable,
+        "-m",
+        "napari_massreg.cli",
+        "series",
+        movie,
+        "-o",
+        folder,
+        "--preset",
+        "movie",
+        "--quiet",
+    ]
     start = time.perf_counter()
-    words = ["series", movie, "-o", folder, "--preset", "movie", "--quiet"]
-    process = subprocess.Popen([sys.executable, "-m", "napari_massreg.cli", *words])
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return (
-        time.perf_counter() - start,
-        usage.ru_maxrss * 1024,
-        sum(p.stat().st_size for p in folder.rglob("*")),
-    )
+    peak = 1024 * int(subprocess.check_output([sys.executable, "-c", PEAK_OF_CHILD, *words]))
+    return time.perf_counter() - start, peak, sum(path.stat().st_size for path in folder.rglob("*"))
 
 
 def speed(flags):

@@ -16,6 +16,7 @@ def save(frames, axes):
     tifffile.imwrite("m.tif", frames, imagej=True, metadata={"axes": axes, "finterval": 0.25})
 
 
+@pytest.mark.slow
 def test_a_movie_gives_a_few_files_and_its_traces(massreg, monkeypatch):
     movie = small()
     both = np.stack([movie.frames, movie.static], 1)

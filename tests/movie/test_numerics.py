@@ -9,6 +9,7 @@ from napari_massreg.samples.simulation import tissue
 from napari_massreg.track.movie import pixels
 from napari_massreg.track.movie.basis import MotionBasis, SampledBasis
 from napari_massreg.track.movie.correction import relative_to
+from napari_massreg.track.movie.learning import unfolded
 from napari_massreg.track.movie.prior import MotionFilter, SpatialPrior
 from napari_massreg.track.movie.template import Template
 
@@ -86,7 +87,7 @@ def test_a_motion_is_its_spline_and_can_be_anchored():
 def test_a_motion_that_would_fold_is_smoothed():
     functions = MotionBasis((40, 52), (1, 1))
     motions = np.random.default_rng(0).normal(size=functions.zeros(2).shape) * [[[1]], [[0.01]]]
-    smoothed = functions.unfolded(motions.copy())
+    smoothed = unfolded(basis := SampledBasis(functions, (1, 1)), np.eye(2 * len(basis.used)), motions)
     assert [
         from_spline(functions.coefficients(m), (40, 52)).folded.any() for m in (motions[0], smoothed[0])
     ] == [True, False]

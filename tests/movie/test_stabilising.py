@@ -55,6 +55,13 @@ def test_frames_without_noise_are_no_harder():
     np.testing.assert_allclose(result.shifts[:, 1], np.arange(-2, 3), atol=0.02)
 
 
+def test_a_frame_of_bright_noise_does_not_move_the_reference():
+    t, y, x = np.indices((5, 32, 32))
+    frames = np.exp(-((y - 16) ** 2 + (x - 14 - t) ** 2) / 30)
+    frames[2] = np.random.default_rng(0).random((32, 32))
+    np.testing.assert_allclose(stabilised(frames).shifts[:, 1], [-2, -1, np.nan, 1, 2], atol=0.05)
+
+
 def test_noise_earns_no_score_and_is_not_moved():
     frames = np.random.default_rng(0).poisson(5, (2, 48, 48))
     result = stabilised(frames)

@@ -12,7 +12,7 @@ from . import pixels
 
 _KNOT_PIXELS, _LEAST_INTERVALS, _MOST_INTERVALS = 10, 8, {2: 40, 3: 12}
 _MOST_FUNCTIONS = {2: 260, 3: 280}  # for each component; an eigendecomposition costs their cube
-_LEAST_JACOBIAN, _MOST_DAMPINGS = 0.2, 40
+_LEAST_JACOBIAN = 0.2
 _LEAST_PIXELS = 4  # of a level, for each half wave
 
 
@@ -78,18 +78,14 @@ class MotionBasis:
         waves = [_waves(n)[:, :size] for n, size in zip(self.lattice.intervals, sizes, strict=True)]
         return along_axes(waves, box)
 
-    def unfolded(self, motions: np.ndarray) -> np.ndarray:
-        """Motions (frames, d, functions), with the short waves damped in those that would nearly fold."""
+    def nearly_folded(self, motions: np.ndarray) -> list[int]:
+        """Those of the motions (frames, d, functions) that shrink some place to a fifth or less."""
         splines, steps = self.coefficients(motions), np.divide(self.shape, self.lattice.intervals)
         grid = tuple(range(1, self.ndim + 2))
         # A spline's slope is at most that of its coefficients, which clears most frames cheaply.
         slopes = sum(abs(np.diff(splines, axis=k + 2)).max(axis=grid) / step for k, step in enumerate(steps))
-        for motion in (motions[t] for t in np.flatnonzero(slopes > 1 - _LEAST_JACOBIAN ** (1 / self.ndim))):
-            for _ in range(_MOST_DAMPINGS):
-                if self._probe.jacobian(motion).min() > _LEAST_JACOBIAN:
-                    break
-                motion *= np.exp(-0.7 * self.frequency / self.frequency.max())
-        return motions
+        steep = np.flatnonzero(slopes > 1 - _LEAST_JACOBIAN ** (1 / self.ndim)).tolist()
+        return [t for t in steep if self._probe.jacobian(motions[t]).min() <= _LEAST_JACOBIAN]
 
     @cached_property
     def _probe(self) -> "SampledBasis":

@@ -14,6 +14,7 @@ from .template import Observation, Template, precisions
 MOST_STEPS = 8
 _SETTLED_SHARE = 0.2  # of the error that noise leaves: the RMS step at which a level ends
 _BRIGHTENING = 0.4  # the slope of `_brightening` from which a density is worth a trial
+_STIFFNESSES = np.geomspace(1e-3, 1e4, 8)  # at the shortest wave, over the mean of H's diagonal
 _BRIGHTENING_FRAMES, _LONG_WAVES = 16, 4.0
 
 
@@ -44,12 +45,29 @@ class MovieLevel:
         flat = np.concatenate([self.filter(z[run], weights[run]) for run in runs(numbers)])
         amplitudes = basis.functions.zeros(len(z))
         amplitudes[:, :, basis.used] = flat.reshape(len(z), basis.ndim, -1)
-        return basis.functions.unfolded(amplitudes)
+        return unfolded(basis, self.template.hessian, amplitudes)
 
     @property
     def cost(self) -> float:
         """Akaike's criterion for one frame: lower is better."""
         return self.template.log_variance + 2 * self.filter.degrees_of_freedom
+
+
+def unfolded(basis: SampledBasis, hessian: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    """The motions, of which those that nearly fold are stiffened until they do not.
+
+    A fold mostly lies in the empty ground. The motion nearest in H's norm changes there, and not elsewhere.
+    """
+    result, frames = amplitudes.copy(), np.array(basis.functions.nearly_folded(amplitudes), int)
+    bending = np.tile(basis.frequency**4 / basis.frequency.max() ** 4 + 1e-9, basis.ndim)
+    for stiffness in _STIFFNESSES * (hessian.diagonal().mean() + 1e-9):
+        if not len(frames):
+            break
+        flat = amplitudes[frames][:, :, basis.used].reshape(len(frames), -1)
+        flat = np.linalg.solve(hessian + np.diag(stiffness * bending), hessian @ flat.T).T
+        result[np.ix_(frames, np.arange(basis.ndim), basis.used)] = flat.reshape(len(frames), basis.ndim, -1)
+        frames = frames[basis.functions.nearly_folded(result[frames])]
+    return result
 
 
 def runs(numbers: np.ndarray) -> list[slice]:

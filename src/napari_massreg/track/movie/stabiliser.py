@@ -1,7 +1,7 @@
 """From a sample of a movie to all that is needed to stabilise any stretch of it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,6 +64,15 @@ class Stabiliser:
 
         The reference lies at their mean position, or where the ``anchor`` does: one of them, or an image.
         """
+        unrelated = yield from self._fitted(sample)
+        if 0 < len(unrelated) <= len(sample) - 2:  # they have drawn the reference towards themselves
+            yield from within(self._fitted({n: f for n, f in sample.items() if n not in unrelated}), 1, 1)
+        if anchor is not None and self._checks is not None:
+            self._set_anchor(*((anchor, sample[anchor]) if isinstance(anchor, int) else (-1, anchor)))
+        self.reference = anchor if isinstance(anchor, np.ndarray) else self._mean(sample)
+
+    def _fitted(self, sample: Mapping[int, np.ndarray]) -> Generator[float, None, set[int]]:
+        """Fill in the model, the score and the correction. Returns the frames that are unlike all others."""
         options, numbers = self._options, np.array(sorted(sample))
         frames = [sample[number] for number in numbers]
         shape, size = frames[0].shape[1:], frames[0].size
@@ -78,21 +87,20 @@ class Stabiliser:
         spacing = np.multiply(self._spacing, model.factors[0]).tolist()
         scoring = split_row_score([each[0] for each in pyramids], numbers, spacing, is_density)
         self.score = yield from within(scoring, 0, _SCORING_SHARE)
-        amplitudes = model.basis.zeros(len(frames))
+        self._checks, self._learned, unrelated = None, {}, set()
         if self.score is None or not (self.score.is_chance or self.score.has_fallen):
             motions = yield from within(model.learn(pyramids, numbers), _SCORING_SHARE, 1)
-            self._checks, amplitudes = FrameChecks(model, pyramids, numbers, motions), motions.amplitudes
+            self._checks = checks = FrameChecks(model, pyramids, numbers, motions)
             self._learned = {int(number): (motions, t) for t, number in enumerate(numbers)}
-        del pyramids
+            agreements = map(checks.agreement, pyramids, numbers, motions.amplitudes)
+            unrelated = {
+                int(n) for n, each in zip(numbers, agreements, strict=True) if checks.is_unrelated(each)
+            }
         kind, offsets = "density" if model.is_density else "intensity", tuple(s.offset for s in self._scales)
         self.correction = Correction(
             shape, self._spacing, kind, self._artefacts.comb, offsets, options.contrast
         )
-        if anchor is not None and self._checks is not None:
-            self._set_anchor(*((anchor, sample[anchor]) if isinstance(anchor, int) else (-1, anchor)))
-        self.reference = (
-            anchor if isinstance(anchor, np.ndarray) else self._mean(frames, self._splines(amplitudes))
-        )
+        return unrelated
 
     def prepared(self, frame: np.ndarray, *, is_scanned: bool = True) -> PreparedFrame:
         bright = self._as_bright(frame)
@@ -161,8 +169,11 @@ class Stabiliser:
             raise InputError("The reference shares no structure with the frames. Choose another, or 'mean'.")
         self._anchor = self._model.basis.coefficients(motions.amplitudes[t])
 
-    def _mean(self, frames: list[np.ndarray], splines: np.ndarray) -> np.ndarray:
+    def _mean(self, sample: Mapping[int, np.ndarray]) -> np.ndarray:
         """Of the sample's corrected frames, without their bands and borders."""
+        frames = [sample[number] for number in self._learned or sample]
+        amplitudes = np.array([motions.amplitudes[t] for motions, t in self._learned.values()])
+        splines = self._splines(amplitudes if self._learned else self._model.basis.zeros(len(frames)))
         total, count = np.zeros(frames[0].shape), np.zeros(frames[0].shape[1:])
 
         def corrected(t: int) -> tuple[np.ndarray, np.ndarray]:
