@@ -28,10 +28,13 @@ def timelapse():
     rng, shape = np.random.default_rng(0), (96, 128)
     specimen, (y, x) = 0.05 + spots((130, 170), 420, 2.0, rng), np.indices(shape)
     bump = np.exp(-((y - 48) ** 2 + (x - 64) ** 2) / 40**2)
-    times = np.linspace(1, 0, 5)
+    times = np.linspace(1, 0, 30)
     motions = [t * np.array([12 + 0.12 * (x - 64) * bump, 18 - 0.12 * (y - 48) * bump]) for t in times]
-    frames = [carried(specimen, u) * (1 - 0.5 * (1 - t) * bump) for t, u in zip(times, motions, strict=True)]
-    return {"movie": 100 + rng.poisson(600 * np.array(frames))}, motions[0]
+    frames = [
+        ndimage.map_coordinates(specimen, np.indices(shape) + u).clip(0) * (0.5 + 0.5 * t)
+        for t, u in zip(times, motions, strict=True)
+    ]
+    return {"movie": 100 + rng.poisson(30 * np.array(frames))}, np.array(motions)
 
 
 def gated_pet():
@@ -80,13 +83,30 @@ def draw(name, panels):
     figure.savefig(DOCS / "images" / f"howto-{name}.png", dpi=80)
 
 
+def draw_timelapse(found):
+    import matplotlib.pyplot as plt
+
+    series = found["series"]
+    figure, axes = plt.subplots(1, 4, figsize=(12, 2.7), layout="constrained")
+    means = {
+        "Mean before": found["movie"].mean(axis=0),
+        "Mean after, where valid": np.where(series.valid, series.mean, np.nan),
+    }
+    for axis, (title, image) in zip(axes, means.items(), strict=False):
+        axis.imshow(image, cmap="gray")
+        axis.set(title=title, xticks=[], yticks=[])
+    axes[2].plot(series.shifts, label=["y", "x"])
+    axes[2].set(title="Shift (px)", xlabel="Frame")
+    axes[2].legend()
+    axes[3].plot(found["trace"])
+    axes[3].set(title="Trace", xlabel="Frame", ylim=0)
+    figure.savefig(DOCS / "images" / "howto-timelapse.png", dpi=80)
+
+
 if __name__ == "__main__":
     ratio = {"cmap": "RdBu_r", "vmin": 0.5, "vmax": 1.5}
     found = run("timelapse")[0]
-    movie, last = found["movie"], found["last"]
-    change = np.where(last.covered, last.mass_change, np.nan)
-    panels = [("First frame", movie[0]), ("Last frame", movie[-1]), ("Last frame, warped", last.warped)]
-    draw("timelapse", [*panels, ("mass_change", change, {"cmap": "viridis"})])
+    draw_timelapse(found)
     found = run("pet")[0]
     gates = found["gates"][:, 14]
     panels = [("Gate 0", gates[0]), ("Gate 2", gates[2]), ("Plain sum", gates.sum(axis=0))]

@@ -15,13 +15,19 @@ def run():
 
 
 def test_timelapse(run):
-    found, motion = run("timelapse")
-    last = found["last"]
-    assert found["series"].converged
-    assert found["doubted"] == []
-    for deformation in (last.deformation, found["series"].deformations[-1]):
-        assert np.linalg.norm(deformation.displacement - motion, axis=0)[last.covered].mean() < 0.2
-    assert found["bleached"][36, 46] == pytest.approx(0.5, abs=0.05)
+    found, motions = run("timelapse")
+    series, trace = found["series"], found["trace"]
+    assert (series.converged, found["doubted"]) == (True, [])
+    assert found["after"] > found["before"] + 0.3
+    # Each pixel of the reference must show one place of the specimen in all frames.
+    places = np.array(
+        [
+            each.warp(np.indices(u.shape[1:]) + u, "intensity")
+            for each, u in zip(series.deformations, motions, strict=True)
+        ]
+    )
+    assert np.linalg.norm(places - places.mean(axis=0), axis=1)[:, series.valid].mean() < 0.15
+    np.testing.assert_allclose(trace / trace.mean(), np.linspace(1, 0.5, 30) / 0.75, rtol=0.08)
 
 
 def test_gated_pet(run):
