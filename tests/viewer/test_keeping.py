@@ -158,6 +158,16 @@ def test_a_pair_is_registered_again_in_3d_display(viewer, widget, run_with):
     assert boxes(viewer) == [["fixed", "warped moving"], ["moving", "grid on the template"], ["difference"]]
 
 
+def test_another_template_takes_the_earlier_ones_box(viewer, widget, run):
+    _, moving = add_pair(viewer)
+    other = viewer.add_image(blob(shift=-2), name="other")
+    for template in (moving, other, moving):
+        widget.template.value = template
+        run()
+        assert boxes(viewer)[1] == [template.name, "grid on the template"]
+        assert boxes(viewer)[0][-1] == f"warped {template.name}"
+
+
 def test_masks_and_the_users_own_layers_leave_the_three_boxes_apart(viewer, widget, run, settle):
     add_pair(viewer)
     widget.controls["preset"].value = "track"

@@ -30,8 +30,6 @@ def arrange(
     for layer in list(viewer.layers):
         if layer in wanted:
             sides.assign(layer, wanted[layer], Part.INPUT)
-            if is_new and isinstance(layer, Image):
-                sides.switch(layer, True)
         elif (
             is_new
             and isinstance(layer, Image)

@@ -61,6 +61,7 @@ class Sides:
         self._parts: weakref.WeakKeyDictionary[Layer, Part] = weakref.WeakKeyDictionary()
         self._held_back: weakref.WeakSet[Layer] = weakref.WeakSet()  # on, but not on screen
         self._asked_for: weakref.WeakSet[Layer] = weakref.WeakSet()  # held back, until the user showed them
+        self._put_away: weakref.WeakSet[Layer] = weakref.WeakSet()  # hidden by `forget`
         self._captioned: weakref.WeakSet[Layer] = weakref.WeakSet()
         self._newcomers: weakref.WeakSet[Layer] = weakref.WeakSet()  # added since the last step
         self._usual_grid: dict[str, Any] | None = None
@@ -88,10 +89,15 @@ class Sides:
     def assign(self, layer: Layer, side: Side, part: Part = Part.INPUT) -> None:
         if (self._sides.get(layer), self._parts.get(layer)) != (side, part):
             self._sides[layer], self._parts[layer] = side, part
+            if layer in self._put_away:
+                self._put_away.discard(layer)
+                self._held_back.add(layer)
             self._catch_up()
 
     def forget(self, layer: Layer) -> None:
-        """Hide a layer, and leave it to the user from now on."""
+        """Hide a layer, and leave it to the user until it is assigned again."""
+        if self.is_on(layer):
+            self._put_away.add(layer)
         self.switch(layer, False)
         del self._sides[layer], self._parts[layer]
 
@@ -135,6 +141,8 @@ class Sides:
 
     def release(self) -> None:
         """Give the user's layers back as they were."""
+        self._held_back |= self._put_away
+        self._put_away.clear()
         self._sides.clear()
         self._parts.clear()
         self.show(Layout.REFERENCE)

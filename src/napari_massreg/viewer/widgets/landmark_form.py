@@ -76,7 +76,6 @@ class LandmarkForm:
                 self.refresh()
                 menu.value = layer
             sides.assign(image, side)
-            sides.switch(image, True)
             sides.assign(menu.value, side)
         sides.show(Layout.INPUTS, sides.fit)
         self._click_into(self.reference.value)
