@@ -10,12 +10,14 @@ import numpy as np
 import pytest
 from napari.layers import Image, Shapes
 from qtpy.QtCore import QEvent, Qt
+from qtpy.QtWidgets import QLabel
 from scipy import ndimage
 
 from napari_massreg import Options, register
 from napari_massreg.options import SPECS
 from napari_massreg.result import Status
 from napari_massreg.viewer.tasks import throttle
+from napari_massreg.viewer.views.canvas import canvas_widget
 from napari_massreg.viewer.widgets import PLUGIN, REGISTER
 from napari_massreg.workflows import pair
 from viewer.driving import PATIENCE, add_pair, blob, boxes, click, converged, in_window, outputs, result_in
@@ -40,7 +42,7 @@ def test_a_run_to_the_end_adds_three_layers_and_says_how_it_went(viewer, widget,
         "grid": Shapes,
     }
     assert boxes(viewer) == [["fixed", "warped moving"], ["moving", "grid on the template"], ["difference"]]
-    captions = [layer.name for layer in viewer.layers if layer.name_overlay.visible]
+    captions = [label.text() for label in canvas_widget(viewer).findChildren(QLabel) if label.isVisible()]
     assert captions == ["warped moving", "grid on the template", "difference"]
     room = np.divide(viewer.canvas.viewbox_size(viewer.layers), viewer.scene.camera.zoom)
     assert 1 <= min(room / fixed.data.shape) < 1.1  # none is cropped, and none is needlessly small

@@ -295,7 +295,8 @@ def test_a_figure_has_the_view_its_legend_and_a_true_scale_bar(viewer, widget, r
     run()
     widget.actions.figure.export(tmp_path / "view.svg")
     assert all(
-        words in (tmp_path / "view.svg").read_text("utf-8") for words in ("Difference: warped", " µm<")
+        words in (tmp_path / "view.svg").read_text("utf-8")
+        for words in ("Difference: warped", " µm<", "grid on the template")
     )
     widget.sides.buttons[Layout.REFERENCE].click()
     settle(widget)

@@ -13,10 +13,17 @@ def open_viewers() -> list[Any]:
     return [viewer for viewer in viewers if viewer is not None]
 
 
+def canvas_widget(viewer: Any) -> Any:
+    """The Qt widget that napari draws in, or None if there is no window."""
+    with suppress(AttributeError):
+        return viewer.window._qt_viewer.canvas.native
+    return None
+
+
 def make_context_current(viewer: Any) -> None:
     """Call before a layer is removed: napari frees its buffers in whichever OpenGL context is current."""
     with suppress(AttributeError, RuntimeError):  # there is no window, or not any more
-        viewer.window._qt_viewer.canvas.native.makeCurrent()
+        canvas_widget(viewer).makeCurrent()
 
 
 def defer_editing_aids(viewer: Any, layer: Shapes) -> None:

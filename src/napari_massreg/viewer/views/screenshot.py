@@ -12,9 +12,11 @@ from ...workflows.page.canvas import new_figure
 from ...workflows.page.legend import FONT_SIZE, colour_bar, scale_bar
 from . import outputs
 from .colours import OWN_MAPS
+from .sides import sides_in
 
 _WIDTH = 7.0  # inches, about two columns of a journal
 _LEGEND_HEIGHT = 0.7
+_MARGIN = 0.015  # of the canvas, beside a caption
 _DETAIL = 2  # pixels of a PNG file for each of the screen, so that its text is sharp
 
 
@@ -35,6 +37,14 @@ def save_figure(viewer: Any, path: Path) -> None:
     axes = figure.add_axes((0, below / total, 1, height / total))
     axes.set_axis_off()
     axes.imshow(picture[..., :3], interpolation="none")
+    for name, left, top in sides_in(viewer).captions.places():
+        look: dict[str, Any] = {
+            "color": "white",
+            "size": FONT_SIZE,
+            "va": "top",
+            "backgroundcolor": (0, 0, 0, 0.6),
+        }
+        axes.text(left + _MARGIN, 1 - top - _MARGIN, name, transform=axes.transAxes, parse_math=False, **look)
     if viewer.dims.ndisplay == 2 or viewer.scene.camera.perspective == 0:
         scale_bar(axes, _unit(viewer), across / picture.shape[1])
     if shown is not None:

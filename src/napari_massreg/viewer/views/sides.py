@@ -12,6 +12,7 @@ from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from .boxes import LONGEST_STRIDE, best_shape, packed
+from .captions import Captions
 from .stacking import Stacking
 
 _STEP_MILLISECONDS = 5
@@ -62,11 +63,10 @@ class Sides:
         self._held_back: weakref.WeakSet[Layer] = weakref.WeakSet()  # on, but not on screen
         self._asked_for: weakref.WeakSet[Layer] = weakref.WeakSet()  # held back, until the user showed them
         self._put_away: weakref.WeakSet[Layer] = weakref.WeakSet()  # hidden by `forget`
-        self._captioned: weakref.WeakSet[Layer] = weakref.WeakSet()
         self._newcomers: weakref.WeakSet[Layer] = weakref.WeakSet()  # added since the last step
         self._usual_grid: dict[str, Any] | None = None
         self._is_shuffled = False  # hidden layers were moved, to fill up boxes
-        self._stacking = Stacking(viewer.layers)
+        self._stacking, self.captions = Stacking(viewer.layers), Captions(viewer)
         self._then: Callable[[], object] | None = None
         self._has_window, self._timer = hasattr(viewer, "window"), QTimer()
         self._timer.setInterval(_STEP_MILLISECONDS)
@@ -201,8 +201,7 @@ class Sides:
                 self._held_back.discard(layer)
                 layer.visible = True
                 return True
-        if self._caption(order, shown, stride):
-            return True
+        self._caption(order, shown, stride)
         self._is_shuffled = self.layout is Layout.ALL
         self._newcomers.clear()
         then, self._then = self._then, None
@@ -289,7 +288,7 @@ class Sides:
         images = [one for one in images if self._belongs_on_screen(one)]
         return [one for one in images if self._parts.get(one, Part.INPUT) is not Part.INPUT] or images
 
-    def _caption(self, order: list[Layer], shown: list[Layer], stride: int) -> bool:
+    def _caption(self, order: list[Layer], shown: list[Layer], stride: int) -> None:
         """Name each box after the topmost image or grid that a run made in it, or else after its input."""
         named = {}
         for layer in sorted(
@@ -302,12 +301,7 @@ class Sides:
                 and (is_grid or isinstance(layer, Image))
             ):
                 named[order.index(layer) // stride] = layer
-        for layer in order:
-            if (layer in named.values()) != (layer in self._captioned):
-                layer.name_overlay.visible = is_on = layer not in self._captioned
-                (self._captioned.add if is_on else self._captioned.discard)(layer)
-                return True
-        return False
+        self.captions.show(list(named.values()))
 
 
 def _set(model: Any, values: dict[str, Any]) -> None:
