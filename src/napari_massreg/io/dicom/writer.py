@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ..geometry import Geometry
 from ..image import Header, Planes
+from .reader import is_dicom
 from .slices import NM_VECTORS, Slice, read_dataset
 from .timing import OWN_TIMES
 from .values import ValueMap
@@ -54,10 +55,11 @@ def can_hold(header: Header) -> bool:
 
 
 def is_own_series(folder: Path) -> bool:
-    """Whether `write` made all that is in a folder."""
+    """Whether `write` made all the DICOM files in a folder."""
     return folder.is_dir() and all(
         path.suffix == ".dcm" and read_dataset(path, True).get("DerivationDescription") == _DERIVATION
         for path in folder.iterdir()
+        if path.is_file() and is_dicom(path)
     )
 
 
