@@ -45,18 +45,19 @@ def test_blas_threads_come_back_after_the_last_user():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(64, 64), (16, 16, 16)])
-def test_warm_up_leaves_nothing_to_compile(shape):
+@pytest.mark.parametrize("preset", ["exact", "motion"])
+def test_warm_up_leaves_nothing_to_compile(shape, preset):
     script = f"""
 import gc, numba, numpy as np
 from napari_massreg.registration import register, warm_up
 def loaded():
     return {{(each.__name__, signature) for each in gc.get_objects()
             if type(each) is numba.core.registry.CPUDispatcher for signature in each.signatures}}
-warm_up({len(shape)})
+warm_up({len(shape)}, {preset!r})
 before = loaded()
 radius = np.linalg.norm(np.indices({shape}) / {shape[0]} - 0.4, axis=0)
-for options in ({{}}, {{"preset": "motion"}}, {{"lam": 100}}):
-    register(radius < 0.2, np.flip(radius) < 0.2, max_iterations=30, **options)
+for options in ({{}}, {{"lam": 100}}):
+    register(radius < 0.2, np.flip(radius) < 0.2, preset={preset!r}, max_iterations=30, **options)
 assert before and loaded() == before, loaded() - before
 """
     subprocess.run([sys.executable, "-c", script], check=True)

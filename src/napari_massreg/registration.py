@@ -164,6 +164,8 @@ def warm_up(ndim: int, preset: str = "exact") -> None:
         return
     if preset in ("track", "motion"):
         register(blob, np.roll(blob, 1, axis=0), preset=preset)
+        disc = np.roll(radius < 0.04, size // 8, axis=0)
+        register(disc, np.flip(disc), preset="motion", max_iterations=30)  # crushes some cells
         return
     register(blob, np.roll(blob, 1, axis=0), levels=1, tolerance=1e-5)  # ends with feasibility steps
     register(blob, np.roll(blob, size // 3, axis=0), levels=1, max_iterations=3)  # crushes some cells
