@@ -72,6 +72,7 @@ def viewer(request, open_window, qapp):
     viewer.layers.clear()
     sides_in(viewer).release()
     viewer.dims.reset()
+    viewer.dims.ndisplay = 2
     if isinstance(viewer, napari.Viewer):
         docked += viewer.window.dock_widgets.values()
         viewer.window.remove_dock_widget("all")

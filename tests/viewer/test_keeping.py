@@ -158,6 +158,17 @@ def test_a_pair_is_registered_again_in_3d_display(viewer, widget, run_with):
     assert boxes(viewer) == [["fixed", "warped moving"], ["moving", "grid on the template"], ["difference"]]
 
 
+@pytest.mark.slow
+@in_window
+def test_colour_images_are_registered_in_3d_display(viewer, widget, run_with):
+    viewer.dims.ndisplay = 3
+    for name, shift in (("fixed", 0), ("moving", 2)):
+        viewer.add_image(np.uint8(np.stack([blob(shift=shift)] * 3, -1)), name=name, rgb=True)
+    for lam in (0, 5):
+        run_with(lam)
+    assert boxes(viewer) == [["fixed", "warped moving"], ["moving", "grid on the template"], ["difference"]]
+
+
 def test_another_template_takes_the_earlier_ones_box(viewer, widget, run):
     _, moving = add_pair(viewer)
     other = viewer.add_image(blob(shift=-2), name="other")

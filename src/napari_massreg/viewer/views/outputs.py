@@ -119,7 +119,9 @@ def show(viewer: ViewerModel, spec: LayerSpec) -> Layer:
 def _add(viewer: ViewerModel, spec: LayerSpec, stale: Layer | None) -> Layer:
     """A new layer, in place of a ``stale`` one. Lines that are drawn again keep their name and their eye."""
     sides, (data, keywords, layer_type) = sides_in(viewer), layer_data(spec)
-    layer = Layer.create(edits.for_layer(data, layer_type), keywords | {"visible": False}, layer_type)
+    # It is hidden until its turn comes, but napari fails to add a hidden RGB image in 3D display.
+    is_shown = bool(keywords.get("rgb")) and viewer.dims.ndisplay == 3
+    layer = Layer.create(edits.for_layer(data, layer_type), keywords | {"visible": is_shown}, layer_type)
     layer.metadata[_KEY] = replace(layer.metadata[_KEY], shown="")  # napari may number its name
     is_on = keywords.get("visible", True)
     if stale is not None:
