@@ -6,6 +6,7 @@ from uuid import UUID
 
 import numpy as np
 from napari.components import ViewerModel
+from napari.layers import Labels
 
 from ...workflows.colours import ARROWS, display_range
 from ..layers.snapshot import LayerSnapshot
@@ -46,6 +47,8 @@ def mean_specs(
         yield replace(spec, style=style | spec.style, fitted={"contrast_limits": limits}, side=side)
     spec = _at_all_times(registration, "valid", "not seen by every frame", (~valid).astype(np.uint8), None)
     style = spec.style | {"colormap": {1: ARROWS, None: "transparent"}, "opacity": 0.3, "blending": OVER}
+    # napari compiles for its first Labels layer, which would freeze the window.
+    Labels(np.ones((2, 2), np.uint8), colormap=style["colormap"])
     yield replace(spec, layer_type="labels", style=style)
 
 
