@@ -21,7 +21,6 @@ from ..workflows.epi.sidecars import b_value_file, stem_of
 from ..workflows.inputs import ALL, InputImage, ReadOptions
 from .invocation import Invocation
 from .layers.choice import Channel, ChosenInputs
-from .layers.snapshot import LayerSnapshot
 from .run_folder import INPUTS, LANDMARK_FILES, LayerLook, WindowState
 from .tasks.epi_run import encodings_of
 from .tasks.messages import RunRequest
@@ -160,15 +159,11 @@ class InputFiles:
                 )
                 placement = lies.only([*time, *grid.space])
             looks[role] = [
-                LayerLook.of(layer, index if placed else _channel_in_file(layer), placement)
+                LayerLook.of(layer, index if placed else layer.channel, placement)
                 for index, layer in enumerate(layers)
             ]
         has_axis = len(self._layers["template"]) == 1 and self._source("template").header.channels > 1
         return WindowState(looks, choice.pixel_on_pixel, has_axis, placed)
-
-
-def _channel_in_file(layer: LayerSnapshot) -> int:
-    return (layer.origin and layer.origin.channel) or 0
 
 
 def _copied(image: Image, folder: Path) -> Path:

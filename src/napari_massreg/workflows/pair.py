@@ -81,9 +81,9 @@ class ImagePair:
         fixed = in_place(self.reference).guides(self._reference_frame, self.options)
         return fixed, self.aligned.guides(self.template_frame, self.options)
 
-    def iterate(self, initial: Result | Deformation | None = None) -> Iterator[Step]:
+    def iterate(self) -> Iterator[Step]:
         """The steps. Their results are of ``images``, even if all channels guide the map."""
-        given = {"options": self.options, "initial": initial, **self.keywords}
+        given = {"options": self.options, **self.keywords}
         if (guides := self.guides()) is None:
             return iterate(*self.images, self.spacing, **given)
 

@@ -47,5 +47,10 @@ class LayerSnapshot:
         """Without the colour axis."""
         return tuple(self.data.shape[: self.ndim])
 
+    @property
+    def channel(self) -> int:
+        """Which channel of its file it holds; 0 if it holds all, or is no file's."""
+        return (self.origin and self.origin.channel) or 0
+
     def has(self, axis: int) -> bool:
         return axis >= -self.ndim

@@ -35,11 +35,7 @@ def measured(
     """The labels mark tissue, which is followed through all frames. ``time`` is the displayed frame."""
     marked, note = _on_reference(registration, labels, on_template, time, pixel_on_pixel)
     grid, template, rows = registration.grid, registration.template, []
-    layers = (
-        []
-        if template is None
-        else sorted(template.layers, key=lambda one: (one.origin and one.origin.channel) or 0)
-    )
+    layers = [] if template is None else sorted(template.layers, key=lambda one: one.channel)
     images = [
         aligned_layer(layer, grid, pixel_on_pixel=bool(template and template.pixel_on_pixel))
         for layer in layers

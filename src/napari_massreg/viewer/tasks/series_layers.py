@@ -81,9 +81,8 @@ class SeriesLayers:
         stack = lazy_stack((series.count, series.model.header.channels, *shape), self._shown, self._dtype)
         yield from template.specs(registration, stack, axis=1)
         difference = lazy_stack((series.count, *shape), self._difference, self._dtype)
-        recorded = series.model.registered(
-            self._as_recorded(max(self._frames))
-        )  # a warp would smooth its noise
+        # The colour scale takes its noise from a frame as it was recorded, since a warp smooths the noise.
+        recorded = series.model.registered(self._as_recorded(max(self._frames)))
         yield maps.difference_spec(registration, difference, self._reference()[0], recorded)
         if not registration.preview:
             total, mean = (template.own_channels(each) for each in series.sum_and_mean(self.result))
