@@ -1,4 +1,4 @@
-"""Twenty pairs that are hard for the exact match, made from scikit-image's pictures and from random spots."""
+"""Pairs that are hard for the exact match, made from scikit-image's pictures and from random spots."""
 
 from functools import partial
 
@@ -15,6 +15,18 @@ PICTURES = {
     "gravel": data.gravel,
     "phantom": data.shepp_logan_phantom,
     "galaxies": lambda: data.hubble_deep_field().mean(axis=-1),
+    "cat": lambda: data.chelsea().mean(axis=-1),
+    "coffee": lambda: data.coffee().mean(axis=-1),
+    "rocket": lambda: data.rocket().mean(axis=-1),
+    "retina": lambda: data.retina().mean(axis=-1),
+    "motorcycle": lambda: data.stereo_motorcycle()[0].mean(axis=-1),
+    "horse": lambda: ~data.horse(),
+    "text": lambda: 255 - data.text(),
+    "moon": data.moon,
+    "brick": data.brick,
+    "grass": data.grass,
+    "clock": data.clock,
+    "blobs": lambda: data.binary_blobs(256, 0.08, volume_fraction=0.25, rng=0),
 }
 
 
@@ -82,10 +94,35 @@ PAIRS = {
     "histology, 50% black": (partial(blackened, "histology", 0.5, 0.02), (256, 256)),
     "galaxies, 70% black": (partial(blackened, "galaxies", 0.7, 0.02), (320, 320)),
     "coins, 60% black": (partial(blackened, "coins", 0.6, 0.02), (384, 384)),
+    "portrait, cropped 8%": (partial(cropped, "portrait", 0.08), (256, 256)),
+}
+
+# Black corners and black grounds, from other pictures. No setting was chosen on these.
+HELD_OUT = {
+    "cat, turned 4°, black corners": (partial(turned, "cat", 4, "constant"), (256, 384)),
+    "coffee, turned 6°, black corners": (partial(turned, "coffee", 6, "constant"), (256, 256)),
+    "moon, turned 8°, black corners": (partial(turned, "moon", 8, "constant"), (256, 256)),
+    "brick, turned 3°, black corners": (partial(turned, "brick", 3, "constant"), (256, 256)),
+    "rocket, turned 5°, black corners": (partial(turned, "rocket", 5, "constant"), (256, 384)),
+    "clock, turned 10°, black corners": (partial(turned, "clock", 10, "constant"), (256, 256)),
+    "retina, turned 12°": (partial(turned, "retina", 12, "constant"), (320, 320)),
+    "horse, turned 6°": (partial(turned, "horse", 6, "constant"), (256, 312)),
+    "retina, cropped 4%": (partial(cropped, "retina", 0.04), (256, 256)),
+    "horse, cropped 3%": (partial(cropped, "horse", 0.03), (256, 312)),
+    "blobs, cropped 2%": (partial(cropped, "blobs", 0.02), (256, 256)),
+    "blobs, on black": (partial(blackened, "blobs", 0.5, 0.02), (256, 256)),
+    "cat, 50% black": (partial(blackened, "cat", 0.5, 0.02), (256, 384)),
+    "coffee, 60% black": (partial(blackened, "coffee", 0.6, 0.02), (256, 256)),
+    "rocket, 70% black": (partial(blackened, "rocket", 0.7, 0.02), (256, 384)),
+    "retina, 40% black": (partial(blackened, "retina", 0.4, 0.03), (384, 384)),
+    "motorcycle, 50% black": (partial(blackened, "motorcycle", 0.5, 0.02), (256, 384)),
+    "text, 80% black": (partial(blackened, "text", 0.8, 0.02), (172, 448)),
+    "grass, 60% black": (partial(blackened, "grass", 0.6, 0.02), (256, 256)),
+    "clock, 70% black": (partial(blackened, "clock", 0.7, 0.03), (256, 256)),
 }
 
 
 def pair(name):
     """(reference, template, spacing)"""
-    make, shape = PAIRS[name]
+    make, shape = (PAIRS | HELD_OUT)[name]
     return *make(shape), (1.0, 1.0)

@@ -104,6 +104,10 @@ def real(names):
     return ((name, data.pair(name)) for name in names)
 
 
+def generated(names):
+    return ((name, hard_pairs.pair(name)) for name in names)
+
+
 def lame_ratios(flags):
     ratios = (100, 1e4)
     table(
@@ -182,9 +186,8 @@ SECTIONS = {
     "ordinary": lambda flags: against_peers(real(data.ORDINARY), flags, repeats=3),
     "hard": lambda flags: against_peers(real(data.HARD), flags),
     "volumes": lambda flags: against_peers(real(data.VOLUMES), flags),
-    "generated": lambda flags: against_peers(
-        ((name, hard_pairs.pair(name)) for name in hard_pairs.PAIRS), flags
-    ),
+    "generated": lambda flags: against_peers(generated(hard_pairs.PAIRS), flags),
+    "held-out": lambda flags: against_peers(generated(hard_pairs.HELD_OUT), flags),
     "lame": lame_ratios,
     "scaling": scaling,
     "restarts": restarts,
