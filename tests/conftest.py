@@ -1,4 +1,5 @@
 import gc
+import locale
 import os
 import sys
 from pathlib import Path
@@ -19,6 +20,14 @@ def pytest_collection_finish():
     # The viewer's tests collect garbage often, and need not search all imported modules each time.
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def same_locale():
+    """ITK's reader of VTK files leaves the process in the C locale, where text files default to ASCII."""
+    before = locale.setlocale(locale.LC_CTYPE)
+    yield
+    locale.setlocale(locale.LC_CTYPE, before)
 
 
 @pytest.fixture(scope="session")

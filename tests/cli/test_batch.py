@@ -87,7 +87,7 @@ def test_twenty_pairs_with_a_missing_file_and_an_unrelated_pair(massreg, solved)
 @pytest.mark.usefixtures("images")
 def test_a_row_is_what_register_writes_and_its_cells_win_over_flags(massreg):
     np.save("m.npy", np.indices((40, 44))[1] > 5)
-    Path("p.csv").write_text("name,reference,template,λ,mask,spacing\nx,r.npy,a.npy,2,m.npy,2 1\n")
+    Path("p.csv").write_text("name,reference,template,λ,mask,spacing\nx,r.npy,a.npy,2,m.npy,2 1\n", "utf-8")
     massreg("batch p.csv -o out --lam 7 --preset track")
     massreg("register r.npy a.npy -o one --lam 2 --preset track --mask m.npy --spacing 2 1")
     row, one = (json.loads(Path(folder, "report.json").read_text()) for folder in ("out/x", "one"))
