@@ -18,7 +18,7 @@ LAYERS = [  # from the top, as in docs/development.md
     {"series", "epi"},
     {"registration"},
     {"run", "solver"},
-    {"exact"},
+    {"exact", "binning"},
     {"track"},
     {"delivery"},
     {"update"},

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import InitVar, dataclass, field, fields
+from dataclasses import InitVar, dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -25,11 +25,16 @@ class Spec:
     above_minimum: bool = False  # the minimum itself is refused
     choices: tuple[str, ...] = ()
     optional: bool = False  # None is allowed: automatic, left to the preset, or (prealign) off
+    per_axis: bool = False  # one value for all axes, or a tuple with one for each
 
     def checked(self, name: str, value: Any) -> Any:
         """The value as a plain Python object, or an `InputError`."""
         if value is None and self.optional:
             return None
+        if self.per_axis and isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
+            single = replace(self, per_axis=False, optional=False)
+            values = tuple(single.checked(name, each) for each in value)
+            return values[0] if len(values) == 1 else values
         is_bool = isinstance(value, bool | np.bool_)
         if self.kind is bool:
             valid, wanted = is_bool, "True or False"
@@ -94,6 +99,8 @@ class Options:
     preset : {"exact", "track", "motion", "movie"}
         Match the images exactly; find the true motion; find it where all mass stays in view; or, for a
         series, stabilise a movie.
+    binning : int or sequence of int, optional
+        Solve on images that are binned by this factor, or by one for each axis. The outputs have the full size.
     smoothing : float, optional
         Gaussian σ, in pixels, applied before solving.
     floor : float, optional
@@ -148,6 +155,16 @@ class Options:
         "movie: stabilise a series, whose frames are solved together.",
         str,
         choices=tuple(PRESETS),
+    )
+    binning: int | tuple[int, ...] | None = _option(
+        None,
+        "Binning",
+        "Solve on images that are binned by this factor, or by one for each axis in the order (z) y x. "
+        "It is faster and ignores the finest detail. The results have the full size.",
+        int,
+        minimum=1,
+        maximum=4096,
+        per_axis=True,
     )
     smoothing: float | None = _option(
         None,
@@ -289,6 +306,10 @@ class Options:
             raise InputError(needs_alpha(f"{name}={getattr(self, name)!r}"))
         if self.polish and self.alpha != 0:
             raise InputError("polish goes on with an exact match. Use the preset 'exact', with alpha 0.")
+        if self.polish and np.max(self.binning or 1) > 1:
+            raise InputError(
+                "polish matches every pixel of the full images, so it cannot be used with binning."
+            )
         if self.contrast == "dark" and self.offset is not None and self.offset <= 0:
             raise InputError(
                 f"With contrast='dark' the offset is the value of white, so it cannot be {self.offset:g}."
@@ -307,6 +328,17 @@ def needs_alpha(what: str) -> str:
 def given_values(options: Options) -> dict[str, Any]:
     """Every option but those that the preset filled in."""
     return {name: getattr(options, name) for name in SPECS if name not in vars(options)["_from_preset"]}
+
+
+def binning_factors(options: Options, ndim: int) -> tuple[int, ...]:
+    """The factor for each axis."""
+    factors = 1 if options.binning is None else options.binning
+    if isinstance(factors, tuple) and len(factors) != ndim:
+        raise InputError(
+            f"binning has {len(factors)} factors, and the images have {ndim} axes. Give one factor for all "
+            "axes, or one for each."
+        )
+    return factors if isinstance(factors, tuple) else (factors,) * ndim
 
 
 def warp_kind(options: Options, keeps_mass: bool) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .binning import Binning
 from .core.channels import ONE_DENSITY, prepared_channels
 from .core.compiled import serial_blas
 from .core.pair import Masses
@@ -50,15 +51,33 @@ class Run:
             (reference, template), channel_axis, options.offset, options.contrast, masks, landmarks, closed
         )
         points = channels.pairs[min(channels.masses)].landmarks
+        uses_sqp = _uses_sqp(options, make_solver is not None, points is not None, len(channels.pairs))
+        guiding = list(channels.masses.values())
         earlier = initial.deformation if isinstance(initial, Result) else initial
-        self._updates: Iterable[Update]
-        if not _uses_sqp(options, make_solver is not None, points is not None, len(channels.pairs)):
-            self._updates = TrackRun(list(channels.masses.values()), spacing, options, earlier, points)
-            return
+        if binning := Binning.asked_for(guiding[0].reference.shape, spacing, options):
+            guiding, spacing = list(map(binning.masses, guiding)), binning.spacing
+            points = binning.landmarks(points)
+            initial = earlier = binning.deformation(earlier)
+        if not uses_sqp:
+            updates: Iterable[Update] = TrackRun(guiding, spacing, options, earlier, points)
+        else:
+            if earlier is not None and (affine_of(earlier) is None) != (options.prealign is None):
+                # An elastic part means nothing without its own global motion.
+                warnings = (*channels.warnings, _UNUSED_INITIAL)
+                initial, self._channels = None, replace(channels, warnings=warnings)
+            updates = self._sqp(guiding[0], spacing, options, initial, make_solver, settings)
+        self._updates = binning.at_full_size(updates) if binning else updates
+
+    def _sqp(
+        self,
+        masses: Masses,
+        spacing: tuple[float, ...],
+        options: Options,
+        initial: Result | Deformation | None,
+        make_solver: SolverFactory | None,
+        settings: SolverSettings,
+    ) -> Iterable[Update]:
         check_linear_solver(options.linear_solver, len(spacing), options.alpha == 0, options.curvature != 0)
-        if earlier is not None and (affine_of(earlier) is None) != (options.prealign is None):
-            # An elastic part means nothing without its own global motion.
-            initial, self._channels = None, replace(channels, warnings=(*channels.warnings, _UNUSED_INITIAL))
 
         def run(masses: Masses, chosen: Options) -> Iterable[Update]:
             def solved(masses: Masses, start: Result | Deformation | None = initial) -> Iterable[Update]:
@@ -68,7 +87,7 @@ class Run:
                 return polished(masses, solved, partial(delivered, self._channels, history=()))
             return solved(masses)
 
-        self._updates = after_pilot(channels.masses[0], spacing, options, run)
+        return after_pilot(masses, spacing, options, run)
 
     def __iter__(self) -> Iterator[Step]:
         history: tuple[Record, ...] = ()

@@ -176,6 +176,8 @@ def add_registration_flags(parser: argparse.ArgumentParser, landmark_files: int 
         )
         if spec.kind is bool:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        elif spec.per_axis:
+            group.add_argument(flag, type=spec.kind, nargs="+", metavar="FACTOR", help=text)
         else:
             group.add_argument(flag, type=spec.kind, choices=spec.choices or None, help=text)
     return reading

@@ -11,6 +11,7 @@ from .parts import (
     node_displacement,
 )
 from .resampling import fraction_outside, resample
+from .resizing import resized
 from .storage import SUFFIX
 from .windows import cells_in, displacement_in, source_window, strain_in, warp_in
 
@@ -30,6 +31,7 @@ __all__ = [
     "mass_outside",
     "node_displacement",
     "resample",
+    "resized",
     "scaled",
     "source_window",
     "strain_in",

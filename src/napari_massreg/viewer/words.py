@@ -32,6 +32,8 @@ def setting_words(name: str, value: Any) -> str:
         return f"{label} automatic"
     if isinstance(value, bool):
         return f"{label} {'on' if value else 'off'}"
+    if isinstance(value, list | tuple):
+        return f"{label} = {' × '.join(map(str, value))}"
     return f"{label} “{value}”" if isinstance(value, str) else f"{label} = {value:g}"
 
 

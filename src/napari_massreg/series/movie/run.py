@@ -25,7 +25,7 @@ from .frames import Frames, blocks, digest, read_frame, read_frames, sample_numb
 from .journal import MovieSummary
 from .store import MovieStore
 
-MOVIE_OPTIONS = ("preset", "solve", "kind", "offset", "contrast")
+MOVIE_OPTIONS = ("preset", "solve", "kind", "offset", "contrast", "binning")
 
 Solved = tuple[FinishedBlock, np.ndarray | None]
 

@@ -27,9 +27,11 @@ _LINEAR, _LINEAR_SHARE = (
 )  # a step below so many pixels, or this share of the error, needs no new warp
 
 
-def level_factors(shape: Sequence[int], spacing: Sequence[float]) -> list[tuple[int, ...]]:
+def level_factors(
+    shape: Sequence[int], spacing: Sequence[float], binning: Sequence[int] | int = 1
+) -> list[tuple[int, ...]]:
     """How each level is binned, from the finest on. An axis of large pixels waits for the others."""
-    factors, levels = np.ones(len(shape), int), []
+    factors, levels = np.ones(len(shape), int) * binning, []
     while True:
         size, step = np.floor_divide(shape, factors), factors * spacing
         if math.prod(size) <= _MOST_PIXELS:
@@ -52,9 +54,10 @@ class MovieModel:
         spacing: Sequence[float],
         is_density: bool | None,
         mask: np.ndarray | None = None,
+        binning: Sequence[int] | int = 1,
     ) -> None:
         self.basis, self.is_density = MotionBasis(shape, spacing), is_density
-        self.factors = level_factors(shape, spacing)
+        self.factors = level_factors(shape, spacing, binning)
         small = [math.prod(shape) <= _SEARCH_PIXELS[len(shape)] * math.prod(f) for f in self.factors]
         self._search_level = small.index(True) if any(small) else len(small) - 1
         self._search = ShiftSearch(shape, self.factors[self._search_level])

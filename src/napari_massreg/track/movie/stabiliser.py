@@ -10,7 +10,7 @@ from ...assess.doubt import Doubt
 from ...core.filling import filled
 from ...core.offset import MassScale, mass_scale
 from ...errors import InputError
-from ...options import Options
+from ...options import Options, binning_factors
 from . import pixels
 from .artefacts import Artefacts, combed, without
 from .checks import NO_BETTER, NOISE, Agreement, FrameChecks
@@ -82,7 +82,8 @@ class Stabiliser:
         ]
         self._artefacts = Artefacts(pixels.each(self._as_bright, frames, size))
         is_density = None if options.kind == "auto" else options.kind == "density"
-        self._model = model = MovieModel(shape, self._spacing, is_density, self._mask)
+        binning = binning_factors(options, len(shape))
+        self._model = model = MovieModel(shape, self._spacing, is_density, self._mask, binning)
         pyramids = [each.pyramid for each in pixels.each(self.prepared, frames, size)]
         spacing = np.multiply(self._spacing, model.factors[0]).tolist()
         scoring = split_row_score([each[0] for each in pyramids], numbers, spacing, is_density)

@@ -1,5 +1,6 @@
 """A control for each option, derived from `SPECS`."""
 
+import re
 from collections.abc import Collection, Mapping
 from decimal import Decimal
 from typing import Any
@@ -44,7 +45,7 @@ class OptionForm:
         for name, value in values.items():
             control = self.controls[name]
             if isinstance(control, LineEdit):
-                control.value = "" if value is None else repr(SPECS[name].kind(value))
+                control.value = _text(SPECS[name], value)
             else:
                 if isinstance(control, FloatSpinBox):  # a saved run may have more digits than the box shows
                     control.native.setDecimals(max(_DECIMALS, -int(Decimal(repr(value)).as_tuple().exponent)))
@@ -102,11 +103,18 @@ def _control(name: str, spec: Spec) -> ValueWidget:
     return LineEdit(**common)
 
 
+def _text(spec: Spec, value: Any) -> str:
+    values = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    return " ".join(repr(spec.kind(each)) for each in values)
+
+
 def _value(name: str, control: ValueWidget) -> Any:
     if not isinstance(control, LineEdit):
         return control.value
     spec, text = SPECS[name], control.value.strip()
     try:
+        if spec.per_axis and len(words := re.findall(r"[^\s,;x×()]+", text)) > 1:
+            return tuple(map(spec.kind, words))
         return spec.kind(text) if text else DEFAULTS[name]
     except ValueError:
         wanted = "a whole number" if spec.kind is int else "a number such as 0.5 or 1e-4"

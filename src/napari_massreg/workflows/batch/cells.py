@@ -66,9 +66,10 @@ def value_in(cell: str, column: str, delimiter: str) -> Any:
     spec, kind = SPECS.get(column), _KINDS.get(column, str)
     if spec and spec.optional and text in ("auto", "automatic", "none") and text not in spec.choices:
         return None
-    if column == "spacing":
+    if column == "spacing" or (spec and spec.per_axis):
         separators = r"[\s;x×]+|,\s+" + "|," * ("." in text)
-        return [_number(word, column, delimiter) for word in re.split(separators, text.strip("()[]")) if word]
+        words = filter(None, re.split(separators, text.strip("()[]")))
+        return [_whole(_number(word, column, delimiter), kind) for word in words]
     if kind is bool:
         if text not in _TRUTHS:
             raise InputError(f"The column {column} holds {cell!r}; it must be yes or no.")
@@ -79,7 +80,10 @@ def value_in(cell: str, column: str, delimiter: str) -> Any:
         kind = int
     if kind not in (int, float):
         return text
-    number = _number(text, column, delimiter)
+    return _whole(_number(text, column, delimiter), kind)
+
+
+def _whole(number: float, kind: type) -> float:
     return int(number) if kind is int and number.is_integer() else number
 
 

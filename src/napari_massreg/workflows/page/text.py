@@ -46,6 +46,8 @@ def number(value: Any) -> str:
     """A value with three digits, or with all of its whole part."""
     if isinstance(value, float):
         return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+    if isinstance(value, list | tuple):
+        return " × ".join(map(number, value))
     return "yes" if value is True else "no" if value is False else str(value)
 
 
