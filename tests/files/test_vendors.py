@@ -77,6 +77,7 @@ def test_the_tiles_of_a_czi_in_colour_are_joined(tmp_path):
     image = open_image(tmp_path / "a.czi")
     assert (image.header.colour, image.geometry.scaled, image.scenes) == (True, False, ())
     np.testing.assert_array_equal(image.read(), np.moveaxis(picture, -1, 0))
+    np.testing.assert_array_equal(image.load((1, slice(2, 5), slice(3, None, 2))), picture[2:5, 3::2, 1])
 
 
 def test_the_images_and_tiles_of_a_lif_are_scenes(tmp_path):

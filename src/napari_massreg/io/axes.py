@@ -29,6 +29,7 @@ class Choice:
     axes: str | None = None
     scene: int | str | None = None
     files: tuple[Path, ...] = ()  # the only ones to read, of a DICOM folder
+    level: int = 0  # of a pyramid
 
 
 @dataclass(frozen=True)

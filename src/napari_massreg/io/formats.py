@@ -23,9 +23,10 @@ from .axes import Choice
 from .bare_arrays import header_like
 from .failures import Refusal, reading
 from .geometry import Geometry
-from .image import Contents, Header, Image, Planes
+from .image import Header, Image, Planes
 from .pixels import Pixels
 from .stacks import as_planes
+from .unpacking import Unpacked
 from .vendors import leica, nikon, zeiss
 
 
@@ -136,13 +137,34 @@ def _opened(file: Path, choice: Choice) -> Image:
     with reading(file):
         suffix = _detected_suffix(file)
         format = format_of(suffix)
-        header, load, companions = Contents(*format.module.open_file(file, *[choice] * format.takes_choice))
+        header, load, companions, packing = format.module.open_file(file, *[choice] * format.takes_choice)
         header = header if choice.axes is None else header.with_axes(choice.axes)
+    load = load if packing is None else Unpacked(header, load, packing)
     if choice.scene not in (None, 0) and not header.scenes:
         header = replace(header, notes=(*header.notes, "It holds only one scene, which was read."))
     files = tuple(dict.fromkeys([file, *companions]))
-    pixels = Pixels(files, header, load, partial(_opened, file.absolute(), choice))
+    pixels = Pixels(files, header, load, partial(_level, file.absolute(), choice))
     return Image(file, _WRITTEN_AS.get(suffix, suffix), header, pixels, files)
+
+
+def _level(file: Path, choice: Choice, level: int | None = None) -> Image:
+    return _opened(file, choice if level is None else replace(choice, level=level))
+
+
+def pyramid_of(image: Image) -> list[Image]:
+    """The image, and the ever smaller copies that its file holds. Their geometry tells only their shape."""
+    levels = [image]
+    if isinstance(image.load, Pixels):  # and not put together anew
+        for number in range(1, image.header.levels):
+            try:
+                level = image.load.reopen(number)
+            except InputError:  # the image itself is whole without it
+                break
+            own, finer = level.header.sizes, levels[-1].header.sizes
+            shrinks = all(own[axis] <= finer[axis] for axis in "zyx") and own != finer
+            if shrinks and level.axes == image.axes and all(own[axis] == finer[axis] for axis in "tc"):
+                levels.append(level)
+    return levels
 
 
 def is_plain(path: Path) -> bool:

@@ -1,6 +1,6 @@
 """An image file whose header is read, and whose pixels are read on demand."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ Z_GUESSED = (
 )
 
 Index = tuple[int | slice, ...]
+Box = tuple[slice, ...]  # one slice, with a start and a stop, for each axis of a grid
 Planes = Callable[[int, int, int], np.ndarray]  # the (y, x) plane at (t, c, z)
 
 _LARGEST_LENGTH = 1e30  # so that volumes, and single precision, stay finite
@@ -47,6 +48,7 @@ class Header:
     is_z_guessed: bool = False  # the file gives that axis no name
     scenes: tuple[str, ...] = ()  # the names of the file's images, positions or tiles, if it has several
     scene: int = 0  # which of them this is
+    levels: int = 1  # of the file's pyramid, with this one
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -131,12 +133,20 @@ def blocks(header: Header, order: str, planes: Planes) -> Iterator[tuple[int, np
         yield int(np.ravel_multi_index([at.get(axis, 0) for axis in order], shape)), block
 
 
+class Packing(NamedTuple):
+    """How a file that cannot give a box by itself is decoded."""
+
+    rows: int | None = None  # that are decoded together; None is a whole plane
+    is_stream: bool = False  # it can only be decoded from its start
+
+
 class Contents(NamedTuple):
     """What a format's reader finds."""
 
     header: Header
     load: Callable[[Index], Any]  # part of the stored array
     companions: Sequence[Path] = ()  # the other files that it is read from
+    packing: Packing | None = None
 
 
 @dataclass(frozen=True)
@@ -220,14 +230,8 @@ class Image:
             if not 0 <= number < (count := header.sizes[axis]):
                 name = "frame" if axis == "t" else "plane"
                 raise InputError(f"{self.path} has no {name} {number}: its {name}s are 0 to {count - 1}.")
-        with reading(self.path):
-            values = np.asarray(self.load(tuple(chosen.get(axis, slice(None)) for axis in header.axes)))
-            left = [axis for axis in header.axes if axis not in chosen]
-            if values.shape != tuple(header.sizes[axis] for axis in left):
-                raise ValueError(f"its pixels have shape {values.shape}, unlike its header")
-        values = values.transpose([left.index(axis) for axis in AXES if axis in left])
         grid = header.geometry.grid if plane is None else header.geometry.shape[1:]
-        return values.reshape(header.channels, *grid)
+        return read_part(self, chosen).reshape(header.channels, *grid)
 
     def mass(self, channels: np.ndarray, channel: int | None = None) -> np.ndarray:
         """What is registered: one channel, or else the luminance of colours or the mean of other channels."""
@@ -236,3 +240,17 @@ class Image:
         if self.header.colour:
             return np.tensordot(_LUMINANCE, channels[:3], 1)
         return channels[: len(channels) - self.header.alpha].mean(axis=0, dtype=np.float64)
+
+
+def read_part(image: Image, chosen: Mapping[str, int | slice]) -> np.ndarray:
+    """What indices or slices along some of `AXES` choose. It has all five axes, in that order."""
+    header = image.header
+    picked = {axis: range(size)[chosen.get(axis, slice(None))] for axis, size in header.sizes.items()}
+    sizes = {axis: len(each) for axis, each in picked.items() if isinstance(each, range)}
+    left = [axis for axis in header.axes if axis in sizes]
+    with reading(image.path):
+        values = np.asarray(image.load(tuple(chosen.get(axis, slice(None)) for axis in header.axes)))
+        if values.shape != tuple(sizes[axis] for axis in left):
+            raise ValueError(f"its pixels have shape {values.shape}, unlike its header")
+    values = values.transpose([left.index(axis) for axis in AXES if axis in left])
+    return values.reshape([sizes.get(axis, 1) for axis in AXES])

@@ -16,9 +16,10 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from .failures import Refusal
 from .geometry import Geometry, affine_from
-from .image import Contents, Header, Index, Planes, header_of
+from .image import Contents, Header, Index, Packing, Planes, header_of
 from .pixels import ClosedBetweenReads
 from .units import MILLIMETRES
+from .unpacking import check_claim
 
 LONGEST_AXIS = 32_767  # of NIfTI-1, which more programs read than NIfTI-2
 
@@ -45,7 +46,12 @@ def open_file(path: Path) -> Contents:
     if colours:
         shape, axes, dtype = (*shape, len(colours)), axes + "c", np.uint8
     check_whole = cache(lambda: _check_whole(image.dataobj))
-    if (name := str(proxy.file_like)).lower().endswith(".gz"):  # each frame goes on where the last one ended
+    name, packing = str(proxy.file_like), None
+    if not name.lower().endswith(".gz"):
+        check_whole()
+    else:  # each frame goes on where the last one ended
+        check_claim(math.prod(proxy.shape) * proxy.dtype.itemsize, os.path.getsize(name))
+        packing = Packing(1, is_stream=True)
         stream = gzip.GzipFile(fileobj=io.BufferedReader(ClosedBetweenReads(Path(name)), 1 << 20))
         layout = proxy.shape, proxy.dtype, proxy.offset, proxy.slope, proxy.inter
         proxy = type(proxy)(stream, layout, mmap=False)
@@ -57,7 +63,7 @@ def open_file(path: Path) -> Contents:
 
     header = replace(_header(image, shape, axes, dtype), colour=bool(colours), alpha=len(colours or ()) == 4)
     files = [Path(str(holder.filename)) for holder in image.file_map.values()]
-    return Contents(header, load, [file for file in files if file.exists()])
+    return Contents(header, load, [file for file in files if file.exists()], packing)
 
 
 def _header(image: Any, shape: tuple[int, ...], axes: str, dtype: Any) -> Header:

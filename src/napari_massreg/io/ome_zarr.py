@@ -41,12 +41,13 @@ def open_file(path: Path, choice: Choice) -> Contents:
     scene = chosen_scene(arrays, choice)
     node, notes = root[name] if (name := names[scene.array]) else root, list(scene.notes)
     multiscale, *others = _metadata(node)["multiscales"]
-    array, omero = node[multiscale["datasets"][0]["path"]], _metadata(node).get("omero")
+    array, omero = node[multiscale["datasets"][choice.level]["path"]], _metadata(node).get("omero")
     header = _header(array, multiscale, scene, notes)
     labels = tuple(str(channel.get("label") or "") for channel in (omero or {}).get("channels") or ())
     header = replace(
         header,
         details={"zarr_format": node.metadata.zarr_format, "omero": omero},
+        levels=len(multiscale["datasets"]),
         notes=tuple(notes),
         ignored=("further multiscales",) * bool(others),
         channel_names=labels if len(labels) == header.channels and any(labels) else (),

@@ -1,6 +1,7 @@
 """PNG, JPEG and BMP, through Pillow. Their dpi is a printing hint, so they have no geometry."""
 
 import io
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,23 +9,21 @@ from typing import Any
 import numpy as np
 
 from .failures import Refusal
-from .image import Contents, Header, Index, Planes, header_of
+from .image import Contents, Header, Index, Packing, Planes, header_of
+from .unpacking import check_claim
 
 _ORIENTATION = 0x0112  # the EXIF tag that tells viewers how to turn the picture
 _MODES = {"1": "L", "P": "RGB", "PA": "RGBA", "CMYK": "RGB", "YCbCr": "RGB"}
 _IGNORED = {"dpi": "dpi", "aspect": "pHYs", "gamma": "gAMA", "icc_profile": "ICC profile"}
+_COPIES = 3  # that Pillow and NumPy hold of a picture while it is decoded
 _PNG_DEPTH_AND_COLOUR = slice(24, 26)
 _DEEP_PNG_CHANNELS = {b"\x10\x02": 3, b"\x10\x04": 2, b"\x10\x06": 4}
 
 
 def open_file(path: Path) -> Contents:
-    from PIL import Image, ImageMode
+    from PIL import ImageMode
 
-    try:
-        picture = Image.open(path)
-    except Image.DecompressionBombError as error:
-        raise Refusal("it is too large. Crop it, or bin it") from error
-    with picture, path.open("rb") as file:
+    with _opened(path) as picture, path.open("rb") as file:
         mode = _MODES.get(picture.mode, picture.mode)
         size, is_png = picture.size[::-1], picture.format == "PNG"
         frames = getattr(picture, "n_frames", 1) if is_png else 1
@@ -39,16 +38,18 @@ def open_file(path: Path) -> Contents:
     shape = (frames,) * (frames > 1) + size + (channels,) * (channels > 1)
 
     def load(index: Index) -> np.ndarray:
+        _check_memory(math.prod(size) * channels * np.dtype(dtype).itemsize)
         if deep_channels:
             import imagecodecs
 
             return imagecodecs.png_decode(path.read_bytes())[..., :channels][index]
         numbers = np.arange(frames)[index[0]] if frames > 1 else 0
         values = []
-        with Image.open(path) as picture:
+        with _opened(path) as picture:
             for number in np.ravel(numbers).tolist():
                 picture.seek(number)
-                values.append(np.asarray(picture.convert(mode))[index[frames > 1 :]])
+                converted = picture if picture.mode == mode else picture.convert(mode)
+                values.append(np.asarray(converted)[index[frames > 1 :]])
         return np.array(values).reshape(np.shape(numbers) + np.shape(values[0]))
 
     ignored = [name for key, name in _IGNORED.items() if key in info]
@@ -64,7 +65,35 @@ def open_file(path: Path) -> Contents:
         ignored=tuple(ignored),
         padding=None if clear is None else (float(clear), float(clear)),
     )
-    return Contents(header, load)
+    return Contents(header, load, packing=Packing())
+
+
+def _opened(path: Path) -> Any:
+    """Pillow's limit of 179 million pixels gives way to a test of what the file can hold."""
+    from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin
+
+    try:
+        picture: Any = Image.open(path)
+    except Image.DecompressionBombError:
+        with path.open("rb") as file:
+            readers = {b"\x89P": PngImagePlugin.PngImageFile, b"BM": BmpImagePlugin.BmpImageFile}
+            picture = readers.get(file.read(2), JpegImagePlugin.JpegImageFile)(path)
+    try:
+        check_claim(math.prod(picture.size) // 8, path.stat().st_size)  # a pixel takes at least a bit
+    except Refusal:
+        picture.close()
+        raise
+    return picture
+
+
+def _check_memory(size: int) -> None:
+    import psutil
+
+    if (needed := _COPIES * size) > (free := psutil.virtual_memory().available):
+        raise Refusal(
+            f"a picture is decoded in one piece, which takes about {needed / 1e9:.1f} GB of memory here, and "
+            f"{free / 1e9:.1f} GB are free. Convert it to a tiled TIFF or to OME-Zarr"
+        )
 
 
 def can_hold(header: Header) -> bool:

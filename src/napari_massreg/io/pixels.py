@@ -4,6 +4,7 @@ import gc
 import io
 import math
 import os
+import threading
 import time
 import weakref
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -21,9 +23,12 @@ from .image import Header, Image, Index
 LARGEST_KEPT = 2**30  # bytes of an image that `keep_in_memory` reads
 
 _MOST_WATCHED = 32  # files of one image; each read looks at all of them twice
+_MOST_REOPENED = 4  # two images and their masks
 _CLOCK_TICK = 3.0  # seconds; FAT counts times in steps of two
 
 _alive: "weakref.WeakSet[Pixels]" = weakref.WeakSet()
+_reopened: dict[UUID, Callable[[Index], Any]] = {}  # the latest comes last
+_reopening = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -50,13 +55,18 @@ class _Stamp:
 class Pixels:
     """Reads part of a file's stored array, unless the file has changed since its header was read.
 
-    ``files`` are all that it is read from. A pickled copy opens them anew, through ``reopen``.
+    ``files`` are all that it is read from. A pickled copy opens them anew, once in each process, through
+    ``reopen``. Given a number, that opens another level of the file's pyramid.
     """
 
     def __init__(
-        self, files: Sequence[Path], header: Header, load: Callable[[Index], Any], reopen: Callable[[], Image]
+        self,
+        files: Sequence[Path],
+        header: Header,
+        load: Callable[[Index], Any],
+        reopen: Callable[..., Image],
     ) -> None:
-        self._name, self._header, self._reopen = files[0], header, reopen
+        self._name, self._header, self.reopen, self._key = files[0], header, reopen, uuid4()
         self._load: Callable[[Index], Any] | None = load
         self._files = [path.absolute() for path in files]
         self._stamps = [_Stamp.of(path) for path in _watched(files)]
@@ -73,10 +83,19 @@ class Pixels:
         with reading(self._name):
             self._check()
             try:
-                self._load = self._load or self._reopen().load
+                self._load = self._load or self._reopened()
                 return np.asarray(self._load(index), self._header.dtype)
             finally:
                 self._check()
+
+    def _reopened(self) -> Callable[[Index], Any]:
+        """Each task of a cluster brings a copy of its own, and all should share what was unpacked."""
+        with _reopening:
+            load = _reopened.pop(self._key, None) or self.reopen().load
+            _reopened[self._key] = load
+            if len(_reopened) > _MOST_REOPENED:
+                del _reopened[next(iter(_reopened))]
+        return load
 
     def _check(self) -> None:
         # A missing slice costs no other, and its own read says that it is gone.

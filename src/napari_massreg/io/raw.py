@@ -22,11 +22,13 @@ from ..errors import InputError
 from .failures import Refusal
 from .geometry import Geometry
 from .image import Header, Index, Planes, blocks
+from .unpacking import ScratchArray, check_claim
 
 SPACE = "unconverted"  # `Geometry.space` of both formats, whose lengths ITK takes as they stand
 
 _LONGEST_HEADER = 16_000_000  # diffusion gradients and lists of files make long ones
 _CHUNK = 1 << 22
+_LARGEST_HELD = 2**26  # bytes; more are decompressed into a temporary file
 _NUMBERED = re.compile(r"([^%]*%\d{0,2}[di][^%]*?)((?: +-?\d+){0,4})")
 
 
@@ -83,7 +85,11 @@ class RawPixels:
             for split in range(len(self.shape)):
                 if math.prod(self.shape[:split]) == len(self.files):
                     return lambda index: self._mapped(offsets, split, index)
-        lock, whole = threading.Lock(), cache(self._whole)
+        if self.encoding == "compressed":
+            for path in self.files:
+                self._check_claim(path)
+        is_large = self.encoding == "compressed" and self._bytes * len(self.files) > _LARGEST_HELD
+        lock, whole = threading.Lock(), cache(self._unpacked if is_large else self._whole)
 
         def load(index: Index) -> np.ndarray:
             with lock:
@@ -113,6 +119,29 @@ class RawPixels:
     def _check_size(self, path: Path, size: int) -> None:
         if size < self._bytes:
             raise Refusal(f"{path.name} is truncated, to {max(size, 0):,} of {self._bytes:,} bytes of pixels")
+
+    def _check_claim(self, path: Path) -> None:
+        with path.open("rb") as file:
+            file.seek(self._offset(path))
+            if file.read(2) != b"BZ":  # which has no such bound
+                check_claim(self._bytes, path.stat().st_size)
+
+    def _unpacked(self) -> Any:
+        """`_whole` in a temporary file. Pixels that are a file's last bytes are rare, and go to memory."""
+        if self.skipped_bytes == -1:
+            return self._whole()
+        store = ScratchArray(self.shape, self.dtype)
+        with open(store.file.fileno(), "wb", closefd=False) as target:
+            for path in self.files:
+                size = -self.skipped_bytes
+                with path.open("rb") as file:
+                    file.seek(self._offset(path))
+                    for chunk in _chunks(file):  # to the end, where the checksum is
+                        target.write(chunk[max(-size, 0) : max(self._bytes - size, 0)])
+                        if (size := size + len(chunk)) > self._bytes + _LONGEST_HEADER:
+                            raise Refusal("it holds more pixels than its header says")
+                self._check_size(path, size)
+        return store
 
     def _mapped(self, offsets: list[int], split: int, index: Index) -> np.ndarray:
         numbers = np.arange(len(self.files)).reshape(self.shape[:split])[index[:split]]

@@ -242,7 +242,8 @@ def _image_layers(run: SavedRun, role: str, files: list[Image]) -> list[LayerDat
             placement = _with_last_axes(placement, Placement.from_keywords(saved.placement))
         if run.command == "register" and header.frames > 1:
             axis = placement.axis_labels.index("t")
-            data = data[(slice(None),) * axis + (run.content.get("given", {}).get(f"{role}_frame", 0),)]
+            index = (slice(None),) * axis + (run.content.get("given", {}).get(f"{role}_frame", 0),)
+            data = [level[index] for level in data] if isinstance(data, list) else data[index]
             placement = placement.only([other for other in range(placement.ndim) if other != axis])
         keywords |= placement.keywords() | (looks[channel].checked_keywords() if channel in looks else {})
         if state.from_layers and (how.values == "amounts" or not InputImage(files[0]).has_concentrations()):

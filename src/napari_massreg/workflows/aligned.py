@@ -12,10 +12,12 @@ from ..deformation.field import Field
 from ..deformation.warping import lost_fraction, pull_density, pull_intensity, pull_labels
 from ..errors import InputError
 from ..io.alignment import Alignment, align
+from ..io.boxes import whole
 from ..io.geometry import Geometry
+from ..io.image import Box
 from ..io.labels import whole_labels
 from ..options import Options, warp_kind
-from .inputs import Box, InputImage, whole
+from .inputs import InputImage
 
 _WHOLLY_SEEN = 1 - 1e-6  # of a pixel's volume
 _WORTH_CROPPING = 0.5  # up to this share of the pixels; the whole image tells its offset better

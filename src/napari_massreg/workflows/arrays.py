@@ -10,10 +10,11 @@ import numpy as np
 
 from ..core.lazy import computed
 from ..errors import InputError
+from ..io.boxes import source_of, whole
 from ..io.geometry import Geometry
-from ..io.image import Header, Image
+from ..io.image import Box, Header, Image
 from ..io.units import unit_symbol
-from .inputs import Box, InputImage, ReadOptions, whole
+from .inputs import InputImage, ReadOptions
 
 _SLAB_VALUES = 2**24
 
@@ -97,6 +98,7 @@ def array_input(
     """
     if np.dtype(data.dtype).kind not in "biuf":
         raise InputError(f"The pixels of {name} have type {data.dtype}, and real numbers are needed.")
+    data = source_of(data)
     kept = [(axis, size) for axis, size in zip(axes, data.shape, strict=True) if isinstance(axis, str)]
     sizes = {letter: math.prod(size for axis, size in kept if axis == letter) for letter in "tczyx"}
     space = [letter for letter in "zyx" if letter in list(axes)]

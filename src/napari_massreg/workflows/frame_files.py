@@ -10,9 +10,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.formats import files_of_series, format_of, natural_order
+from ..io.image import Box
 from ..io.stacks import one_frame
 from .frame_names import FrameFiles, grouped
-from .inputs import Box, InputImage, ReadOptions, flat_if_thin, open_input
+from .inputs import InputImage, ReadOptions, flat_if_thin, open_input
 from .recordings import Recording, is_one_set, open_dicom_frames, open_recording
 
 

@@ -14,15 +14,15 @@ import numpy as np
 from ..core.checks import MOST_PIXELS, SHORTEST_AXIS, check_shape, checked_axis
 from ..errors import InputError
 from ..io.axes import listed, number_of
+from ..io.boxes import whole
 from ..io.formats import format_of, open_image
 from ..io.geometry import Geometry
-from ..io.image import AXES, Z_GUESSED, Header, Image
+from ..io.image import AXES, Z_GUESSED, Box, Header, Image, read_part
 from ..io.itk_images import geometry_in_itk
 from ..io.stacks import deinterleaved, one_plane, planes_as_channels
 from ..options import SPECS, Options, given_values
 
 PathLike = str | os.PathLike[str]
-Box = tuple[slice, ...]  # one slice, with a start and a stop, for each axis of a grid
 
 ALL = "all"
 VALUES = ("amounts", "concentrations")
@@ -270,12 +270,12 @@ class InputImage:
         return replace(geometry, shape=(1, *geometry.shape[1:]), has_z=False)
 
     def _pixels(self, frame: int, box: Box) -> np.ndarray:
-        values = self.image.read(plane=frame) if self.planes_are_frames else self.image.read(frame)
-        return values[:, *box]
-
-
-def whole(shape: Sequence[int]) -> Box:
-    return tuple(slice(0, size) for size in shape)
+        geometry = self.stored_geometry
+        chosen: dict[str, int | slice] = {"t": 0, "z": frame} if self.planes_are_frames else {"t": frame}
+        cuts = zip(geometry.axes, box, geometry.grid, strict=True)
+        chosen |= {"zyx"[axis]: cells for axis, cells, size in cuts if cells != slice(0, size)}
+        values = read_part(self.image, chosen)[0]
+        return values.reshape(len(values), *(values.shape[1 + axis] for axis in geometry.axes))
 
 
 def open_input(path: PathLike, how: ReadOptions | None = None) -> InputImage:

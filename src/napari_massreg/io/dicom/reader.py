@@ -12,7 +12,7 @@ import numpy as np
 from ..axes import Choice
 from ..failures import Refusal
 from ..geometry import affine_from
-from ..image import Contents, Header, Index, header_of
+from ..image import Contents, Header, Index, Packing, header_of
 from .slices import Slice, read_dataset
 from .timing import frame_interval, in_time_order, own_times
 from .values import ValueMap, stored_pixels
@@ -60,7 +60,9 @@ def open_file(path: Path, choice: Choice) -> Contents:
             )
         return values.reshape(*chosen.shape, *values.shape[1:])[..., *index[stack.ndim :]]
 
-    return Contents(replace(header, padding=padding), load, sorted({part.path for part in stack.flat}))
+    return Contents(
+        replace(header, padding=padding), load, sorted({part.path for part in stack.flat}), Packing()
+    )
 
 
 def _visible_files(folder: Path) -> list[Path]:

@@ -16,15 +16,18 @@ import numpy as np
 from ..axes import UNNAMED, Choice, Scene, StoredArray, chosen_scene
 from ..failures import EXTRA, Refusal, reading
 from ..geometry import affine_from
-from ..image import DEPTH_GUESSED, Contents, Header, Index
+from ..image import DEPTH_GUESSED, Contents, Header, Index, Packing
+from ..unpacking import check_claim
 from . import scanimage
 from .metadata import Metadata, is_imagejs, metadata_of
+from .segments import can_read_part, read_part
 
 _AXES = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x", "I": UNNAMED, "Q": UNNAMED}  # tifffile's
 _AXES |= {"E": "wavelength", "H": "lifetime", "A": "angle", "P": "phase", "R": "position", "M": "tile"}
 _MIN_IS_WHITE, _RGB, _PALETTE, _YCBCR = 0, 2, 3, 6
 _OTHER_COLOURS = (5, 8, 9, 10)  # CMYK, and three kinds of L*a*b*
 _UNCOMPRESSED = 1
+_DEFLATED = (5, 8, 32773, 32946)  # or packed less tightly, by LZW or PackBits
 _LOST_PAGES = ("missing", "failed to read", "invalid", "corrupted")
 
 
@@ -55,22 +58,26 @@ def open_file(path: Path, choice: Choice) -> Contents:
             stacked = stacked and all(other.shape == file.series[0].shape for other in file.series)
             arrays = _arrays(file, stacked)
             scene = chosen_scene(arrays, choice, *_own_scene(file))
-            series, shape = file.series[scene.array], tuple(arrays[scene.array].shape)
-            metadata = metadata_of(file, series.keyframe, scene.array)
+            levels = file.series[scene.array].levels[: 1 if stacked else None]
+            series = levels[choice.level]
+            shape = tuple(series.shape if choice.level else arrays[scene.array].shape)
+            metadata = metadata_of(file, levels[0].keyframe, scene.array)
             if companion and not xml:
                 metadata.notes.append(f"Its axes and pixel size are in {companion.name}, which is missing.")
-            header = _header(file, metadata, shape, scene)
+            header = replace(_header(file, metadata, shape, scene), levels=len(levels))
             _check_whole(series, log)
             files = {Path(page.parent.filehandle.path) for page in series if page is not None} - {
                 path.resolve()
             }
-            load_stored = scene.reader(_loader(path, xml, file, scene.array, shape, stacked))
+            load_stored = scene.reader(_loader(path, xml, file, scene.array, choice.level, shape, stacked))
+            keyframe = series.keyframe
+            packing = None if keyframe.is_tiled or keyframe.is_final else Packing(keyframe.rowsperstrip)
 
     def load(index: Index) -> np.ndarray:
         values = load_stored(index)
         return metadata.calibration(values.astype(np.float64)) if metadata.calibration else values
 
-    return Contents(header, load, sorted(files) + ([companion] if companion and xml else []))
+    return Contents(header, load, sorted(files) + ([companion] if companion and xml else []), packing)
 
 
 def _arrays(file: Any, stacked: bool) -> list[StoredArray]:
@@ -115,12 +122,13 @@ def _ome_companion(path: Path) -> tuple[Path | None, str | None]:
 
 
 def _loader(
-    path: Path, xml: str | None, file: Any, number: int, shape: tuple[int, ...], stacked: bool
+    path: Path, xml: str | None, file: Any, number: int, level: int, shape: tuple[int, ...], stacked: bool
 ) -> Callable[[Index], np.ndarray]:
-    """Read no more pages than an index asks for."""
+    """Read no more pages, and no more of their tiles or strips, than an index asks for."""
     import tifffile
 
-    series, page = file.series[number], file.series[number].keyframe
+    series = file.series[number].levels[level]
+    page = series.keyframe
     if not stacked and series.dataoffset is not None and all(page.parent is file for page in series):
         dtype, offset = page.dtype.newbyteorder(file.byteorder), series.dataoffset
         if offset + math.prod(shape) * dtype.itemsize > file.filehandle.size:
@@ -132,19 +140,23 @@ def _loader(
     @cache
     def opened() -> Any:
         file = tifffile.TiffFile(path, omexml=xml)
-        return file, [
-            page for series in file.series[number : None if stacked else number + 1] for page in series
-        ]
+        chosen = file.series[number:] if stacked else [file.series[number].levels[level]]
+        return file, [page for series in chosen for page in series]
 
     def load(index: Index) -> np.ndarray:
         with lock, opened()[0].filehandle as handle:
             handle.open()
             file, pages = opened()
             if not by_page:
-                return file.asarray(series=number).reshape(shape)[index]
+                return file.asarray(series=number, level=level).reshape(shape)[index]
             numbers = np.arange(len(pages)).reshape(leading)[index[: len(leading)]]
-            values = np.stack([pages[each].asarray() for each in np.ravel(numbers)])
-        return values.reshape(*np.shape(numbers), *page_shape)[..., *index[len(leading) :]]
+            chosen, within = [pages[each] for each in np.ravel(numbers)], index[len(leading) :]
+            is_part = np.broadcast_to(0, page_shape)[within].size < math.prod(page_shape)
+            if not (is_part and all(map(can_read_part, chosen))):
+                values = np.stack([each.asarray().reshape(page_shape)[within] for each in chosen])
+                return values.reshape(np.shape(numbers) + values.shape[1:])
+        values = np.stack([read_part(each, within) for each in chosen])
+        return values.reshape(np.shape(numbers) + values.shape[1:])
 
     return load
 
@@ -162,6 +174,8 @@ def _check_whole(series: Any, log: list[logging.LogRecord]) -> None:
         is_short and all(page.databytecounts) and not page.is_subsampled
     ):
         raise Refusal(f"it is truncated or damaged: it holds too few pixels for its shape {page.shape}")
+    if page.compression in _DEFLATED and all(page.databytecounts):
+        check_claim(page.size * page.bitspersample // 8, stored_bits // 8)
     _check_log(log)
     for page in series:
         ends = [] if page is None else np.add(page.dataoffsets, page.databytecounts)

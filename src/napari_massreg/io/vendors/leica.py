@@ -7,7 +7,7 @@ import numpy as np
 
 from ..axes import Choice, StoredArray, by_pages, chosen_scene
 from ..failures import Refusal
-from ..image import Contents
+from ..image import Contents, Packing
 from ..units import MILLIMETRES, in_seconds, unit_symbol
 from .calibration import calibrated_header
 
@@ -61,7 +61,7 @@ def open_file(path: Path, choice: Choice) -> Contents:
         colour=[channel.get("ChannelTag") for channel in channels] == _RED_GREEN_BLUE,
         ignored=("stage positions",),
     )
-    return Contents(header, scene.reader(by_pages(shape[:-2], page)))
+    return Contents(header, scene.reader(by_pages(shape[:-2], page)), packing=Packing())
 
 
 def _dimensions(image: Any) -> list[_Dimension]:

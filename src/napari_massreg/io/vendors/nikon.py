@@ -9,7 +9,7 @@ import numpy as np
 
 from ..axes import Choice, StoredArray, by_pages, chosen_scene
 from ..failures import Refusal
-from ..image import Contents
+from ..image import Contents, Packing
 from ..units import even_interval
 from .calibration import calibrated_header
 
@@ -50,7 +50,7 @@ def open_file(path: Path, choice: Choice) -> Contents:
         values = values.reshape(-1, rows, columns, colours)[..., ::-1]  # blue comes first
         return np.moveaxis(values, -1, 1).reshape(channels, rows, columns)
 
-    return Contents(header, scene.reader(by_pages(shape[:-3], page)))
+    return Contents(header, scene.reader(by_pages(shape[:-3], page)), packing=Packing())
 
 
 def _recorded(file: Any, loops: dict[str, int], notes: list[str]) -> dict[str, int]:

@@ -6,6 +6,7 @@ They are decoded here, since the last czifile for Python 3.11 knows no Zstandard
 import math
 import struct
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -14,7 +15,7 @@ import numpy as np
 
 from ..axes import Choice, StoredArray, by_pages, chosen_scene
 from ..failures import Refusal
-from ..image import Contents
+from ..image import Contents, Index, Packing
 from ..units import even_interval
 from .calibration import calibrated_header
 
@@ -69,7 +70,12 @@ def open_file(path: Path, choice: Choice) -> Contents:
         colour=mosaic.stored.shape[-3] == mosaic.samples == 3,
         ignored=("stage positions",),
     )
-    return Contents(header, scene.reader(by_pages(mosaic.stored.shape[:-2], mosaic.plane)))
+
+    def load(index: Index) -> np.ndarray:
+        part = partial(mosaic.part, index[-2:])
+        return by_pages(mosaic.stored.shape[:-2], part)(index[:-2])
+
+    return Contents(header, scene.reader(load), packing=None if mosaic.is_tiled else Packing())
 
 
 def _is_of_times(attachment: Any) -> bool:
@@ -105,19 +111,26 @@ class _Mosaic:
         self.dtype = np.result_type(*{each.dtype for each in subblocks})
         self.samples = min(3, max(each.samples for each in subblocks))  # a fourth is not used
         *outer, channels = sizes = list(map(len, self.indices.values()))
+        self.is_tiled = len(subblocks) > len(self._tiles)
         self.missing = math.prod(sizes) - len(self._tiles)
         shape = [*outer, channels * self.samples, *extent.tolist()]
         self.stored = StoredArray.squeezed([*_AXES.values(), "c", "y", "x"], shape, name)
 
-    def plane(self, *position: int) -> np.ndarray:
+    def part(self, index: Index, *position: int) -> np.ndarray:
+        """The rows and columns ``index`` of the plane at ``position``, from the tiles that hold them."""
         channel, sample = divmod(position[-1], self.samples)
         key = tuple(own[k] for own, k in zip(self.indices.values(), (*position[:-1], channel), strict=True))
-        plane = np.zeros(self.stored.shape[-2:], self.dtype)
+        wanted = [np.arange(size)[cut] for size, cut in zip(self.stored.shape[-2:], index, strict=True)]
+        plane = np.zeros([each.size for each in wanted], self.dtype)
+        rows, columns = (np.atleast_1d(each) + low for each, low in zip(wanted, self._corner, strict=True))
+        (top, bottom), (left, right) = ((int(each.min()), int(each.max())) for each in (rows, columns))
         for tile in self._tiles.get(key, ()):
-            (top, left), (rows, columns) = (tile.start["Y"], tile.start["X"]) - self._corner, tile.shape
-            values = _pixels(self._path, tile)
-            plane[top : top + rows, left : left + columns] = values[..., min(sample, tile.samples - 1)]
-        return plane
+            (height, width), y, x = tile.shape, tile.start["Y"], tile.start["X"]
+            if y <= bottom and top < y + height and x <= right and left < x + width:
+                down, across = (y <= rows) & (rows < y + height), (x <= columns) & (columns < x + width)
+                values = _pixels(self._path, tile)[..., min(sample, tile.samples - 1)]
+                plane[np.ix_(down, across)] = values[np.ix_(rows[down] - y, columns[across] - x)]
+        return plane.reshape([each.size for each in wanted if each.ndim])
 
 
 def _pixels(path: Path, subblock: _Subblock) -> np.ndarray:

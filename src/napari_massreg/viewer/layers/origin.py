@@ -52,6 +52,7 @@ class FileOrigin:
     data_name: str  # that of the dask array
     placement: Placement  # as it was opened
     channel: int | None = None  # None if the layer holds all channels
+    stored_levels: int = 1  # of a multiscale layer; its further levels skip pixels, and serve only to look at
 
     def __deepcopy__(self, memo: Any) -> "FileOrigin":
         return self  # an open file cannot be copied, and napari copies a duplicate's metadata
@@ -64,6 +65,18 @@ class FileOrigin:
 def origin_in(metadata: dict[str, Any]) -> FileOrigin | None:
     origin = metadata.get(KEY)
     return origin if isinstance(origin, FileOrigin) else None
+
+
+def true_levels(layer: Any) -> int:
+    """How many levels of an Image or Labels layer hold the whole image, and so can be registered."""
+    origin = origin_in(layer.metadata)
+    return (
+        1
+        if not layer.multiscale
+        else min(origin.stored_levels, len(layer.data))
+        if origin
+        else len(layer.data)
+    )
 
 
 def channel_in_file(metadata: dict[str, Any]) -> int:

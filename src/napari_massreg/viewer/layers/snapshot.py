@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels
 
-from .origin import FileOrigin, origin_in
+from .origin import FileOrigin, origin_in, true_levels
 from .placement import Placement
 
 _LOOK = ("colormap", "gamma", "contrast_limits", "blending", "opacity", "rendering")
@@ -28,7 +28,7 @@ class LayerSnapshot:
     def of(cls, layer: Image | Labels, level: int = 0) -> "LayerSnapshot":
         data, placement, chosen = layer.data, Placement.of(layer), None
         if layer.multiscale:
-            chosen = min(level, len(data) - 1)
+            chosen = min(level, true_levels(layer) - 1)
             data, step = data[chosen], np.asarray(layer.downsample_factors[chosen], float)
             placement = placement.regridded((step - 1) / 2, step)
         names = ("colormap",) if isinstance(layer, Labels) else _LOOK

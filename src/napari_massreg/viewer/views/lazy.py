@@ -7,6 +7,9 @@ import numpy as np
 
 from ...core.lazy import lazy_array
 
+# napari would keep every view that it has shown, in up to a quarter of the machine's memory.
+MULTISCALE = {"multiscale": True, "cache": False}
+
 
 def lazy_stack(shape: tuple[int, ...], frame: Callable[[int], np.ndarray], dtype: Any = float) -> Any:
     """Call it in a worker: dask's first computation imports for a second, and this is it."""

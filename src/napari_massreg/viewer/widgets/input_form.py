@@ -16,7 +16,7 @@ from ...errors import InputError
 from ...workflows.inputs import ALL
 from ..layers.channels import channel_layers, channel_names, other_channels
 from ..layers.choice import InputChoice
-from ..layers.origin import share_a_file
+from ..layers.origin import share_a_file, true_levels
 from ..layers.region import region_of
 from ..layers.roles import Role, Roles, axes_with, axis_size, image_plane, roles_of, stated_role
 from ..layers.snapshot import LayerSnapshot
@@ -206,7 +206,8 @@ class InputForm(Container):
 
     def _snapshots(self, menu: Menu, own: LayerSnapshot) -> tuple[LayerSnapshot, ...]:
         return tuple(
-            own if one is menu.value else LayerSnapshot.of(one) for one in self._channel_layers(menu)
+            own if one is menu.value else LayerSnapshot.of(one, own.level or 0)
+            for one in self._channel_layers(menu)
         )
 
     def selection(self) -> dict[str, Any]:
@@ -378,7 +379,9 @@ class InputForm(Container):
         set_shown(self.reference_time, bool(times) and not (self._is_own_reference and self.to_mean.value))
         for control in (self.folder, self.overwrite):
             set_shown(control, Role.TIME in roles)
-        shapes: Any = next((layer.level_shapes for layer in layers if layer.multiscale), [])
+        shapes: Any = next(
+            (one.level_shapes[:count] for one in layers if (count := true_levels(one)) > 1), []
+        )
         space = axes_with(roles, Role.SPACE)
         self.level.offer(
             [
