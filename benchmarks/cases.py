@@ -33,7 +33,7 @@ def _grey(image):
     return skimage.color.rgb2gray(image[..., :3])
 
 
-def _mean_distance(truth, scored):
+def mean_distance(truth, scored):
     return lambda displacement: np.linalg.norm(displacement - truth, axis=0)[scored].mean()
 
 
@@ -76,7 +76,7 @@ def scenes(tuning):
     module = data.scenes()
     for (name, (image, seed)), kind in product(scene_seeds(tuning).items(), module.KINDS):
         reference, template, truth, scored = module.scene(image, kind, seed)
-        yield Case(name, kind, reference, template, _mean_distance(truth, scored))
+        yield Case(name, kind, reference, template, mean_distance(truth, scored))
 
 
 def stains(tuning):
@@ -86,7 +86,7 @@ def stains(tuning):
         first, second = (data.scenes().scene(each, kind, seed) for each in (image, negative))
         noise = np.random.default_rng([5, seed]).poisson(400, (2, *first[0].shape))
         pair = (np.array([first[k], second[k], noise[k]]) for k in range(2))
-        yield Case(name, kind, *pair, _mean_distance(first[2], first[3] | second[3]))
+        yield Case(name, kind, *pair, mean_distance(first[2], first[3] | second[3]))
 
 
 def volumes(tuning):
@@ -98,12 +98,13 @@ def volumes(tuning):
     }
     found = {"liver": liver[:, 60:110, 60:110]} if tuning else found
     for seed, ((name, volume), kind) in enumerate(product(found.items(), ("closed", "all"))):
-        yield _moving_volume(
+        yield moving_volume(
             name, kind, volume / np.percentile(volume, 99.8), np.random.default_rng([4, tuning, seed])
         )
 
 
-def _moving_volume(name, kind, whole, rng):
+def moving_volume(name, kind, whole, rng, other=None):
+    """The template shows ``other``, if that is given."""
     along, margin = (3, 1, 1, 1), np.array(whole.shape) // 8
     shape = whole.shape - 2 * margin
     at, size = np.indices(shape) + margin.reshape(along), shape.reshape(along)
@@ -120,9 +121,10 @@ def _moving_volume(name, kind, whole, rng):
         gain, offset = 0.9 - 0.4 * bump(0.4), 200
     volume = np.linalg.det(np.moveaxis([np.gradient(each) for each in at + truth], (0, 1), (-2, -1)))
     reference = volume * ndimage.map_coordinates(whole, at + truth, order=5, mode="reflect").clip(0)
-    pair = [rng.poisson(400 * each) + offset for each in (gain * reference, whole[tuple(at)])]
+    template = (whole if other is None else other)[tuple(at)]
+    pair = [rng.poisson(400 * each) + offset for each in (gain * reference, template)]
     scored = (reference > 0.15) & (abs(x + truth / size - 0.5) < 0.5).all(axis=0)
-    return Case(f"{name} volume", kind, *pair, _mean_distance(truth, scored), (1.0, 1.0, 1.0))
+    return Case(f"{name} volume", kind, *pair, mean_distance(truth, scored), (1.0, 1.0, 1.0))
 
 
 def closed_images(tuning):
@@ -155,10 +157,10 @@ def pet_like(tuning):
         moved = ndimage.map_coordinates(smooth, np.indices(image.shape) + truth, order=5, mode="reflect")
         reference = np.maximum(moved, 0) * ((1 + a) * (1 + d) - b * c)
         pair = [rng.poisson(60 * each / smooth.max()) for each in (reference, smooth)]
-        yield Case(name, "PET-like", *pair, _mean_distance(truth, reference > 0.2 * reference.max()))
+        yield Case(name, "PET-like", *pair, mean_distance(truth, reference > 0.2 * reference.max()))
 
 
-def _landmark_distance(found, unit):
+def landmark_distance(found, unit):
     points, wanted = found["reference_points"], found["template_points"]
 
     def error(displacement):
@@ -181,7 +183,7 @@ def real(name):
             return np.sqrt(np.square(missed).sum(axis=0).mean())
 
     else:
-        error = _landmark_distance(found, 1.0 if name == "hands" else np.array(spacing))
+        error = landmark_distance(found, 1.0 if name == "hands" else np.array(spacing))
     return Case(name, "real", reference, template, error, spacing)
 
 

@@ -22,7 +22,7 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         solution = update.solution()
         options, leader = solution.options, list(channels.masses)[solution.channel]
         pair, closed = channels.pairs[leader], options.boundary != "open"
-        leading = compare(pair, solution.deformation, closed, may_hide_offset(options))
+        leading = compare(pair, solution.deformation, closed, may_hide_offset(options), options.match)
         comparisons = [
             leading
             if each is pair
@@ -38,7 +38,7 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         found = doubts(leading, before[leader], after[leader], options) if is_finished else ()
     lost, warnings = (
         0.0 if closed and not options.prealign else _lost_fraction(comparisons),
-        channels.warnings,
+        channels.warnings + solution.warnings,
     )
     if lost > _NOTABLE_LOSS and closed:
         warnings += (f"Prealigning moved {100 * lost:.3g}% of the template's mass out of the field of view.",)
@@ -74,7 +74,8 @@ def _as_intensity(comparison: Comparison) -> Comparison:
 
 def may_hide_offset(options: Options) -> bool:
     """Whether the images may have a camera's offset that is to be estimated."""
-    return options.sources != "none" and options.offset is None and options.contrast == "bright"
+    is_unknown = options.offset is None and options.contrast == "bright"
+    return is_unknown and options.sources != "none" and options.match != "structure"
 
 
 def _pooled(mismatches: list[float], comparisons: list[Comparison]) -> float:

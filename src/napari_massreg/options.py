@@ -73,16 +73,17 @@ PRESETS: dict[str, dict[str, Any]] = {
     "exact": {
         "boundary": "fixed",
         "sources": "none",
+        "match": "brightness",
         "smoothing": 1.0,
         "floor": 0.03,
         "alpha": 0.0,
         "curvature": 0.0,
     },
-    "track": {"boundary": "open", "sources": "auto", "floor": 0.0},
-    "motion": {"boundary": "fixed", "sources": "none", "floor": 0.0},
+    "track": {"boundary": "open", "sources": "auto", "match": "auto", "floor": 0.0},
+    "motion": {"boundary": "fixed", "sources": "none", "match": "brightness", "floor": 0.0},
 }
 PRESETS = {name: row | {"solve": "pairs", "kind": "density"} for name, row in PRESETS.items()}
-PRESETS["movie"] = PRESETS["track"] | {"solve": "together", "kind": "auto"}
+PRESETS["movie"] = PRESETS["track"] | {"match": "brightness", "solve": "together", "kind": "auto"}
 _WHILE_POLISHING = {"smoothing": 0.7, "floor": 0.05}  # an easy problem, whose target is then corrected
 
 
@@ -100,7 +101,7 @@ class Options:
         Match the images exactly; find the true motion; find it where all mass stays in view; or, for a
         series, stabilise a movie.
     binning : int or sequence of int, optional
-        Solve on images that are binned by this factor, or by one for each axis. The outputs have the full size.
+        Solve on images binned by this factor, or by one for each axis. The outputs have the full size.
     smoothing : float, optional
         Gaussian σ, in pixels, applied before solving.
     floor : float, optional
@@ -121,6 +122,9 @@ class Options:
         False lets cells fold.
     sources : {"none", "free", "auto"}, optional
         Whether mass may appear and vanish. ``"auto"`` keeps it if the images show that it is kept.
+    match : {"brightness", "structure", "auto"}, optional
+        What the images have in common. ``"structure"`` serves two modalities or stains, whose edges lie alike
+        though their brightness differs. ``"auto"`` takes it if the images show that they need it.
     offset : float, optional
         The value that means no mass: a camera's offset, air in CT, or white in brightfield.
     contrast : {"bright", "dark"}
@@ -238,6 +242,15 @@ class Options:
         str,
         choices=("none", "free", "auto"),
     )
+    match: str | None = _option(
+        None,
+        "Match",
+        "What the two images have in common. brightness: what is bright in one is bright in the other. "
+        "structure: only their edges, as with two stains or two kinds of scan. "
+        "auto: structure if the images need it.",
+        str,
+        choices=("brightness", "structure", "auto"),
+    )
     offset: float | None = _option(
         None,
         "Offset",
@@ -287,6 +300,10 @@ class Options:
             is_given = not inherited or name not in inherited or value is not inherited[name]
             object.__setattr__(self, name, spec.checked(name, value) if is_given else None)
         row = PRESETS[self.preset] | (_WHILE_POLISHING if self.polish else {})
+        if self.sources == "none":  # mass that is kept is brightness
+            row["match"] = "brightness"
+        elif self.match == "structure" and row["sources"] == "none":
+            row["sources"] = "free"
         filled = {name: _distinct(value) for name, value in row.items() if getattr(self, name) is None}
         vars(self).update(filled, _from_preset=filled)
         self._check_together()
@@ -301,9 +318,16 @@ class Options:
                 f"λ/μ is {self.lam / self.mu:.3g}, and the limit is {_STIFFEST:g}. "
                 "Lower lam (λ), or raise mu (μ)."
             )
+        if self.alpha == 0 and given_values(self).get("match", "brightness") != "brightness":
+            raise InputError(needs_alpha(f"match={self.match!r}"))
         if self.alpha == 0 and (self.boundary == "open" or self.sources != "none"):
             name = "boundary" if self.boundary == "open" else "sources"
             raise InputError(needs_alpha(f"{name}={getattr(self, name)!r}"))
+        if self.match != "brightness" and self.sources == "none":
+            raise InputError(
+                f"Where all mass is kept (sources='none'), brightness is matched, so match={self.match!r} "
+                "cannot be used. Use the preset 'track', or sources='auto'."
+            )
         if self.polish and self.alpha != 0:
             raise InputError("polish goes on with an exact match. Use the preset 'exact', with alpha 0.")
         if self.polish and np.max(self.binning or 1) > 1:

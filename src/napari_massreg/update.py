@@ -23,6 +23,8 @@ class Solution:
     state: Any = None  # for a warm restart of the SQP
     keeps_mass: bool = True  # whether the fit took mass as kept
     channel: int = 0  # of those that the solver was given, the one that told most; the figures are its own
+    fit: Any = None  # the spline solver's `Model` and its last `Estimate`
+    warnings: tuple[str, ...] = ()  # what the solver has chosen that the user should know
 
 
 @dataclass(frozen=True)

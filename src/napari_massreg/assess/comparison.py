@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
+from ..core.filling import filled
 from ..core.pair import Pair
+from ..core.structure import edges
 from ..deformation import Deformation, affine_of
 
+_EDGE_SMOOTHING = 1.5  # Gaussian σ, in pixels; with less, the edges of noise would hide those of tissue
 _WHOLLY_SEEN = (
     0.99  # of a pixel; one that the template saw in part lacks mass, and would look like a mismatch
 )
@@ -22,6 +26,7 @@ class Comparison:
     covered: np.ndarray  # the reference's pixels that count, and that the template saw
     closed: bool = True  # the elastic part of the map keeps the border
     may_hide_offset: bool = False  # mass may change, and nobody has said what value means none
+    match: str | None = None  # with "structure", the difference and the mismatch compare the images' edges
 
     def difference(self) -> np.ndarray:
         """The warped template, scaled to the reference's total, minus the reference; 0 where not covered."""
@@ -41,6 +46,8 @@ class Comparison:
     def _difference(self, mass: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """``mass``, scaled to the reference's total, minus the reference, in the images' own values."""
         scale, reference = self.pair.scale, self.pair.reference
+        if self.match == "structure":
+            return edge_difference(scale.above_offset(reference), scale.above_offset(mass), seen)
         scaled = mass * (reference.sum(where=seen) / (mass.sum(where=seen) or 1.0))
         return np.where(seen, scale.above_offset(scaled) - scale.above_offset(reference), 0.0)
 
@@ -50,7 +57,29 @@ class Comparison:
         return float(np.linalg.norm(difference / peak) / np.linalg.norm(reference / peak)) if peak else 1.0
 
 
-def compare(pair: Pair, deformation: Deformation, closed: bool, may_hide_offset: bool = False) -> Comparison:
+def edge_difference(reference: np.ndarray, warped: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The edges of ``warped`` minus those of ``reference``; 0 where not ``seen``.
+
+    Each image's edges are scaled to the norm of the reference, so that this is shown and measured as a
+    difference of brightness is.
+    """
+    if not (peak := abs(reference[seen]).max(initial=0)):
+        return np.zeros(seen.shape)
+    found = []
+    for image in (reference, warped):
+        whole = filled(image / (abs(image[seen]).max() or 1.0), None if seen.all() else seen)
+        lines = seen * edges(ndimage.gaussian_filter(whole, _EDGE_SMOOTHING), seen)
+        found.append(lines / (np.linalg.norm(lines) or 1.0))
+    return (found[1] - found[0]) * np.linalg.norm(reference[seen] / peak) * peak
+
+
+def compare(
+    pair: Pair,
+    deformation: Deformation,
+    closed: bool,
+    may_hide_offset: bool = False,
+    match: str | None = None,
+) -> Comparison:
     """Warp the pair's template, and find the pixels of the reference that it covers."""
     mask, template_mask = pair.masks
     if closed and template_mask is None and affine_of(deformation) is None:
@@ -60,5 +89,11 @@ def compare(pair: Pair, deformation: Deformation, closed: bool, may_hide_offset:
         carried, seen = deformation.warp(np.stack([pair.template, view]))
         covered = (seen >= _WHOLLY_SEEN * deformation.jacobian) & (seen > 0)
     return Comparison(
-        pair, deformation, carried, covered if mask is None else covered & mask, closed, may_hide_offset
+        pair,
+        deformation,
+        carried,
+        covered if mask is None else covered & mask,
+        closed,
+        may_hide_offset,
+        match,
     )

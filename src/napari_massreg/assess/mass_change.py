@@ -26,7 +26,7 @@ def mass_change(comparison: Comparison) -> np.ndarray:
         return np.ones(seen.shape)
     reference, warped = seen * comparison.pair.reference / peak, seen * comparison.carried / peak
     if comparison.may_hide_offset:
-        offset = _estimated_offset(comparison, reference, warped)
+        offset = estimated_offset(comparison, reference, warped)
         reference, warped = (
             reference - offset * seen,
             warped - offset * seen * comparison.deformation.jacobian,
@@ -71,7 +71,7 @@ def _noise_variance(residual: np.ndarray) -> np.ndarray:
     return np.square(residual - ndimage.uniform_filter(residual, 5))
 
 
-def _estimated_offset(comparison: Comparison, reference: np.ndarray, warped: np.ndarray) -> float:
+def estimated_offset(comparison: Comparison, reference: np.ndarray, warped: np.ndarray) -> float:
     """A camera's offset b, estimated from the images; 0 if none fits clearly better.
 
     A gain multiplies the local contrast and the local mean above b alike. So b is the level for which

@@ -5,6 +5,8 @@ from scipy import ndimage
 
 _FINEST, _COARSEST, _CONTRAST_WIDTH = 0.8, 3.0, 4.0  # Gaussian σ, in cells
 _FAINT = 0.3  # of the mean contrast; fainter structure may be noise, and is not raised to the same level
+_EDGE_WIDTH, _FAINT_EDGE = 2.0, 0.5  # as above, for `edges`
+_SIGN_WIDTH = 1.0  # Gaussian σ, in cells, over which an edge keeps its direction
 
 
 def detail(image: np.ndarray) -> np.ndarray:
@@ -16,6 +18,43 @@ def structure(image: np.ndarray, weight: np.ndarray) -> np.ndarray:
     band = detail(image)
     power = ndimage.gaussian_filter(weight * band**2, _CONTRAST_WIDTH)
     return weight * band / np.sqrt(power + _FAINT * power.mean() + 1e-20)
+
+
+def edges(image: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+    """The gradient's length over its local mean: where an image changes, whichever way and however much.
+
+    The image should be smoothed to its noise. ``weight`` says how far each pixel counts.
+    """
+    length = np.linalg.norm(_gradient(image), axis=0)
+    faint = _FAINT_EDGE * np.average(length, weights=weight) + 1e-20
+    return length / (ndimage.gaussian_filter(length, _EDGE_WIDTH) + faint)
+
+
+def edge_agreement(
+    first: np.ndarray, second: np.ndarray, weight: np.ndarray | float = 1.0
+) -> tuple[float, float]:
+    """How far the edges of two aligned images run the same way, and how far opposite ways.
+
+    Both are from 0 to 1, and add up to 1 at most. One contrast gives about (1, 0), a negative (0, 1), and
+    unrelated images two small and equal values. The images should be smoothed to their noise.
+    """
+    directions = []
+    for image in (first, second):
+        slopes = weight * _gradient(image)
+        power = np.square(slopes).sum(axis=0)
+        directions.append(slopes / np.sqrt(power + _FAINT * power.mean() + 1e-300))
+    cosine, *lengths = (
+        ndimage.gaussian_filter((directions[j] * directions[k]).sum(axis=0), _SIGN_WIDTH)
+        for j, k in ((0, 1), (0, 0), (1, 1))
+    )
+    whole = np.vdot(*lengths) + 1e-300
+    return float(np.square(cosine.clip(0)).sum() / whole), float(
+        np.square(cosine.clip(None, 0)).sum() / whole
+    )
+
+
+def _gradient(image: np.ndarray) -> np.ndarray:
+    return np.array([ndimage.correlate1d(image, [-0.5, 0, 0.5], axis) for axis in range(image.ndim)])
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..core.checks import check_shape
 from ..core.run_folder import MANIFEST, START_AGAIN
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
-from ..options import Options
+from ..options import Options, given_values
 from ..result import Status
 from .frame import FrameReport
 
@@ -69,7 +69,8 @@ class Manifest:
             raise ValueError(shape)
         check_shape(shape[1:], "frame")
         spacing = checked_spacing(found["spacing"], len(shape) - 1)
-        options = Options(**found["options"])  # one that a later release added counts as its default
+        # An option that a later release added counts as what the earlier one did.
+        options = Options(**{"match": "brightness"} | found["options"])
         axis, channels = found.get("channel_axis"), found.get("channels", 1)
         if axis not in (None, *range(1, len(shape) + 1)) or channels not in range(1, _MOST_CHANNELS):
             raise ValueError(axis, channels)
@@ -80,7 +81,23 @@ class Manifest:
         now, then = (vars(each) | asdict(each.options) | {"options": None} for each in (self, earlier))
         if earlier.chain_length is None:
             del now["chain_length"]
+        if then["match"] == "brightness" and "match" not in given_values(self.options):
+            del now["match"]
         return [name for name, value in now.items() if then[name] != value]
+
+
+def resumed_options(options: Options, folder: Path | None, overwrite: bool) -> Options:
+    """The options with which a run goes on in ``folder``.
+
+    A run that began before there was a ``match`` goes on matching brightness, unless the user asks otherwise.
+    """
+    if folder is None or overwrite or "match" in given_values(options):
+        return options
+    try:
+        is_early = "match" not in _read_json(folder / MANIFEST)["options"]
+    except _DAMAGE:  # no run is there, or `Manifest.read` will say what is wrong with it
+        return options
+    return replace(options, match="brightness") if is_early else options
 
 
 def report_entries(report: FrameReport) -> dict[str, Any]:

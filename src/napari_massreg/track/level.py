@@ -1,7 +1,8 @@
 """The two images on each grid of the pyramid, and where both of them see the tissue."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..core.lattice import Lattice
 from ..core.pair import Masks
 from ..core.pyramid import average_image
 from ..core.spline_image import spline_coefficients
+from ..core.structure import edges
 from ..core.window import Window
 from .sampling import MARGIN, sample
 
@@ -28,6 +30,7 @@ class Level:
     masks: Masks  # the share of each cell that counts
     smoothing: float  # the Gaussian σ, in this level's pixels
     is_open: bool  # whether tissue may cross the border
+    finer_edges: Callable[[], "Level"] | None = None  # `edges`, from a finer grid that shows more of them
 
     @cached_property
     def extent(self) -> tuple[float, ...]:
@@ -37,6 +40,17 @@ class Level:
     def pixel(self) -> float:
         """The side of a cube with the volume of this level's cells."""
         return self.grid.cell_volume ** (1 / self.grid.ndim)
+
+    @cached_property
+    def edges(self) -> "Level":
+        """The level with each image replaced by its edges."""
+        if self.finer_edges:
+            return self.finer_edges()
+        reference, template = (
+            [edges(image, mask) for image in images]
+            for images, mask in zip((self.reference, self.template), self.masks, strict=True)
+        )
+        return replace(self, reference=reference, template=template)
 
     def lattice(self, spacing: float) -> Lattice:
         """Knots about ``spacing`` of this level's pixels apart, and two slices where those are thick."""
@@ -106,6 +120,7 @@ class Pyramid:
         self.grids, self._smoothing, self._is_open = grids, smoothing, is_open
         self._images, self._masks = [list(images)], [list(masks)]
         self._last: Level | None = None
+        self.edges = EdgePyramid(grids, images, masks, smoothing, is_open)
         for fine, coarse in pairwise(grids):
             self._images.append(
                 [[average_image(each, fine, coarse) for each in channels] for channels in self._images[-1]]
@@ -130,4 +145,28 @@ class Pyramid:
             None if share is None else ndimage.gaussian_filter(share, max(sigma, least), output=np.float32)
             for share in self._masks[number]
         )
-        return Level(grid, reference, template, (first, second), sigma, self._is_open)
+        finer_edges = partial(self.edges.level, number) if number else None
+        return Level(grid, reference, template, (first, second), sigma, self._is_open, finer_edges)
+
+
+@dataclass(frozen=True)
+class EdgePyramid:
+    """The pyramid of the finest level's edges, which is made on first use. The fields are as in `Pyramid`.
+
+    The edges are found first and then averaged, since two contrasts may share none once they are averaged.
+    """
+
+    grids: list[Grid]
+    images: tuple[Channels, Channels]
+    masks: Masks
+    smoothing: tuple[float, float]
+    is_open: bool
+
+    def level(self, number: int) -> Level:
+        return self._pyramid.level(number)
+
+    @cached_property
+    def _pyramid(self) -> Pyramid:
+        finest = Pyramid(self.grids[:1], self.images, self.masks, self.smoothing, self.is_open).level(0).edges
+        images = finest.reference, finest.template
+        return Pyramid(self.grids, images, self.masks, (0.0, self.smoothing[1]), self.is_open)

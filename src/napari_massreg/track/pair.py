@@ -22,7 +22,7 @@ from .border import Border
 from .estimate import Estimate
 from .initialisation import starts, to_indices
 from .level import Pyramid
-from .models import MODELS
+from .models import MODELS, Structure
 from .multilevel import LevelIteration, Multilevel
 from .problem import Problem
 from .selection import solve
@@ -33,6 +33,11 @@ _MOST_REGULARISATION = 1e12  # nothing moves long before it
 _SAME_TISSUE = 0.5  # a search's score that chance does not reach
 _SMALLEST = 8  # cells along an axis, however many levels are asked for
 _USUAL_ITERATIONS = 8  # on a level, for the progress
+
+TWO_CONTRASTS = (
+    "The images have different contrasts, so their edges were matched (match='structure'). "
+    "The mismatch and the difference compare edges too."
+)
 
 
 class TrackRun:
@@ -103,14 +108,26 @@ class TrackRun:
             self._choose_smoothing()
         pyramid, problem, options = self._pyramid(), self._problem, self._options
         lattice = pyramid.level(len(pyramid.grids) - 1).lattice(problem.settings.coarse_knot_spacing)
-        first = starts(self._channels, self._grid, lattice, options, problem.landmarks, self._initial)
-        self._initial = None  # or a chain of restarts would keep every result alive
+        initial, self._initial = self._initial, None  # or a chain of restarts would keep every result alive
+
+        def starts_by(match: str) -> list[Estimate]:
+            channels = self._channels
+            if match == "structure":
+                edges = pyramid.edges.level(0)
+                pairs = zip(edges.reference, edges.template, strict=True)
+                channels = [Masses(*pair, channels[0].masks) for pair in pairs]
+            return starts(channels, self._grid, lattice, options, problem.landmarks, initial)
+
+        models = (Structure(),) if options.match == "structure" else MODELS[str(options.sources)]
+        edge_starts = partial(starts_by, "structure") if options.match == "auto" else None
         work = np.sqrt([grid.cell_count for grid in pyramid.grids])
         multilevel = Multilevel(pyramid, problem, self._is_folded)
-        for stage in solve(multilevel, first, MODELS[str(options.sources)], may_hide_offset(options)):
+        first, progress = starts_by(models[0].match), 0.0
+        for stage in solve(multilevel, first, models, may_hide_offset(options), edge_starts):
             record = self._record(stage, pyramid.grids[stage.level].shape)
             share = stage.number / (stage.number + _USUAL_ITERATIONS)
-            progress = float((work[stage.level + 1 :].sum() + share * work[stage.level]) / work.sum())
+            done = work[stage.level + 1 :].sum() + share * work[stage.level]
+            progress = max(progress, float(done / work.sum()))  # structure starts again from the coarsest
             yield Update(
                 record, self._status(stage, record), progress, partial(self._solution, stage, record)
             )
@@ -164,6 +181,7 @@ class TrackRun:
         alpha, curvature = 2 * last.regularisation / options.mu, last.curvature * self._pixel
         options = replace(
             options,
+            match=stage.model.match,
             alpha=options.alpha or float(f"{alpha:.3g}"),
             curvature=float(f"{curvature:.3g}") if options.curvature is None else options.curvature,
         )
@@ -175,4 +193,6 @@ class TrackRun:
             last.mass_factor,
             keeps_mass=stage.model.keeps_mass,
             channel=last.channel,
+            fit=(stage.model, last.estimate),
+            warnings=(TWO_CONTRASTS,) * (self._options.match == "auto" and options.match == "structure"),
         )

@@ -1,17 +1,17 @@
-"""Choose among starts, and between kept and free mass, while the levels are coarse and fits are cheap.
+"""Choose among starts, and among the models, while the levels are coarse and fits are cheap.
 
 A choice is judged on the next finer level, whose detail none of the candidates has been fitted to.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..core.structure import correlation, structure
+from ..core.structure import correlation, edge_agreement, structure
 from .estimate import Estimate
 from .level import Level
-from .models import KeptMass, Model
+from .models import KeptMass, Model, Structure
 from .multilevel import Candidate, Fitting, LevelIteration, Multilevel
 from .offset import hidden_offset
 from .settings import TrackSettings
@@ -22,9 +22,16 @@ _LEAST_JACOBIAN = 0.1  # a coarse fit may still fold
 
 
 def solve(
-    multilevel: Multilevel, starts: list[Estimate], models: Sequence[Model], may_hide_offset: bool
+    multilevel: Multilevel,
+    starts: list[Estimate],
+    models: Sequence[Model],
+    may_hide_offset: bool,
+    edge_starts: Callable[[], list[Estimate]] | None = None,
 ) -> Iterator[LevelIteration]:
-    """Yield every iteration of a whole registration. ``starts`` come in the order of preference."""
+    """Yield every iteration of a whole registration. ``starts`` come in the order of preference.
+
+    With ``edge_starts``, structure takes the place of the ``models`` if the images have two contrasts.
+    """
     pyramid, settings = multilevel.pyramid, multilevel.problem.settings
     coarse, middle, fine = _schedule(
         [grid.cell_count for grid in pyramid.grids], pyramid.grids[0].ndim, settings
@@ -35,6 +42,8 @@ def solve(
     )
     level = pyramid.level((middle or fine)[0])
     fits = [_best_start(level, [fit for fit in fits if fit.model is each], settings) for each in models]
+    if edge_starts:
+        fits = (yield from _by_structure(multilevel, coarse, level, fits[0], edge_starts)) or fits
     if middle:
         fits = yield from multilevel.fit(middle, [_checked(level, fit, settings) for fit in fits])
 
@@ -45,6 +54,9 @@ def solve(
         level, _best_model(level, fits[0], fits[1], settings) if len(fits) > 1 else fits[0], settings
     )
     del level, fits  # they hold images
+    if isinstance(chosen.model, Structure):
+        (chosen,) = yield from multilevel.fit(fine[:-1], [chosen])
+        chosen, fine = replace(chosen, model=Structure(is_near=True), terms=()), fine[-1:]
     yield from multilevel.fit(fine, [chosen], is_final=True)
 
 
@@ -91,6 +103,43 @@ def _checked(level: Level, fit: Candidate, settings: TrackSettings) -> Candidate
     restarted = replace(fit, estimate=fit.start)
     gained = _agreement(level, restarted, settings)[0] - _agreement(level, fit, settings)[0]
     return replace(restarted if gained > settings.restart_gain else fit, terms=())
+
+
+def _by_structure(
+    multilevel: Multilevel,
+    coarse: list[int],
+    level: Level,
+    bright: Candidate,
+    edge_starts: Callable[[], list[Estimate]],
+) -> Fitting:
+    """The fit of structure if the images have two contrasts, and else none. ``bright`` is that of brightness.
+
+    They have if some aligned edges run opposite ways, and the edges correlate better than the brightness.
+    The first two tests only spare most pairs of one contrast the search and the fit.
+    """
+    settings = multilevel.problem.settings
+
+    def is_inverted(same: float, opposite: float) -> bool:
+        return opposite > settings.inverted * (same + opposite)
+
+    same, opposite = _edge_agreement(level, bright.estimate, bright.shares)
+    if same > settings.same_edges and not is_inverted(same, opposite):
+        return []
+    starts, roughly = edge_starts(), multilevel.pyramid.level(coarse[-1])
+    if not any(is_inverted(*_edge_agreement(roughly, start, bright.shares)) for start in starts):
+        return []
+    fits = yield from multilevel.fit(coarse, [Candidate(Structure(), start, start) for start in starts])
+    fit = _best_start(level, fits, settings)
+    own, other = (_score(*_agreement(level, each, settings)) for each in (fit, bright))
+    return [fit] if own > other and is_inverted(*_edge_agreement(level, fit.estimate, fit.shares)) else []
+
+
+def _edge_agreement(level: Level, estimate: Estimate, shares: np.ndarray) -> np.ndarray:
+    """`edge_agreement` under a map, averaged over the channels by their ``shares``."""
+    (warp,) = Warper(level, estimate)(estimate.coefficients).warps
+    overlap = warp.overlap()
+    found = [edge_agreement(each, warp.intensity(k).image, overlap) for k, each in enumerate(level.reference)]
+    return np.average(found, axis=0, weights=shares)
 
 
 def _with_offset(multilevel: Multilevel, number: int, free: Candidate, kept: Candidate) -> Fitting:

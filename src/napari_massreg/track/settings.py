@@ -16,6 +16,7 @@ class TrackSettings:
 
     # The data terms
     local_spacing: tuple[float, float] = (5.0, 4.0)  # one or two hundred pixels for each gain and variance
+    signed_spacing: tuple[float, float] = (2.0, 2.0)  # the same, for a gain of either sign
     tilted_cells: tuple[int, int] = (50_000, 400_000)  # on finer grids, shading has no slope over so few
     ridge: float = 0.25  # of the typical variance; a region with less contrast fades out
     variance_floor: float = 1.5  # of the typical variance; or a quiet region would outweigh the rest
@@ -59,6 +60,10 @@ class TrackSettings:
     visible_compression: float = 0.14
     kept_agreement: float = 0.97  # the least correlation of kept mass, over that of free mass
     offset_misfit: float = 1.04  # the most that an offset may leave, over none, with which V fits more noise
+
+    # The choice between brightness and structure; see `edge_agreement`
+    same_edges: float = 0.65  # if a fit of brightness aligns this much, structure is not tried
+    inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
 
 
 DEFAULTS = TrackSettings()

@@ -33,7 +33,7 @@ class Warp:
     from_nodes: Separable  # likewise from the nodes
     to_indices: np.ndarray  # the derivative of the template's indices by u, of shape (d, d)
     _index_coefficients: np.ndarray
-    _warped: dict[tuple[int, float | None], Warped]
+    _warped: dict[tuple[int, float | str | None], Warped]
 
     def indices(self) -> np.ndarray:
         """φ at each pixel's centre, as the template's array indices, of shape (d, *window.shape)."""
@@ -52,6 +52,13 @@ class Warp:
             slopes = self.indices()
             self._warped[channel, None] = Warped(self.level.template_at(channel, slopes), slopes)
         return self._warped[channel, None]
+
+    def edges(self, channel: int) -> Warped:
+        """W = E(φ), where E holds the template's edges."""
+        if (channel, "edges") not in self._warped:
+            slopes = self.indices()
+            self._warped[channel, "edges"] = Warped(self.level.edges.template_at(channel, slopes), slopes)
+        return self._warped[channel, "edges"]
 
     def density(self, channel: int, offset: float) -> Warped:
         """W = V·(T(φ) − b) + b, where the ``offset`` b is the part of the brightness that is no mass."""

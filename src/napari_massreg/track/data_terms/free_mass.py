@@ -33,6 +33,8 @@ class FreeMassTerm(ImageTerm):
     slope of uneven lighting is not matched to a slope of the template.
     """
 
+    least_covariance = 0.0  # that the gain follows
+
     def warped(self, warp: Warp) -> Warped:
         return warp.intensity(self.channel)
 
@@ -63,7 +65,7 @@ class FreeMassTerm(ImageTerm):
         planes = self._planes.fitted(moments)
         variance = (square - (moments * planes).sum(axis=0)).clip(0)
         covariance = product - (moments * self._reference_planes).sum(axis=0)
-        gain = np.maximum(covariance, 0) / (variance + self._ridge)
+        gain = np.maximum(covariance, self.least_covariance) / (variance + self._ridge)
         return Regression(
             gain, self._reference_planes - gain * planes, self._reference_variance - gain * covariance
         )

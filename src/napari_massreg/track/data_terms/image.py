@@ -131,16 +131,20 @@ class ImageTerm(ABC):
         The second value is the correlation that pure noise stays below.
         """
         sums = np.zeros(3)
-        for warp in warps:
+        for warp, sign in zip(warps, self._signs(warps), strict=True):
             images, seen = self._images(warp), self._seen[warp.window]
             for axis in range(seen.ndim):
                 first, second = (
                     seen * np.diff(each, axis=axis, append=each.take([-1], axis)) for each in images
                 )
-                sums += np.vdot(first, second), np.vdot(first, first), np.vdot(second, second)
+                sums += np.vdot(sign * first, second), np.vdot(first, first), np.vdot(second, second)
         count = sum(map(np.count_nonzero, self._seen.values())) + 1
         chance = _CHANCE * max(self.level.smoothing, 0.7) ** (self.lattice.ndim / 2) / np.sqrt(count)
         return float(sums[0] / (np.sqrt(sums[1] * sums[2]) + 1e-300)), float(chance)
+
+    def _signs(self, warps: Sequence[Warp]) -> list[np.ndarray | float]:
+        """For each window, 1 where the model takes the edges to run the same way, and −1 where not."""
+        return [1.0] * len(warps)
 
     def largest_mismatch(self, warps: Sequence[Warp]) -> tuple[float, float]:
         """The largest |W − s·R| where both images see, and the ratio s of their weighted totals."""
