@@ -18,6 +18,7 @@ LAYERS = [  # from the top, as in docs/development.md
     {"series", "epi"},
     {"registration"},
     {"run", "solver"},
+    {"uncertainty"},
     {"exact", "binning"},
     {"track"},
     {"delivery"},

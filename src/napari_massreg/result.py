@@ -12,6 +12,7 @@ import numpy as np
 from .assess.comparison import Comparison
 from .assess.doubt import Doubt
 from .assess.mass_change import mass_change
+from .assess.motion_errors import MotionErrors
 from .deformation import Deformation
 from .options import Options
 
@@ -87,6 +88,10 @@ class Result:
         The fraction of the template's mass that lies outside the reference's view, which ``warped`` lacks.
     deformation : Deformation
         The map, for other images and for points.
+    uncertainty : ndarray or None
+        The standard deviation of each component of ``deformation.displacement``, in pixels and of its shape.
+        It takes in noise, missing texture and wrong minima. It is computed when it is first read, which takes
+        nearly as long as the run did. None for an exact match.
     residual : float
         The largest mismatch of the solver's own densities in any pixel (the paper's DMP).
     energy : float
@@ -140,6 +145,7 @@ class Result:
     keeps_mass: bool = True
     _channels: tuple[Comparison, ...] = field(default=(), repr=False)
     _channel_axis: int | None = field(default=None, repr=False)
+    _find_errors: Callable[[], MotionErrors] | None = field(default=None, repr=False)
 
     @cached_property
     def covered(self) -> np.ndarray:
@@ -155,6 +161,14 @@ class Result:
         ]
         return np.stack(changes, self._channel_axis)
 
+    @cached_property
+    def uncertainty(self) -> np.ndarray | None:
+        return None if self._errors is None else self._errors.deviation()
+
+    @cached_property
+    def _errors(self) -> MotionErrors | None:
+        return None if self._find_errors is None else self._find_errors()
+
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
@@ -163,6 +177,11 @@ class Result:
 def comparison_of(result: Result) -> Comparison | None:
     """The masses that the run compared. It serves the front ends, and is no public name."""
     return result._comparison
+
+
+def errors_of(result: Result) -> MotionErrors | None:
+    """The errors behind ``uncertainty``, which are computed once. It is no public name."""
+    return result._errors
 
 
 def leading_mass_change(result: Result) -> np.ndarray:

@@ -75,6 +75,7 @@ class Objective:
             statistics = first_pass(self._landmarks, spline.warps)
             blocks += weight * total(self._landmarks.gauss_newton(warp, statistics) for warp in spline.warps)
         regulariser, prior = self.regularisation.regulariser, self.regularisation.prior
+        self.blocks = blocks  # the posterior is drawn from them
         self.inverse_hessian = InverseHessian(regulariser, prior, blocks, self.problem.border)
 
     def _refit_images(self, spline: SplineMap) -> np.ndarray:
