@@ -51,7 +51,7 @@ def test_stripes_leave_the_motion_along_them_uncertain():
         rng.poisson(300 * (2 + np.sin(0.5 * (x + shift)) + np.sin(0.21 * (x + shift)))) for shift in (1, 0)
     ]
     along, across = np.median(register(*pair, preset="track").uncertainty, axis=(1, 2))
-    assert along > 5 * across
+    assert along > max(5 * across, 0.5)
 
 
 @pytest.mark.slow

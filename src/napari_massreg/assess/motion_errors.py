@@ -31,7 +31,8 @@ class MotionErrors:
         # One gap is a single sample, so half of it is spread over all directions.
         variance = ndimage.gaussian_filter(variance, _POOLING, axes=axes)
         variance += (squared_gap + squared_gap.mean(axis=0)) / 2
-        return np.sqrt(self._dense(variance, shape or self.shape))
+        coefficients = np.pad(variance, [(0, 0), *[(1, 1)] * len(axes)], mode="edge")
+        return np.sqrt(self._dense(coefficients, shape or self.shape))
 
     def fields(self) -> Iterator[np.ndarray]:
         """Likely errors, each (d, *shape). A figure's ± is the rms of what they change it by."""
@@ -44,7 +45,7 @@ class MotionErrors:
 
 
 def _at_knots(coefficients: np.ndarray) -> np.ndarray:
-    """The values of a (d, *knots) spline at its knots."""
+    """The values of a (d, *knots) spline at the knots in the box."""
     for axis in range(1, coefficients.ndim):
         coefficients = ndimage.correlate1d(coefficients, [1 / 6, 4 / 6, 1 / 6], axis, np.float64, "nearest")
-    return coefficients
+    return coefficients[:, *[slice(1, -1)] * len(coefficients)]

@@ -1,31 +1,34 @@
 """Draw the errors that noise and missing texture leave in a fitted map.
 
-Noise and the prior push the map with a force of the covariance σ²·H, where H is the Gauss-Newton matrix. H is a
-sum of squares Σ AᵀA, so f = σ·Σ Aᵀz is such a force if z is white noise. The map gives way by G⁻¹f, where G is H
-without the gradient of the noise, which pushes but does not hold. For clear images G = H, and this is a draw
-from the Gaussian posterior.
+Noise and the prior push the map with a force of the covariance σ²·H, where H is the Gauss-Newton matrix. H
+is a sum of squares Σ AᵀA, so f = σ·Σ Aᵀz is such a force if z is white noise. The map gives way by G⁻¹f,
+where G is H without the gradient of the noise, which pushes but does not hold. For clear images G = H, and
+this is a draw from the Gaussian posterior.
 
 References
 ----------
 Papandreou and Yuille (2010), "Gaussian sampling by local perturbations".
 """
 
-from itertools import combinations_with_replacement, product
+from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from .data_terms.image import ImageTerm
-from .data_terms.term import first_pass
+from .data_terms.term import first_pass, total
 from .evidence import Spectrum
 from .objective import Objective
 from .preconditioner import InverseHessian
 from .regulariser import Prior, Regulariser, inner
-from .warp import SplineMap
+from .warp import SplineMap, Warp
 
 _WEIGHT_UPDATES = 5  # of the regulariser, from its first guess to the evidence's choice
-_POOLING = 1.0  # knots, over which the share of the noise is measured
+_POOLING = 1.0  # knots, over which the share of the texture that is no noise is measured
+_CHANCE = 0.1  # the scatter of that share, which would otherwise pass for texture
 _LEAST_SHARED = 0.01  # of the stiffness; with none, an error could be infinite
+
 
 class Posterior:
     """The Gaussian around the map of an objective's warper. It refits the objective's weights."""
@@ -37,7 +40,11 @@ class Posterior:
         spectrum = Spectrum(objective.warper.estimate.lattice, shared)
         for _ in range(_WEIGHT_UPDATES):
             weights.refit(spectrum, spline.coefficients, objective.noise, 0.0)
-        self._regulariser, self._prior, self._border = weights.regulariser, weights.prior, objective.problem.border
+        self._regulariser, self._prior, self._border = (
+            weights.regulariser,
+            weights.prior,
+            objective.problem.border,
+        )
         self.noise = objective.noise
         self.inverse_hessian = InverseHessian(self._regulariser, self._prior, shared, self._border)
 
@@ -50,50 +57,42 @@ class Posterior:
 
 
 def _without_noise(objective: Objective, spline: SplineMap) -> np.ndarray:
-    """The Gauss-Newton blocks of the edges that both images show.
+    """The Gauss-Newton blocks, with only those edges of the images that both of them show.
 
     The blocks hold Σ w·∇P·∇Pᵀ, for the prediction P. The gradient of its noise counts there as texture, even
-    along stripes. It drops out of Σ w·∇R·∇Pᵀ, which differs by the term with the residual r = R − P.
+    along stripes. It drops out of Σ w·∇R·∇Pᵀ, so the ratio of the two is the share that is no noise.
     """
-    blocks, ndim = objective.blocks, len(spline.coefficients)
-    change = np.zeros_like(blocks[:-1, :-1])
+    ndim, others, sums = len(spline.coefficients), np.zeros_like(objective.blocks), []
     for term, weight in objective.terms:
-        if isinstance(term, ImageTerm):
-            change += weight * _residual_products(term, spline)
-    whole, change = (
-        np.moveaxis(ndimage.gaussian_filter(each, _POOLING, axes=range(2, 2 + ndim)), (0, 1), (-2, -1))
-        for each in (blocks[:-1, :-1], change)
-    )
-    # Along each principal direction of the texture, the share that is no noise.
+        statistics = first_pass(term, spline.warps)
+        for warp in spline.warps:
+            if isinstance(term, ImageTerm):
+                sums.append(weight * _gradient_products(term, warp, statistics))
+            else:
+                others += weight * term.gauss_newton(warp, statistics)
+    pooled = ndimage.gaussian_filter(total(sums), _POOLING, axes=range(3, 3 + ndim))
+    whole, shared = np.moveaxis(pooled, (1, 2), (-2, -1))
     stiffness, directions = np.linalg.eigh(whole)
-    lost = -(directions * (change @ directions)).sum(axis=-2) / np.maximum(stiffness, 1e-300)
-    roots = np.sqrt(np.clip(1 - lost, _LEAST_SHARED, 1))
-    scale = np.zeros_like(blocks)
+    shares = (directions * (shared @ directions)).sum(axis=-2) / np.maximum(stiffness, 1e-300)
+    roots = np.sqrt(np.clip((shares - _CHANCE) / (1 - _CHANCE), _LEAST_SHARED, 1))
+    scale = np.zeros_like(others)
     scale[:-1, :-1] = np.einsum("...ak,...k,...bk->ab...", directions, roots, directions)
     scale[-1, -1] = 1
-    return np.einsum("ac...,cb...->ab...", np.einsum("ac...,cb...->ab...", scale, blocks), scale)
+    half = np.einsum("ac...,cb...->ab...", scale, objective.blocks - others)
+    return np.einsum("ac...,cb...->ab...", half, scale) + others
 
 
-def _residual_products(term: ImageTerm, spline: SplineMap) -> np.ndarray:
-    """The symmetric part of Σ w·∇r·∇Pᵀ around each knot, of shape (d, d, *knots)."""
-    ndim, *knots = spline.coefficients.shape
-    sums, statistics = np.zeros((ndim, ndim, *knots)), first_pass(term, spline.warps)
-    for warp in spline.warps:
-        residual = term.residual(warp, statistics)[1]
-        of_residual, of_prediction = (
-            [_slope(each, axis) / step for axis, step in enumerate(term.level.grid.spacing)]
-            for each in (residual, term.reference(warp.window) - residual)
-        )
-        for a, b in combinations_with_replacement(range(ndim), 2):
-            products = (of_residual[a] * of_prediction[b] + of_residual[b] * of_prediction[a]) / 2
-            sums[a, b] += warp.from_knots.adjoint(term.weights[warp.window], products)
-            sums[b, a] = sums[a, b]
+def _gradient_products(term: ImageTerm, warp: Warp, statistics: Any) -> np.ndarray:
+    """Σ w·∇P·∇Pᵀ and Σ w·∇R·∇Pᵀ around each knot, of shape (2, d, d, *knots)."""
+    (ndim, *knots), spacing = warp.coefficients.shape, term.level.grid.spacing
+    reference, sums = term.reference(warp.window), np.zeros((2, ndim, ndim, *knots))
+    predicted = np.gradient(reference - term.residual(warp, statistics)[1], *spacing)
+    seen = np.gradient(reference, *spacing)
+    for b in range(ndim):
+        weighted = term.weights[warp.window] * predicted[b]
+        for a in range(ndim):
+            sums[:, a, b] = [warp.from_knots.adjoint(weighted, each[a]) for each in (predicted, seen)]
     return sums
-
-
-def _slope(image: np.ndarray, axis: int) -> np.ndarray:
-    """The derivative of the cubic spline through the pixels. Differences would miss the finest noise."""
-    return np.gradient(ndimage.spline_filter1d(image, 3, axis), axis=axis)
 
 
 def _forces(

@@ -28,6 +28,7 @@ _WIDENING, _FAINT_POWER = 1.6, 0.35
 # less than kept mass, so most of a gap between these two is the opposite run's own error.
 _GAP_OF_ONE_MODEL, _GAP_OF_TWO_MODELS = 1.3, 0.7
 _LOOSE_TOLERANCE = 0.01
+_CHOSEN_AFRESH = ("preset", "alpha", "curvature", "smoothing", "max_iterations")
 
 
 class _Refit(TrackRun):
@@ -57,8 +58,8 @@ def draws_and_gap(
     The images choose the smoothing and the regulariser, whatever the run had. A map that was held too stiff
     would otherwise pass for a certain one.
     """
-    chosen = {"preset": "track", "alpha": None, "curvature": None, "smoothing": None, "max_iterations": None}
-    options = Options(**{name: getattr(options, name) for name in SPECS} | chosen)
+    kept = {name: getattr(options, name) for name in SPECS if name not in _CHOSEN_AFRESH}
+    options = Options(preset="track", **kept)
     run = _Refit(channels, deformation.spacing, options, None, landmarks)
     lattice, draws = _draws(run.objective_at(deformation, keeps_mass))
     backward = _backward_map(channels, deformation.spacing, options, landmarks)
