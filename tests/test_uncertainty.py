@@ -1,6 +1,7 @@
 """Error bars on the motion."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,6 +20,11 @@ def coverage(scene, result):
     """The share of the true displacement's components that lie in the 90% intervals."""
     inside = abs(result.deformation.displacement - scene.truth) < 1.645 * result.uncertainty
     return inside[:, scene.seen].mean()
+
+
+def two_contrasts(**motion):
+    scene = views(counts=1000, **motion)
+    return replace(scene, template=scene.template.max() - scene.template)
 
 
 def test_the_draws_have_the_covariance_of_the_posterior_if_the_images_are_clear():
@@ -64,8 +70,9 @@ def test_stripes_leave_the_motion_along_them_uncertain():
         (lambda: views((128, 140), 3, counts=100, grain=3), {"preset": "track", "binning": (2, 3)}),
         (lambda: views((24, 28, 26), 1, counts=300), {"preset": "track"}),
         (lambda: stains(shift=2), {"preset": "track", "channel_axis": 0}),
+        (lambda: two_contrasts(shift=2), {"preset": "track"}),
     ],
-    ids=["motion", "relaxed SQP", "turned", "binned", "volume", "channels"],
+    ids=["motion", "relaxed SQP", "turned", "binned", "volume", "channels", "two contrasts"],
 )
 def test_every_kind_of_fit_has_intervals_of_the_right_size(scene, options):
     scene = scene()

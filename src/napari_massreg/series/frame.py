@@ -42,6 +42,7 @@ class FrameReport:
     mismatch_after: float | None = None
     doubts: tuple[Doubt, ...] = ()
     keeps_mass: bool | None = None  # None if no pair was fitted, and in early folders
+    match: str | None = None  # what was matched, "brightness" or "structure"; None likewise
 
     @property
     def converged(self) -> bool:
@@ -137,7 +138,8 @@ def register_frame(
         guess is not None and not is_sound(result)
     ):  # after a jolt, a neighbour's motion misleads
         afresh = solved(target, given, None, stop)
-        is_worse = is_sound(result) and afresh.mismatch_after > _CLEARLY_WORSE * result.mismatch_after
+        is_comparable = is_sound(result) and afresh.options.match == result.options.match
+        is_worse = is_comparable and afresh.mismatch_after > _CLEARLY_WORSE * result.mismatch_after
         if is_sound(afresh) and not is_worse:
             result, guess = afresh, None
     report = FrameReport(
@@ -155,6 +157,7 @@ def register_frame(
         float(result.mismatch_after),
         result.doubts,
         result.keeps_mass,
+        result.options.match,
     )
     if cause := unrelated(result.doubts):
         return FinishedFrame(replace(report, status=FAILED, message=f"Failed: {cause}"))

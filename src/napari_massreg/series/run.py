@@ -24,7 +24,7 @@ from .movie.run import MovieRun, check_movie_options
 from .movie.store import MovieStore
 from .plan import CHAIN_LENGTH, Plan
 from .result import SeriesResult, SeriesStep, store_of
-from .state import MANIFEST, START_AGAIN, Manifest
+from .state import MANIFEST, START_AGAIN, Manifest, resumed_options
 from .store import FolderStore, MemoryStore, PairStore, resumes
 from .survey import Survey
 from .workers import Stop, check_cluster, workers_on
@@ -150,6 +150,7 @@ def iterate_series(
         checked_options(options, settings),
     )
     count, shape, folder = inputs.shape[0], inputs.shape[1:], None if output is None else Path(output)
+    options = resumed_options(options, folder, overwrite)
     mask, spacing = checked_mask(mask, shape, "mask"), checked_spacing(spacing, len(shape))
     reference = checked_reference(reference, options, count)
     if not isinstance(reference, int | str) and np.shape(reference) != inputs.frame_shape:

@@ -81,8 +81,6 @@ class Manifest:
         now, then = (vars(each) | asdict(each.options) | {"options": None} for each in (self, earlier))
         if earlier.chain_length is None:
             del now["chain_length"]
-        if then["match"] == "brightness" and "match" not in given_values(self.options):
-            del now["match"]
         return [name for name, value in now.items() if then[name] != value]
 
 

@@ -14,7 +14,7 @@ from ..core.pair import Landmarks, Masses
 from ..deformation import Deformation
 from ..options import SPECS, Options
 from .initialisation import _from_deformation
-from .models import MODELS
+from .models import FreeMass, KeptMass, Structure
 from .multilevel import Candidate, Multilevel
 from .objective import Objective
 from .pair import TrackRun
@@ -41,7 +41,8 @@ class _Refit(TrackRun):
         is_held = not problem.border.is_open and not options.prealign
         motion = np.eye(lattice.ndim + 1) if is_held else None
         estimate = _from_deformation(deformation, self._grid, lattice, motion)
-        (model,) = MODELS["none" if keeps_mass else "free"]
+        by_brightness = KeptMass() if keeps_mass else FreeMass()
+        model = Structure(is_near=True) if options.match == "structure" else by_brightness
         multilevel = Multilevel(pyramid, problem, self._is_folded)
         return multilevel._objective(level, Candidate(model, estimate, estimate), True)
 
