@@ -30,7 +30,11 @@ def test_tracking_finds_the_shift_in_full_pixels_with_masks_landmarks_and_a_star
     reference, template = shifted_texture((91, 100), (4, -6))
     mask = np.indices(reference.shape)[1] > 20
     template[:30, :30], points = np.nan, np.array([[50.0, 60.0], [70.0, 40.0]])
-    given = {"mask": mask, "template_mask": np.isfinite(template), "landmarks": (points, points + [4, -6])}
+    given = {
+        "mask": mask,
+        "template_mask": np.isfinite(template),
+        "landmarks": (points, np.add(points, [4, -6])),
+    }
     first = register(reference, template, preset="track", binning=2, **given)
     again = register(reference, template, preset="track", binning=2, initial=first, **given)
     for result in (first, again):

@@ -36,8 +36,10 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         after = list(map(Comparison.mismatch, shown, differences))
         is_finished = update.status is not Status.UNFINISHED
         found = doubts(leading, before[leader], after[leader], options) if is_finished else ()
+        whole = [_with_defects(each, "density") for each in comparisons]
+        warped = whole if is_density else [_with_defects(each, "intensity") for each in shown]
     lost, warnings = (
-        0.0 if closed and not options.prealign else _lost_fraction(comparisons),
+        0.0 if closed and not options.prealign else _lost_fraction(whole),
         channels.warnings + solution.warnings,
     )
     if lost > _NOTABLE_LOSS and closed:
@@ -53,7 +55,7 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         deformation=solution.deformation,
         densities=solution.densities,
         history=history,
-        warped=joined([each.pair.scale.from_mass(each.carried) for each in shown], channels.axis),
+        warped=joined([each.pair.scale.from_mass(each.carried) for each in warped], channels.axis),
         difference=joined(differences, channels.axis),
         mass_outside=lost,
         mismatch_before=_pooled(before, comparisons),
@@ -70,6 +72,14 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
 def _as_intensity(comparison: Comparison) -> Comparison:
     """The comparison with a warp that keeps the template's values, not its mass."""
     return replace(comparison, carried=comparison.deformation.warp(comparison.pair.template, "intensity"))
+
+
+def _with_defects(comparison: Comparison, kind: str) -> Comparison:
+    """The comparison with the template as it was given. Its total is kept, a hot pixel's share included."""
+    if (template := comparison.pair.template_with_defects) is None:
+        return comparison
+    carried = comparison.deformation.warp(template, kind)
+    return replace(comparison, pair=replace(comparison.pair, template=template), carried=carried)
 
 
 def may_hide_offset(options: Options) -> bool:

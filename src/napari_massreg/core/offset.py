@@ -7,12 +7,12 @@ import numpy as np
 from scipy import ndimage
 
 from ..errors import InputError
+from .defects import without_defects
 from .noise import is_noise_around_zero
 
 AIR = -1000.0  # in Hounsfield units
 _BELOW_ANY_AIR, _PADDING_AT_MOST = -1200.0, -1400.0  # scanners pad with −1500, −2000, −2048, −3024 or less
 _LEAST_PADDING, _MOST_STRAYS = 0.001, 0.005  # shares of the pixels
-_HOT_FACTOR = 2.0  # how far a lone pixel may outshine everything that is wider than one pixel
 _DARKEST = 1e-3  # of white; the optical density of black has no bound
 _WHITE_WIDTH = 0.03
 
@@ -52,7 +52,7 @@ def mass_scale(
         return MassScale()
     if any(padding(image) is not None for image in images):
         return MassScale(AIR)
-    images = [without_lone_extremes(image) for image in images]
+    images = [without_defects(image) for image in images]
     if all(is_noise_around_zero(image) for image in images):
         return MassScale()
     return MassScale(min(float(image.min()) for image in images))
@@ -98,16 +98,3 @@ def bright_ground(image: np.ndarray) -> float | None:
     is_ground = share > 0.5 or (share > 0.25 and at > below)
     darker, brighter = white - np.percentile(image, 0.5), np.percentile(image, 99.5) - white
     return white if is_ground and darker > max(3 * brighter, 2 * _WHITE_WIDTH * white) else None
-
-
-def without_lone_extremes(image: np.ndarray) -> np.ndarray:
-    """Clip values that no two adjacent pixels come near, unless such points are all that the image shows."""
-    high, low = -np.inf, np.inf
-    for axis in np.flatnonzero(np.array(image.shape) > 1):
-        layers = np.moveaxis(image, axis, 0)
-        high = max(high, np.minimum(layers[1:], layers[:-1]).max())
-        low = min(low, np.maximum(layers[1:], layers[:-1]).min())
-    if high <= low:
-        return image
-    reach = (_HOT_FACTOR - 1) * (high - min(low, 0))
-    return np.clip(image, min(low, 0) - reach, high + reach)

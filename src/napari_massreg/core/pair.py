@@ -7,8 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from .checks import MASK_NAMES, check_values, checked_landmarks, checked_mask
+from .defects import pair_without_defects
 from .filling import filled
-from .offset import AIR, MassScale, mass_scale, padding, without_lone_extremes
+from .offset import AIR, MassScale, mass_scale, padding
 
 Masks = tuple[np.ndarray | None, np.ndarray | None]  # the reference's and the template's; None is all pixels
 Landmarks = tuple[np.ndarray, np.ndarray]
@@ -18,7 +19,7 @@ _UNEQUAL_TOTALS = 0.1
 
 @dataclass(frozen=True)
 class Pair:
-    """What results are made from: each image's mass in its own units, 0 outside its mask."""
+    """What results are made from: each image's mass in its own units, without defects, 0 outside its mask."""
 
     reference: np.ndarray
     template: np.ndarray
@@ -26,11 +27,12 @@ class Pair:
     masks: Masks
     landmarks: Landmarks | None
     warnings: tuple[str, ...]
+    template_with_defects: np.ndarray | None = None  # what is delivered, if there are any
 
 
 @dataclass(frozen=True)
 class Masses:
-    """What solvers start from: free of hot pixels, continued beyond the masks, and each with a mean of 1."""
+    """What solvers start from: free of defects, continued beyond the masks, and each with a mean of 1."""
 
     reference: np.ndarray
     template: np.ndarray
@@ -66,36 +68,36 @@ def prepared_pair(
             )
             mask, offset = ~padded if mask is None else mask & ~padded, AIR if offset is None else offset
         images[name], inside[name] = filled(image, mask), mask
-    clipped = {name: without_lone_extremes(image) for name, image in images.items()}
-    for name, image in clipped.items():
-        if count := np.count_nonzero(image != images[name]):
-            warnings.append(
-                f"The {name} has {count} lone pixel(s) far outside the range of the rest. "
-                "They were clipped for solving; the warped image keeps them."
-            )
-    scale = mass_scale(list(clipped.values()), offset, contrast)
-    if offset is None and contrast == "bright" and min(image.min() for image in clipped.values()) < 0:
+    mended = dict(zip(images, pair_without_defects(list(images.values())), strict=True))
+    counts = {name: np.count_nonzero(image != images[name]) for name, image in mended.items()}
+    warnings += [
+        f"The {name} has {count} lone pixel(s) that look like a camera's defects. They were filled in for "
+        "solving and comparing" + ("; the warped image keeps them." if name == "template" else ".")
+        for name, count in counts.items()
+        if count
+    ]
+    scale = mass_scale(list(mended.values()), offset, contrast)
+    if offset is None and contrast == "bright" and min(image.min() for image in mended.values()) < 0:
         warnings.append(
             f"The images have negative values; mass is counted from the lowest one, {scale.offset:.6g}."
             if scale.offset
             else "The images have negative values, which were taken for noise; mass is counted from 0."
         )
-    amounts, means = zip(
-        *(_with_mean_one(image, scale, name) for name, image in clipped.items()), strict=True
-    )
+    amounts, means = zip(*(_with_mean_one(image, scale, name) for name, image in mended.items()), strict=True)
     both: Masks = inside["reference"], inside["template"]
     if closed and all(mask is None for mask in both) and min(means) < (1 - _UNEQUAL_TOTALS) * max(means):
         warnings.append(
             f"The template's total is {means[1] / means[0]:.3g} times the reference's, "
             "so the images may not show the same mass. They were scaled to equal totals for solving."
         )
-    reference, template = (
-        scale.to_mass(image) if mask is None else np.where(mask, scale.to_mass(image), 0.0)
-        for image, mask in zip(images.values(), both, strict=True)
-    )
-    return Pair(reference, template, scale, both, points, tuple(warnings)), Masses(
-        amounts[0], amounts[1], both
-    )
+
+    def mass(image: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+        return scale.to_mass(image) if mask is None else np.where(mask, scale.to_mass(image), 0.0)
+
+    reference, template = map(mass, mended.values(), both)
+    whole = mass(images["template"], both[1]) if counts["template"] else None
+    pair = Pair(reference, template, scale, both, points, tuple(warnings), whole)
+    return pair, Masses(amounts[0], amounts[1], both)
 
 
 def _with_mean_one(image: np.ndarray, scale: MassScale, name: str) -> tuple[np.ndarray, float]:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..binning import binned_shape
 from ..core.channels import joined, split
 from ..core.checks import checked_mask
 from ..core.run_folder import owned_steps, owning
@@ -159,6 +160,7 @@ def iterate_series(
             "Give a frame's index, or an image of that shape."
         )
     check_cluster(cluster)
+    binned_shape(shape, options)  # raises here, and not in every frame
     if not isinstance(chain_length, Integral) or chain_length < 1:
         raise InputError(f"The chain length is {chain_length!r}; it must be a whole number of at least 1.")
     layout: dict[str, Any] = {"channel_axis": inputs.channel_axis, "channels": inputs.channels}
