@@ -17,6 +17,7 @@ LAYERS = [  # from the top, as in docs/development.md
     {"io", "samples"},
     {"series", "epi"},
     {"registration"},
+    {"large"},
     {"run", "solver"},
     {"uncertainty"},
     {"exact", "binning"},

@@ -1,18 +1,21 @@
 """`register` and `iterate`: from two images to a `Result`."""
 
+import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .core.checks import checked_axis, checked_images, without_axis
+from .core.checks import checked_axis, checked_images, checked_landmarks, without_axis
 from .deformation import Deformation
 from .deformation.checks import checked_spacing
 from .errors import InputError
+from .large.choice import steps_of
+from .large.inputs import checked_input
+from .large.overview import Request
 from .options import Options, checked_options
 from .result import Result, Step
-from .run import Run
 from .track.movie.stabiliser import Stabiliser
 
 _LONGEST = 1e6  # in pixels
@@ -29,13 +32,17 @@ def iterate(
     template_mask: Any = None,
     landmarks: Any = None,
     channel_axis: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    cluster: Any = None,
     **settings: Any,
 ) -> Iterator[Step]:
     """Like `register`, but yield a `Step` after each iteration. Leave the loop to cancel.
 
     Parameters
     ----------
-    reference, template, spacing, options, initial, mask, template_mask, landmarks, channel_axis, **settings
+    reference, template, spacing, options, initial, mask, template_mask, landmarks, channel_axis
+        As in `register`.
+    output, cluster, **settings
         As in `register`.
 
     Yields
@@ -46,7 +53,7 @@ def iterate(
     Raises
     ------
     InputError
-        At the call, before the first step.
+        At the call, before the first step. Only images that are read block by block show bad values later.
 
     Examples
     --------
@@ -64,7 +71,7 @@ def iterate(
             "For two images, use the preset 'track'."
         )
     reference, template = checked_images(reference, template, channel_axis)
-    axis = checked_axis(channel_axis, reference.ndim)
+    axis = checked_axis(channel_axis, len(reference.shape))
     shape = without_axis(reference.shape, axis)
     if initial is not None:
         earlier = initial.deformation if isinstance(initial, Result) else initial
@@ -83,8 +90,12 @@ def iterate(
             f"The spacing is {spacing} and the curvature is {options.curvature}; neither may exceed "
             f"{_LONGEST:g} times the smallest spacing. Give them in the same unit."
         )
-    given: dict[str, Any] = {"masks": (mask, template_mask), "landmarks": landmarks, "channel_axis": axis}
-    return iter(Run(reference, template, spacing, options, initial, **given))
+    first, second = (
+        checked_input("reference", reference, mask, axis),
+        checked_input("template", template, template_mask, axis),
+    )
+    request = Request((first, second), spacing, options, initial, checked_landmarks(landmarks, shape))
+    return steps_of(request, output, cluster)
 
 
 def register(
@@ -98,6 +109,8 @@ def register(
     template_mask: Any = None,
     landmarks: Any = None,
     channel_axis: int | None = None,
+    output: str | os.PathLike[str] | None = None,
+    cluster: Any = None,
     **settings: Any,
 ) -> Result:
     """Find the deformation of least elastic energy that carries the template's mass onto the reference.
@@ -105,7 +118,7 @@ def register(
     Parameters
     ----------
     reference, template : array_like
-        Two 2D or 3D images of one shape.
+        Two 2D or 3D images of one shape. Large ones may be dask or Zarr arrays, or memory maps.
     spacing : float or sequence of float, optional
         A pixel's size along each axis.
     options : Options, optional
@@ -120,6 +133,13 @@ def register(
         The axis of the images that holds their channels, as in scikit-image. All channels then drive one map,
         each weighted by its own noise, with the presets "track" and "motion". The spacing, the masks and the
         landmarks leave this axis out.
+    output : path, optional
+        A folder for the result's images, as multiscale OME-Zarr. They then come back as dask arrays, and the
+        same call resumes a run that was stopped. Without it, images past 4096² or 256³ pixels use a temporary
+        folder.
+    cluster : str or distributed.Client, optional
+        A dask cluster, or its scheduler's address, whose workers take the blocks of large images. They must
+        see the folder ``output``.
     **settings
         Any field of `Options`; it wins over ``options``.
 
@@ -146,6 +166,7 @@ def register(
     (True, True)
     """
     given = {"initial": initial, "mask": mask, "template_mask": template_mask, "landmarks": landmarks}
+    given |= {"output": output, "cluster": cluster}
     steps = iterate(
         reference, template, spacing, options=options, channel_axis=channel_axis, **given, **settings
     )

@@ -1,6 +1,7 @@
 """Accept arrays as users have them, or refuse them with the cause."""
 
 import math
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +17,6 @@ NO_OVERLAP = (
 SHORTEST_AXIS = 4
 MOST_PIXELS = {2: 4096**2, 3: 256**3}
 MOST_CHANNELS = 64
-_FULL_CHANNELS = 3  # of the largest size; each takes memory of its own
 
 
 def real_array(value: Any, name: str) -> np.ndarray:
@@ -31,8 +31,11 @@ def real_array(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def check_shape(shape: tuple[int, ...], name: str) -> None:
-    """Refuse an image that cannot be registered, without reading it."""
+def check_shape(shape: tuple[int, ...], name: str, most: Mapping[int, int] | None = MOST_PIXELS) -> None:
+    """Refuse an image that cannot be registered, without reading it.
+
+    ``most`` holds the limit of pixels for each number of axes. With None, any size passes.
+    """
     shape = tuple(int(n) for n in shape)
     if len(shape) not in MOST_PIXELS:
         raise InputError(
@@ -48,10 +51,10 @@ def check_shape(shape: tuple[int, ...], name: str) -> None:
             f"The {name} is too small: its shape is {shape}, and each axis needs at least "
             f"{SHORTEST_AXIS} pixels.{remedy}"
         )
-    if math.prod(shape) > MOST_PIXELS[len(shape)]:
+    if most and math.prod(shape) > most[len(shape)]:
         raise InputError(
             f"The {name} is too large: its shape is {shape}, and the limit is "
-            f"{MOST_PIXELS[len(shape)]:,} pixels. Crop it, or bin it."
+            f"{most[len(shape)]:,} pixels. Crop it, or bin it."
         )
 
 
@@ -72,24 +75,19 @@ def without_axis(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
 
 
 def check_channel_shape(shape: tuple[int, ...], axis: int | None, name: str) -> None:
-    """`check_shape` for an image whose channels lie along ``axis``."""
+    """`check_shape` for an image of any size, whose channels lie along ``axis``."""
     if axis is None:
-        return check_shape(shape, name)
+        return check_shape(shape, name, None)
     if len(shape) - 1 not in MOST_PIXELS or not 0 < shape[axis] <= MOST_CHANNELS:
         raise InputError(
             f"The {name} has shape {tuple(shape)}, with its channels along axis {axis}. It must have 1 to "
             f"{MOST_CHANNELS} channels, each a 2D image or a 3D volume. Check channel_axis."
         )
-    check_shape(without_axis(shape, axis), f"{name}'s channel")
-    if math.prod(shape) > (limit := _FULL_CHANNELS * MOST_PIXELS[len(shape) - 1]):
-        raise InputError(
-            f"The {name} is too large: its shape is {tuple(shape)}, and the limit is {limit:,} values in all "
-            "channels. Crop it, bin it, or use fewer channels."
-        )
+    check_shape(without_axis(shape, axis), f"{name}'s channel", None)
 
 
-def checked_images(reference: Any, template: Any, channel_axis: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    """Copies of both images in double precision. Lazy data is read only once its shape has passed."""
+def checked_images(reference: Any, template: Any, channel_axis: Any = None) -> tuple[Any, Any]:
+    """Both images, with one shape and real values. Lazy data is not read."""
     images = {"reference": reference, "template": template}
     for name, image in images.items():
         if not hasattr(image, "shape"):
@@ -103,15 +101,25 @@ def checked_images(reference: Any, template: Any, channel_axis: Any = None) -> t
             f"The reference has shape {shapes[0]} and the template has shape {shapes[1]}. "
             "Crop, pad or resample them to one shape."
         )
-    return _values(images["reference"], "reference"), _values(images["template"], "template")
+    for name, image in images.items():
+        _check_type(image, name)
+    return images["reference"], images["template"]
 
 
-def _values(image: Any, name: str) -> np.ndarray:
+def _check_type(image: Any, name: str) -> None:
+    if isinstance(dtype := getattr(image, "dtype", None), np.dtype):
+        real_array(np.empty(0, dtype), name)
     if np.ma.is_masked(image):
         raise InputError(
             f"The {name} has masked pixels. Pass its .data, and ~its .mask as {MASK_NAMES[name]}; "
             "or give them a value, for example with .filled(0)."
         )
+
+
+def image_values(image: Any, name: str) -> np.ndarray:
+    """A copy of an image in double precision."""
+    if not hasattr(image, "__array__") and hasattr(image, "__getitem__"):
+        image = image[(slice(None),) * len(image.shape)]
     with np.errstate(over="ignore"):
         return np.array(real_array(image, name), np.float64, order="C")
 

@@ -4,7 +4,9 @@ A client makes itself dask's default scheduler. Our arrays read this machine's f
 workers may not see, and sending each slice there and back would only be slow.
 """
 
+import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 from uuid import uuid4
@@ -29,6 +31,49 @@ def computed(array: Any) -> np.ndarray:
     layers = getattr(getattr(array, "dask", None), "layers", ())
     is_ours = any(str(name).startswith(_PREFIX) for name in layers)
     return np.asarray(array.compute(scheduler=_HERE) if is_ours else array)
+
+
+def read_window(array: Any, window: tuple[slice, ...]) -> Any:
+    """A window of an array's last axes. A dask array is computed in this thread, even on a worker."""
+    part = array[(*[slice(None)] * (len(array.shape) - len(window)), *window)]
+    if not hasattr(part, "__dask_graph__"):
+        return part
+    return part.compute() if is_on_cluster(part) else part.compute(scheduler="synchronous")
+
+
+def is_on_cluster(array: Any) -> bool:
+    """Whether a dask array was persisted on a cluster, so that only its client can compute it."""
+    if "distributed" not in sys.modules or not hasattr(array, "__dask_graph__"):
+        return False
+    return bool(sys.modules["distributed"].futures_of(array))
+
+
+def lazy_windows(
+    read: Callable[[tuple[slice, ...]], np.ndarray],
+    leading: tuple[int, ...],
+    shape: tuple[int, ...],
+    tile: tuple[int, ...],
+    dtype: Any,
+) -> Any:
+    """A `lazy_array` of the shape (*leading, *shape), whose tiles are ``read(window)``."""
+    chunks = [(n,) for n in leading] + [
+        (step,) * (n // step) + (n % step,) * bool(n % step) for n, step in zip(shape, tile, strict=True)
+    ]
+    return lazy_array(_Tiles(read, shape, tile), tuple(chunks), dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tiles:
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+    shape: tuple[int, ...]
+    tile: tuple[int, ...]
+
+    def __call__(self, block_id: tuple[int, ...]) -> np.ndarray:
+        places = zip(block_id[-len(self.shape) :], self.tile, self.shape, strict=True)
+        return self.read(tuple(slice(k * step, min((k + 1) * step, n)) for k, step, n in places))
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)  # or dask would pickle all that `read` holds
 
 
 @cache

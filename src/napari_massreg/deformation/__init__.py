@@ -1,6 +1,7 @@
 """The map φ from the reference to the template: points, conservative warp, folds and storage."""
 
-from .constructors import from_faces, from_nodes, from_spline, scaled
+from .constructors import from_faces, from_mapped_spline, from_nodes, from_spline, scaled
+from .lazy import lazy_map, lazy_warp
 from .mapping import Deformation
 from .parts import (
     affine_of,
@@ -9,11 +10,12 @@ from .parts import (
     has_folds,
     mass_outside,
     node_displacement,
+    with_known_folds,
 )
 from .resampling import fraction_outside, resample
 from .resizing import resized
 from .storage import SUFFIX
-from .windows import cells_in, displacement_in, source_window, strain_in, warp_in
+from .windows import cells_in, displacement_in, folds_in, source_window, strain_in, warp_in
 
 __all__ = [
     "SUFFIX",
@@ -23,11 +25,15 @@ __all__ = [
     "coefficients_of",
     "displacement_in",
     "elastic_displacement",
+    "folds_in",
     "fraction_outside",
     "from_faces",
+    "from_mapped_spline",
     "from_nodes",
     "from_spline",
     "has_folds",
+    "lazy_map",
+    "lazy_warp",
     "mass_outside",
     "node_displacement",
     "resample",
@@ -36,4 +42,5 @@ __all__ = [
     "source_window",
     "strain_in",
     "warp_in",
+    "with_known_folds",
 ]

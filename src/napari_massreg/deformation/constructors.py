@@ -41,6 +41,15 @@ def from_spline(
     )
 
 
+def from_mapped_spline(
+    coefficients: np.ndarray, shape: Sequence[int], spacing: Sequence[float], boundary: str, affine: Any
+) -> Deformation:
+    """`from_spline` for the solver's own coefficients in a read-only memory map, without a copy."""
+    parts = tuple(np.asarray(coefficients))
+    field = spline.SplineField(spline.LAYOUT, tuple(shape), parts, boundary == "sliding", boundary != "open")
+    return Deformation(field, tuple(spacing), affine)
+
+
 def from_faces(
     faces: Sequence[np.ndarray], spacing: Sequence[float] | None, *, sliding: bool = False, affine: Any = None
 ) -> Deformation:

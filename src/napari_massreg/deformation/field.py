@@ -129,9 +129,9 @@ class Field:
     def blocks(self) -> list[Block]:
         return list(_blocks(self.shape))
 
-    def blocks_that_may_fold(self) -> Iterator[Block]:
-        """Blocks that hold every folded cell."""
-        return _blocks(self.shape)
+    def blocks_that_may_fold(self, window: Block | None = None) -> Iterator[Block]:
+        """Blocks that hold every folded cell, or every one of a ``window``."""
+        return _blocks(self.shape) if window is None else iter([window])
 
     def blocks_that_may_reach(self, targets: np.ndarray, affine: np.ndarray) -> Iterator[Block]:
         """Blocks that hold every origin of the (d, count) ``targets`` under x + u(x) and then ``affine``.

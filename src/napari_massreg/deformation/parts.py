@@ -22,6 +22,12 @@ def has_folds(deformation: Deformation) -> bool:
     return deformation._has_folds
 
 
+def with_known_folds(deformation: Deformation, has_any: bool) -> Deformation:
+    """The deformation, spared its own search for folds, which a caller has made window by window."""
+    vars(deformation)["_has_folds"] = has_any
+    return deformation
+
+
 def node_displacement(deformation: Deformation) -> np.ndarray:
     """φ(x) − x on the half grid, whose node j lies at (j − 1)/2."""
     field = deformation._field

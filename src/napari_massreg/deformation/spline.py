@@ -18,6 +18,7 @@ MOST_PIXELS, LONGEST_AXIS = 10**12, 10**7
 
 _ROUNDING = 1e-9  # pixels
 _FOLD_MARGIN = 1e-6
+_MOST_TESTED = 2**18  # coefficients at once, which bounds the memory of the test for folds
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +66,15 @@ class SplineField(Field):
             _sum_at_nodes(coefficients.reshape(-1, *coefficients.shape[-2:]), samples, weights, nodes, out)
         return u
 
-    def blocks_that_may_fold(self) -> Iterator[Block]:
-        pending = [self.whole]
+    def blocks_that_may_fold(self, window: Block | None = None) -> Iterator[Block]:
+        pending = [window or self.whole]
         while pending:
-            if not _cannot_fold(self._control_points(block := pending.pop())):
+            block = pending.pop()
+            if self.components[0][self.samples_of(block, 0)].size > _MOST_TESTED and not fits_one_block(
+                block
+            ):
+                pending += halves(block)
+            elif not _cannot_fold(self._control_points(block)):
                 if fits_one_block(block):
                     yield block
                 else:

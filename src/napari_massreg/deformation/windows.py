@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.lazy import read_window
 from ..errors import InputError
 from .cells import measure
 from .checks import checked_kind, real_array
@@ -27,6 +28,15 @@ def displacement_in(deformation: Deformation, window: Block) -> np.ndarray:
 def cells_in(deformation: Deformation, window: Block) -> tuple[np.ndarray, np.ndarray]:
     """`Deformation.jacobian` and `Deformation.folded` in a window."""
     return measure(deformation._field.cropped(_checked(window, deformation.shape)), deformation._affine)
+
+
+def folds_in(deformation: Deformation, window: Block) -> np.ndarray:
+    """The indices of a window's folded cells, of shape (n, d). Most of a spline's need no measuring."""
+    window, field = _checked(window, deformation.shape), deformation._field
+    found = [np.empty((0, len(window)), int)]
+    for block in field.blocks_that_may_fold(window):
+        found.append(np.argwhere(measure(field.cropped(block))[1]) + [cells.start for cells in block])
+    return np.concatenate(found)
 
 
 def strain_in(deformation: Deformation, window: Block) -> np.ndarray:
@@ -59,7 +69,7 @@ def warp_in(deformation: Deformation, template: Any, window: Block, kind: str = 
     if tuple(template.shape[-len(window) :]) != field.shape:
         raise InputError(f"The template has shape {template.shape}, but the deformation has {field.shape}.")
     source = source_window(deformation, window, kind)
-    array = real_array(template[(..., *source)], "template")
+    array = real_array(read_window(template, source), "template")
     if kind == "labels":
         return pull_labels(field.cropped(window), _between(window, affine, source), array, extend=False)
     if kind == "intensity":
