@@ -9,9 +9,10 @@ import numpy as np
 
 from ..core.channels import split
 from ..core.checks import MASK_NAMES, real_array, without_axis
+from ..core.defects import pair_without_defects
 from ..core.filling import filled
 from ..core.lazy import read_window
-from ..core.offset import AIR, MassScale, mass_scale, padding, without_lone_extremes
+from ..core.offset import AIR, MassScale, mass_scale, padding
 from ..core.window import Window, tile_shape
 from ..errors import InputError
 from ..options import Options
@@ -114,7 +115,7 @@ def _mended(both: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         ]
         for values, seen in both
     ]
-    return np.stack([list(map(without_lone_extremes, pair)) for pair in zip(*whole, strict=True)], axis=1)
+    return np.stack([pair_without_defects(pair) for pair in zip(*whole, strict=True)], axis=1)
 
 
 @dataclass(frozen=True)
