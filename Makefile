@@ -39,6 +39,7 @@ bench: .venv/.has-dev .venv/.has-elastix ## Time us beside elastix
 
 accuracy: .venv/.has-dev .venv/.has-elastix ## Recover known motions beside elastix and optical flow
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+	$(if $(ARGS),,$(BIN)/python benchmarks/faults.py)
 
 doubts: .venv/.has-dev ## Count how often wrong and right results are doubted
 	$(BIN)/python benchmarks/doubts.py $(ARGS)

@@ -46,7 +46,7 @@ def scenes(tuning):
     for name, (image, seed) in cases.scene_seeds(tuning).items():
         kind, counts = ("drift", "closed", "all")[seed % 3], (40, 400)[seed % 2]
         reference, template, truth, scored = data.scenes().scene(image, kind, seed, counts)
-        yield cases.Case(name, kind, reference, template, cases._mean_distance(truth, scored)), truth, scored
+        yield cases.Case(name, kind, reference, template, cases.mean_distance(truth, scored)), truth, scored
 
 
 def measured(case, **given):
@@ -61,6 +61,33 @@ def defects(tuning):
             own, result = measured(with_defects(case, kind, np.random.default_rng([6, tuning, seed])))
             is_same = [each.kind for each in result.doubts] == [each.kind for each in clean.doubts]
             yield kind, case.name, own / error, is_same
+
+
+def with_landmarks(truth, scored, rng, count, wrong, distance):
+    """Pairs that are good to a pixel, and the same with the first ``wrong`` ones misplaced."""
+    points = rng.permutation(np.argwhere(scored))[:count].astype(float)
+    targets = points + truth[:, *points.astype(int).T].T + rng.normal(0, 0.7, points.shape)
+    misplaced, last = targets.copy(), np.array(scored.shape) - 1
+    for row in range(wrong):
+        while (
+            not ((misplaced[row] >= 0) & (misplaced[row] <= last)).all()
+            or (misplaced[row] == targets[row]).all()
+        ):
+            angle = rng.uniform(0, 2 * np.pi)
+            misplaced[row] = targets[row] + distance * np.array([np.cos(angle), np.sin(angle)])
+    return (points, targets.clip(0, last)), (points, misplaced.clip(0, last))
+
+
+def landmarks(tuning):
+    for seed, (case, truth, scored) in enumerate(scenes(tuning)):
+        for count, wrong, distance in ((1, 1, 50), (5, 1, 50), (5, 1, 12), (20, 4, 30)):
+            rng = np.random.default_rng([7, tuning, seed])
+            right, misplaced = with_landmarks(truth, scored, rng, count, wrong, distance)
+            (error, clean), (own, result) = (measured(case, landmarks=each) for each in (right, misplaced))
+            named = [[each for each in run.doubts if each.kind == "landmarks"] for run in (clean, result)]
+            is_named = not named[0] and any(f"contradict {wrong} of" in each for each in named[1])
+            is_named &= set(np.argsort(-result.landmark_errors)[:wrong]) == set(range(wrong))
+            yield f"{wrong} of {count}, by {distance} px", case.name, own / error, is_named
 
 
 def report(title, sound, rows):
@@ -79,6 +106,8 @@ def main():
     flags = parser.parse_args()
     if "defects" in flags.parts:
         report("Defects", "Same doubts", defects(flags.tuning))
+    if "landmarks" in flags.parts:
+        report("Misplaced landmarks", "Just those are named", landmarks(flags.tuning))
 
 
 if __name__ == "__main__":

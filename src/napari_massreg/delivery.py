@@ -6,6 +6,7 @@ import numpy as np
 
 from .assess.comparison import Comparison, compare
 from .assess.doubts import doubts
+from .assess.landmarks import landmark_doubts
 from .core.channels import Channels, joined
 from .core.compiled import serial_blas
 from .options import Options, warp_kind
@@ -36,6 +37,7 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         after = list(map(Comparison.mismatch, shown, differences))
         is_finished = update.status is not Status.UNFINISHED
         found = doubts(leading, before[leader], after[leader], options) if is_finished else ()
+        found += tuple(landmark_doubts(solution.deformation, pair.landmarks)) if is_finished else ()
         whole = [_with_defects(each, "density") for each in comparisons]
         warped = whole if is_density else [_with_defects(each, "intensity") for each in shown]
     lost, warnings = (

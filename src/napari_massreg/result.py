@@ -11,6 +11,7 @@ import numpy as np
 
 from .assess.comparison import Comparison
 from .assess.doubt import Doubt
+from .assess.landmarks import landmark_errors
 from .assess.mass_change import mass_change
 from .assess.motion_errors import MotionErrors
 from .deformation import Deformation
@@ -81,6 +82,9 @@ class Result:
         The reference's pixels that the template saw.
     mass_change : ndarray
         Each reference pixel's mass over the mass that was carried there, smoothed to the noise.
+    landmark_errors : ndarray or None
+        For each pair of landmarks, how far the map leaves it apart, in the units of the spacing. None if no
+        landmarks were given.
     keeps_mass : bool
         Whether the fit took mass as kept, so that compression brightens. With ``sources="auto"`` the images
         decide.
@@ -168,6 +172,11 @@ class Result:
     @cached_property
     def _errors(self) -> MotionErrors | None:
         return None if self._find_errors is None else self._find_errors()
+
+    @cached_property
+    def landmark_errors(self) -> np.ndarray | None:
+        landmarks = self._comparison and self._comparison.pair.landmarks
+        return landmark_errors(self.deformation, landmarks) if landmarks else None
 
     @property
     def converged(self) -> bool:

@@ -39,7 +39,7 @@ def fitted_objective(shape, border, model, windows=None):
     estimate = Estimate(
         lattice, problem.border.completed(3 * rng.normal(size=(ndim, *lattice.shape))), motion
     )
-    landmarks = LandmarkTerm(grid, estimate, *rng.uniform(-4, 4, (2, 3, ndim)))
+    landmarks = LandmarkTerm(grid, estimate, *rng.uniform(-4, 4, (2, 3, ndim)), is_finest=True)
     warper = Warper(level, estimate, windows)
     objective = Objective(warper, model.terms(level, problem.settings), landmarks, problem, True)
     objective.refit(spline := warper(estimate.coefficients))

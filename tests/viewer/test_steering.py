@@ -4,9 +4,11 @@ import csv
 
 import numpy as np
 import pytest
+from qtpy.QtCore import Qt
 
 from napari_massreg import register
 from napari_massreg.viewer.views.sides import Side
+from pairs import texture
 from viewer.driving import PATIENCE, add_pair, blob, boxes, click, converged, outputs, result_in, visible
 
 
@@ -40,6 +42,44 @@ def test_landmarks_are_clicked_in_turn_and_live_follows_a_drag(viewer, widget, r
         > before.deformation.displacement[1, 15, 20] + 0.01
     )
     assert second.name in visible(viewer)
+
+
+@pytest.mark.slow
+def test_the_table_of_pairs_names_a_wrong_one_and_shows_switches_and_deletes(viewer, widget, run, qtbot):
+    image = 100 * texture((64, 72))
+    viewer.add_image(image, name="fixed", scale=(2, 2))
+    viewer.add_image(np.roll(image, (3, -2), (0, 1)), name="moving", scale=(2, 2))
+    widget.controls["preset"].value = "track"
+    widget.more.set_open(True)
+    form, table = widget.inputs.landmarks, widget.inputs.landmarks.table
+    click(form.add_button)
+    first, second = form.layers
+    for k, point in enumerate([(15, 20), (20, 50), (32, 36), (45, 15), (48, 55)]):
+        first.add(point)
+        second.add(np.add(point, (3, -2 + 20 * (k == 2))))
+
+    def column(number):
+        return [table.rows.topLevelItem(k).text(number) for k in range(table.rows.topLevelItemCount())]
+
+    run()
+    assert "pair 3 at (32, 36) by 20 px" in result_in(viewer).doubts[0]
+    assert ["contradicted" in text for text in column(1)] == [False, False, True, False, False]
+    assert float(column(1)[2].split()[0]) == pytest.approx(40, abs=1)
+
+    table.rows.setCurrentItem(table.rows.topLevelItem(2))
+    click(table.show_button)
+    qtbot.waitUntil(lambda: viewer.scene.camera.center[-2:] == pytest.approx((67, 90)))
+    assert set(first.selected_data) == set(second.selected_data) == {2}
+
+    table.rows.topLevelItem(2).setCheckState(0, Qt.CheckState.Unchecked)
+    assert column(0) == ["1", "2", "off", "3", "4"]
+    assert list(second.text.values[second.shown]) == ["1", "2", "3", "4"]
+    assert converged(run())
+    assert (result_in(viewer).doubts, len(result_in(viewer).landmark_errors), column(1)[2]) == ((), 4, "")
+
+    click(table.delete_button)
+    assert (len(first.data), len(second.data), column(0)) == (4, 4, ["1", "2", "3", "4"])
+    assert all(column(1))
 
 
 def test_landmarks_are_clicked_on_the_inputs_even_after_a_run(viewer, widget, run):

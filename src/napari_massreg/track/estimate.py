@@ -16,6 +16,7 @@ class Estimate:
     motion: np.ndarray  # a homogeneous matrix; this part of the map costs no energy
     precision: np.ndarray | None = None  # the regulariser's β over the noise's variance, once it is fitted
     is_supple: bool = False  # a start whose first fit has the least β, whatever the evidence says
+    trusted: np.ndarray | None = None  # True for each pair of landmarks that the coarse levels follow
 
     def moved(self, positions: np.ndarray) -> np.ndarray:
         """Apply ``motion`` to positions of shape (d, ...)."""

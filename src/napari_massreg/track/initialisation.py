@@ -13,9 +13,11 @@ from ..core.pair import Landmarks, Masses
 from ..core.search import Search, Start
 from ..deformation import Deformation
 from ..options import Options
+from .consensus import consensus
 from .estimate import Estimate
+from .global_motion import fitted_motion
 
-_CLICK_ERROR = 1.0  # in pixels of the images' own grid
+_BENDING_LENGTH = 0.25  # of the box, over which a start bends towards a landmark
 _MOST_TURN = 45.0  # degrees that the inside may turn against a closed border
 _TAPER = 0.15  # of the box, over which such a turn fades towards the border
 
@@ -28,29 +30,44 @@ def starts(
     landmarks: Landmarks | None,
     initial: Deformation | None,
 ) -> list[Estimate]:
-    """The starts, in the order of preference. ``landmarks`` run from the box's centre."""
+    """The starts, in the order of preference. ``landmarks`` run from the box's centre.
+
+    Any pair of landmarks may be wrong. So the images choose between following all of them, those that agree
+    with one another, and none.
+    """
     is_open, motions = options.boundary == "open", []
-    if is_open and landmarks:
-        motions.append(fitted_motion(options.prealign or "rigid", *landmarks))
-    elif options.prealign:
+    if options.prealign:
         masses = clearest(channels)
         in_indices = prealign.global_motion(options.prealign, grid, masses.reference, masses.template)
         motions.append(np.linalg.inv(to_indices(grid)) @ in_indices @ to_indices(grid))
     elif not is_open:
         motions.append(np.eye(grid.ndim + 1))
     found = [Estimate(lattice, lattice.zeros(), motion) for motion in motions]
-    if is_open and not landmarks:
+    if is_open:
         for start in Search(channels, grid).starts(turns=options.prealign != "translation"):
             found.append(Estimate(lattice, np.tensordot(start.strain, lattice.knots(), 1), start.motion))
-    if not is_open and not landmarks:
+    else:
         # The evidence takes motion that is far from matched for noise, so a supple fit reaches further.
         found.append(replace(found[0], is_supple=True))
         if grid.ndim == 2 and not options.prealign:
             turn = Search(channels, grid).starts(turns=True)[-1]
             found += [_turned_inside(lattice, turn)] if 0 < abs(turn.degrees) <= _MOST_TURN else []
-    if initial is not None:
-        found.insert(0, _from_deformation(initial, grid, lattice, None if is_open else motions[0]))
-    return [_through_landmarks(each, *landmarks) for each in found] if landmarks else found
+    earlier = (
+        []
+        if initial is None
+        else [_from_deformation(initial, grid, lattice, None if is_open else motions[0])]
+    )
+    if not landmarks:
+        return earlier + found
+
+    guided, everyone = [], np.ones(len(landmarks[0]), bool)
+    agreeing = consensus(*landmarks, _BENDING_LENGTH * max(lattice.extent))
+    for trusted in (everyone, agreeing)[: 1 if agreeing.all() else 2]:
+        points, targets = landmarks[0][trusted], landmarks[1][trusted]
+        motion = fitted_motion(options.prealign or "rigid", points, targets) if is_open else motions[0]
+        for each in (*earlier, Estimate(lattice, lattice.zeros(), motion)):
+            guided.append(replace(_through_landmarks(each, points, targets), trusted=trusted))
+    return guided + [replace(each, trusted=~everyone) for each in found]
 
 
 def _turned_inside(lattice: Lattice, turn: Start) -> Estimate:
@@ -69,28 +86,6 @@ def to_indices(grid: Grid) -> np.ndarray:
     return matrix
 
 
-def fitted_motion(kind: str, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The homogeneous "translation", "rigid" or "affine" motion that best takes ``points`` to ``targets``.
-
-    Both have the shape (n, d). What too few points leave open goes to no turn and no strain. The turn is that
-    of Kabsch (1976), "A solution for the best rotation to relate two sets of vectors".
-    """
-    ndim, centre, its_centre = points.shape[1], points.mean(axis=0), targets.mean(axis=0)
-    motion, covariance = np.eye(ndim + 1), (targets - its_centre).T @ (points - centre)
-    ridge = (1e-6 * abs(covariance).max() + _CLICK_ERROR**2) * np.eye(ndim)
-    if kind != "translation":
-        left, _, right = np.linalg.svd(covariance + ridge)
-        left[:, -1] *= np.sign(np.linalg.det(left @ right))
-        motion[:-1, :-1] = left @ right
-    if kind == "affine":
-        spread = (points - centre).T @ (points - centre) + ridge
-        matrix = (covariance + motion[:-1, :-1] @ ridge) @ np.linalg.inv(spread)
-        if np.linalg.det(matrix) > 0:  # a mirror image would be folded everywhere
-            motion[:-1, :-1] = matrix
-    motion[:-1, -1] = its_centre - motion[:-1, :-1] @ centre
-    return motion
-
-
 def _through_landmarks(start: Estimate, points: np.ndarray, targets: np.ndarray) -> Estimate:
     """The start, plus a smooth correction that brings it near every pair."""
     lattice, coefficients = start.lattice, start.coefficients
@@ -99,7 +94,7 @@ def _through_landmarks(start: Estimate, points: np.ndarray, targets: np.ndarray)
         points,
         missed,
         kernel="inverse_multiquadric",
-        epsilon=4 / max(lattice.extent),
+        epsilon=1 / (_BENDING_LENGTH * max(lattice.extent)),
         smoothing=0.02,
         degree=0,
     )

@@ -79,5 +79,7 @@ class Multilevel:
             earlier, lattice=lattice, coefficients=lattice.refitted(earlier.coefficients, earlier.lattice)
         )
         images = candidate.model.terms(level, settings)
-        landmarks = LandmarkTerm(level.grid, start, *problem.landmarks) if problem.landmarks else None
+        landmarks = (
+            LandmarkTerm(level.grid, start, *problem.landmarks, is_finest) if problem.landmarks else None
+        )
         return Objective(Warper(level, start), images, landmarks, problem, is_finest)

@@ -18,6 +18,7 @@ from .settings import TrackSettings
 from .warp import Warper
 
 _CLEARLY_BETTER = 1.1  # a later start must agree this much better than an earlier one
+_AGAINST_LANDMARKS = 0.1  # and this much more, if it disregards them
 _LEAST_JACOBIAN = 0.1  # a coarse fit may still fold
 
 
@@ -88,10 +89,18 @@ def _score(agreement: float, overlap: float) -> float:
 
 
 def _best_start(level: Level, fits: list[Candidate], settings: TrackSettings) -> Candidate:
-    """The first fit that agrees nearly as well as the best."""
+    """The first fit that agrees nearly as well as the best.
+
+    One wrong pair of landmarks spoils only a small part, so among the fits that follow landmarks the best
+    wins. Those that follow none must be far better, since landmarks are given where the images mislead.
+    """
     if len(fits) == 1:
         return fits[0]
     scores = np.array([_score(*_agreement(level, fit, settings)) for fit in fits])
+    is_guided = np.array([fit.estimate.trusted is not None and fit.estimate.trusted.any() for fit in fits])
+    if is_guided.any():
+        best_guided = is_guided & (scores == scores[is_guided].max())
+        scores = np.where(is_guided, np.where(best_guided, scores, -1), scores - _AGAINST_LANDMARKS)
     return fits[int(np.argmax(_CLEARLY_BETTER * scores >= scores.max()))]
 
 

@@ -96,6 +96,7 @@ def described(result: Result) -> dict[str, Any]:
         "mass_factor": result.mass_factor,
         "offset": result.offset,
         "mass_outside": result.mass_outside,
+        "landmark_errors": None if result.landmark_errors is None else result.landmark_errors.tolist(),
         **statistics(result.deformation),
         "options": asdict(result.options),
     }

@@ -106,6 +106,7 @@ class InputForm(Container):
             self.template_region,
             *self.landmarks.menus,
             self.landmarks.add_button,
+            self.landmarks.table,
             self.pixel_on_pixel,
             self.overwrite,
         ]

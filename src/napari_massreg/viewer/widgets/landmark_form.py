@@ -17,6 +17,7 @@ from ..views.landmarks import landmark_style
 from ..views.outputs import tag_of
 from ..views.sides import Layout, Side, sides_in
 from .controls import Menu, button, named, set_shown
+from .landmark_table import LandmarkTable, pairs_on
 
 _SIDES = {"reference": Side.REFERENCE, "template": Side.TEMPLATE}
 
@@ -39,6 +40,7 @@ class LandmarkForm:
             "Show the two images side by side, to click pairs of points in them.",
             self._add_layers,
         )
+        self.table = LandmarkTable(viewer, lambda: self.layers)
         for menu in self.menus:
             menu.changed.connect(self._follow)
 
@@ -55,14 +57,17 @@ class LandmarkForm:
         for menu in self.menus:
             menu.offer([("none", None), *named(points)])
             set_shown(menu, bool(points))
+        self.table.refresh()
 
     def chosen(self) -> tuple[PointSet, PointSet] | None:
         if not self.layers:
             return None
         if len(self.layers) == 1 or self.layers[0] is self.layers[1]:
             raise InputError("Landmarks need two Points layers, one for each image. Choose both, or none.")
+        off = np.flatnonzero(~pairs_on(self.layers))
         fixed, moving = (
-            PointSet(layer.name, np.array(layer.data), Placement.of(layer)) for layer in self.layers
+            PointSet(layer.name, np.delete(layer.data, off, axis=0), Placement.of(layer))
+            for layer in self.layers
         )
         return fixed, moving
 
@@ -92,7 +97,6 @@ class LandmarkForm:
 
     def _follow(self) -> None:
         for layer in self.layers:
-            layer.events.data.connect(_number)
             layer.events.data.connect(self._take_turns)
             layer.events.set_data.connect(self._compare)  # napari holds back `data` until a drag ends
         self._compare()
@@ -108,15 +112,19 @@ class LandmarkForm:
 
     def _compare(self, event: Any = None) -> None:
         layers = self.layers
+        are_on = pairs_on(layers)
         if len(layers) == 2 and len(layers[0].data) == len(layers[1].data):
-            before, self._seen = (
-                self._seen,
-                b"".join(np.asarray(layer.data, float).tobytes() for layer in layers),
-            )
-            if before != self._seen:
+            state = are_on.tobytes() + b"".join(np.asarray(layer.data, float).tobytes() for layer in layers)
+            before, self._seen = self._seen, state
+            if before != state:
+                self.table.refresh()
                 self.moved.emit()
+        for layer in layers if self._action not in ("adding", "removing") else ():
+            _number(layer, are_on)
 
 
-def _number(event: Any) -> None:
-    if event.action in ("added", "removed") and list(event.source.features) == ["pair"]:
-        event.source.features = {"pair": 1 + np.arange(len(event.source.data))}
+def _number(layer: Points, are_on: np.ndarray) -> None:
+    """Count the pairs that are switched on, as a doubt about one does."""
+    numbers = np.cumsum(np.pad(are_on, (0, len(layer.data) - len(are_on)), constant_values=True))
+    if list(layer.features) == ["pair"] and not np.array_equal(layer.features["pair"], numbers):
+        layer.features = {"pair": numbers}

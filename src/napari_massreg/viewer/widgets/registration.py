@@ -371,6 +371,7 @@ class RegistrationWidget(Panel):
         self._shown = run
         self.outcome.show(run, lead, is_error=is_error)
         self.runs.mark(run)
+        self.inputs.landmarks.table.take_errors(run)
         self.means.visible = run.request.is_movie
         self.actions.visible = True
         self._enable_buttons()
