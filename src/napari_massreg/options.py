@@ -24,7 +24,8 @@ class Spec:
     maximum: float = math.inf
     above_minimum: bool = False  # the minimum itself is refused
     choices: tuple[str, ...] = ()
-    optional: bool = False  # None is allowed: automatic, left to the preset, or (prealign) off
+    optional: bool = False  # None is allowed: automatic, left to the preset, or off
+    unset: str = "automatic"  # the word for None
     per_axis: bool = False  # one value for all axes, or a tuple with one for each
 
     def checked(self, name: str, value: Any) -> Any:
@@ -168,6 +169,7 @@ class Options:
         int,
         minimum=1,
         maximum=4096,
+        unset="none",
         per_axis=True,
     )
     smoothing: float | None = _option(
@@ -222,6 +224,7 @@ class Options:
         "Find a global motion first, which then costs no elastic energy.",
         str,
         choices=("translation", "rigid", "affine"),
+        unset="none",
     )
     boundary: str | None = _option(
         None,

@@ -30,6 +30,7 @@ def contradicted(deformation: Deformation, errors: np.ndarray) -> np.ndarray:
 
 
 def landmark_doubts(deformation: Deformation, landmarks: Landmarks | None) -> Iterator[Doubt]:
+    """At most one doubt. It counts the pairs from 1, and gives their places in the reference's pixels."""
     if landmarks is None:
         return
     errors = landmark_errors(deformation, landmarks)
@@ -43,8 +44,8 @@ def landmark_doubts(deformation: Deformation, landmarks: Landmarks | None) -> It
     more = f", and {len(wrong) - len(named)} more" if len(wrong) > len(named) else ""
     voters = "The images" if len(wrong) == len(errors) else "The images and the other landmarks"
     finding = (
-        f"{voters} contradict {len(wrong)} of the {len(errors)} pair(s) of landmarks, which are counted from "
-        f"1. The map misses {', '.join(named)}{more}."
+        f"{voters} contradict {len(wrong)} of {len(errors)} landmark pairs. The map misses "
+        f"{', '.join(named)}{more}."
     )
     advice = "Check that each pair marks the same place in both images, and move or remove it if not."
     yield Doubt.from_parts("landmarks", finding, advice)

@@ -29,7 +29,7 @@ def setting_words(name: str, value: Any) -> str:
     if name == "preset":
         return f"{label} “{GOALS[value]}”"
     if value is None:
-        return f"{label} automatic"
+        return f"{label} {SPECS[name].unset}"
     if isinstance(value, bool):
         return f"{label} {'on' if value else 'off'}"
     if isinstance(value, list | tuple):

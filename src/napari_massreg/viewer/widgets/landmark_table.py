@@ -1,5 +1,6 @@
 """The table of landmark pairs, where one can be shown, switched off or deleted."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -51,11 +52,12 @@ class LandmarkTable(Container):
                 landmark_errors(frame.deformation, points),
                 run.summary.registration.grid.unit_symbol,
             )
+            decimals = max(0, 2 - math.floor(math.log10(min(frame.deformation.spacing))))
             verdicts = zip(errors, contradicted(frame.deformation, errors), strict=True)
             for fixed, moving, (error, is_wrong) in zip(
                 *(each.points for each in given), verdicts, strict=True
             ):
-                text = f"{error:.3g} {unit}" + ", contradicted" * bool(is_wrong)
+                text = f"{error:.{decimals}f} {unit}" + ", contradicted" * bool(is_wrong)
                 self._errors[_key(fixed, moving)] = text, bool(is_wrong)
         self.refresh()
 

@@ -68,7 +68,7 @@ class OptionForm:
         for name, control in self.controls.items():
             usual = preset.get(name, DEFAULTS[name])
             if isinstance(control, LineEdit):
-                control.native.setPlaceholderText("automatic" if usual is None else f"{usual:g}")
+                control.native.setPlaceholderText(SPECS[name].unset if usual is None else f"{usual:g}")
             elif SPECS[name].choices and SPECS[name].optional:
                 control.native.setItemText(0, "none" if usual is None else f"as the goal: {usual}")
 

@@ -92,7 +92,7 @@ def options_of(content: Content) -> dict[str, Any]:
     """The flags that were given, and for each option in effect its label, its value and whether it was."""
     given = content["given"]
     rows = [
-        (SPECS[name].label, "automatic" if value is None else number(value), name in given["options"])
+        (SPECS[name].label, SPECS[name].unset if value is None else number(value), name in given["options"])
         for name, value in content["options"].items()
         if value is not None or name != "prealign"
     ]
