@@ -122,7 +122,7 @@ def test_a_failed_write_leaves_the_old_results_whole(massreg, pair, monkeypatch,
         ("r.mha volume.npy", "both 3D"),
         ("r.mha inf.npy", "infinity"),
         ("r.mha far.mha", "--ignore-geometry"),
-        ("r.mha huge.mha", "too large"),
+        ("huge.mha t.mha", "too large"),
     ],
 )
 def test_bad_input_gets_one_line_and_writes_nothing(massreg, pair, words, cause):

@@ -36,6 +36,9 @@ def _run(arguments: Sequence[str] | None) -> int:
     from importlib.metadata import version
 
     from ..io.failures import EXTRA
+    from ..large.limits import TooLargeForExact
+    from ..workflows.wording import too_large_words
+    from .console import tile_progress
     from .flags import Parser
 
     parser = Parser(
@@ -50,6 +53,12 @@ def _run(arguments: Sequence[str] | None) -> int:
         command.add_flags(parsers.add_parser(name, help=command.SUMMARY, description=command.SUMMARY))
     flags = parser.parse_args(arguments)
     try:
-        return int(commands[flags.command].run(flags))
+        with tile_progress(flags.quiet):
+            return int(commands[flags.command].run(flags))
+    except TooLargeForExact as error:
+        binning = f"--binning {error.binning}, which still delivers the full size"
+        raise InputError(
+            f"{too_large_words(error)} Run it with {binning}, or with --preset track."
+        ) from error
     except ModuleNotFoundError as error:
         raise InputError(f"This format needs the package {error.name}. {EXTRA}") from error

@@ -18,7 +18,9 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("source", metavar="input", type=Path, help="An image, or a CSV file of points.")
     add_output_flags(parser, "File to write, whose suffix chooses the format; or a folder.")
     parser.add_argument(
-        "--reference", type=Path, help="The reference image, for its geometry, if no report.json tells it."
+        "--reference",
+        type=Path,
+        help="The reference image, for its geometry, if no report.json tells it; or a finer copy of it.",
     )
     images = add_image_flags(parser)
     images.add_argument(

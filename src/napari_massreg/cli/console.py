@@ -2,9 +2,12 @@
 
 import logging
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from enum import IntEnum
 from typing import Any, TextIO
+
+BAR = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
 
 class Exit(IntEnum):
@@ -51,3 +54,22 @@ def progress_bar(quiet: bool, **settings: Any) -> Any:
 
     # In a log file every redraw stays, so it gets fewer.
     return tqdm(disable=quiet, mininterval=0.1 if sys.stderr.isatty() else 5, **settings)
+
+
+@contextmanager
+def tile_progress(quiet: bool) -> Iterator[None]:
+    """Show a bar for each pass over the tiles of a large image that takes more than a moment."""
+    from ..workflows.tiles import watched_by
+
+    bars: dict[str, Any] = {}
+
+    def show(activity: str, done: float) -> None:
+        if activity not in bars:
+            shown.close()
+            bars.clear()
+            bar = progress_bar(quiet, total=100, bar_format=BAR, postfix=activity, leave=False, delay=1)
+            bars[activity] = shown.enter_context(bar)
+        bars[activity].update(int(100 * done) - bars[activity].n)
+
+    with ExitStack() as shown, watched_by(show):
+        yield

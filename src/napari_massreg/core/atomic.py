@@ -32,7 +32,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     A file that is replaced keeps its permissions, and a symbolic link is written through.
     """
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f"{_temporary_name()}-{Path(path).name[-_KEPT_CHARACTERS:]}")
+    temporary = target.with_name(f"{temporary_name()}-{Path(path).name[-_KEPT_CHARACTERS:]}")
     try:
         with _reported_as(temporary, Path(path), Path(path)):
             yield temporary
@@ -53,7 +53,7 @@ def replacing_all(
     arrives last, so that it never stands beside a mixture of old and new. If the process is killed in
     between, `clear_leftovers` completes the change.
     """
-    staging = folder / (f"{STAGING}run-{secrets.token_hex(4)}" if as_owner else _temporary_name())
+    staging = folder / (f"{STAGING}run-{secrets.token_hex(4)}" if as_owner else temporary_name())
     new, old = staging / "new", staging / "old"
     try:
         with _reported_as(staging, folder, folder / last), _reported_as(new, folder, None):
@@ -118,7 +118,7 @@ def _host() -> str:
     return f"h{zlib.crc32(os.fsencode(socket.gethostname())):08x}"
 
 
-def _temporary_name() -> str:
+def temporary_name() -> str:
     return f"{STAGING}{_host()}-{os.getpid()}-{secrets.token_hex(4)}"
 
 

@@ -1,7 +1,9 @@
 """Relate the grids of two images."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +23,13 @@ class Alignment:
     matrix: np.ndarray
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the reference."""
+        return self.reference.grid
+
+    @property
     def is_identity(self) -> bool:
-        same_shape = self.reference.grid == self.template.grid
+        same_shape = self.shape == self.template.grid
         return same_shape and np.array_equal(self.matrix, np.eye(len(self.matrix)))
 
     @property
@@ -60,6 +67,20 @@ def align(reference: Geometry, template: Geometry, names: tuple[str, str]) -> Al
     if np.abs(corners @ (matrix - matrix.round()).T).max() < _SAME_PLACE:
         matrix = matrix.round()  # the same pixels, perhaps flipped or shifted, need no blurring
     return Alignment(reference, template, matrix)
+
+
+def zoom_matrix(zoom: Any) -> np.ndarray:
+    """From a grid's indices to those of one with the same first corner, and ``zoom`` times as many pixels."""
+    matrix = np.diag([*zoom, 1.0])
+    matrix[:-1, -1] = (np.asarray(zoom) - 1) / 2
+    return matrix
+
+
+def regridded(geometry: Geometry, matrix: np.ndarray, shape: Sequence[int]) -> Geometry:
+    """A grid of ``shape``, whose indices ``matrix`` takes to those of ``geometry``."""
+    kept, affine, sizes = [*geometry.axes, 3], geometry.affine.copy(), np.ones(3, int)
+    affine[:, kept], sizes[geometry.axes] = affine[:, kept] @ matrix, shape
+    return replace(geometry, shape=tuple(sizes.tolist()), affine=affine)
 
 
 def _cornered(template: Geometry, reference: Geometry) -> Geometry:

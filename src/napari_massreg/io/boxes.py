@@ -46,9 +46,17 @@ class BoxArray:
         """A part of it, still unread. Any other kind of index raises a `TypeError`."""
         return view_of(self, index)
 
+    def with_channel_axis(self) -> "BoxArray":
+        """The array as the one channel of an image: of shape (1, *shape)."""
+        return BoxArray((1, *self.shape), self.dtype, partial(_read_as_channel, self))
+
     def transpose(self, axes: Sequence[int]) -> "BoxArray":
         shape = tuple(self.shape[axis] for axis in axes)
         return BoxArray(shape, self.dtype, partial(_read_transposed, self, tuple(axes)))
+
+
+def _read_as_channel(array: BoxArray, box: Box) -> np.ndarray:
+    return array.read(box[1:])[None]
 
 
 def _read_transposed(array: BoxArray, axes: tuple[int, ...], box: Box) -> np.ndarray:

@@ -3,19 +3,23 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..deformation import SUFFIX, Deformation, from_nodes, node_displacement
 from ..errors import InputError
 from . import nifti
+from .alignment import regridded, zoom_matrix
 from .formats import format_of, open_image, suffix_of
 from .geometry import Geometry
 from .image import Header, Image
 from .itk_images import geometry_in_itk
+from .large_fields import coarsening, lazy_component, sampled_error
 from .refinement import needed_refinement, refined_layers, samples_along
 
 ACCURACY = 0.02  # in pixels
@@ -36,7 +40,7 @@ _TRANSFORM_FILES = (".tfm", ".h5", ".mat", ".txt")
 class Export:
     """How a field was written."""
 
-    refinement: int  # samples along a pixel's side; 1 is the reference's own grid
+    refinement: float  # samples along a pixel's side; 1 is the reference's own grid
     largest_error: float  # of linear interpolation, anywhere in the image, in pixels
 
 
@@ -83,6 +87,39 @@ def write_field(
     in_order = planes()
     nifti.write(path, header, lambda *_: next(in_order))
     return Export(refinement, error + rounding * (refinement > 2))
+
+
+def write_large_field(
+    path: Path,
+    deformation: Deformation,
+    geometry: Geometry,
+    to_template: np.ndarray | None = None,
+    announce: Callable[[float], None] = lambda done: None,
+) -> Export:
+    """`write_field` in bounded memory: on the reference's grid, or a coarser one of up to `MOST_SAMPLES`.
+
+    The error is the largest that was found at random points. ``announce`` gets the share that is written.
+    """
+    to_reference = geometry.affine[:3, [*geometry.axes, 3]]
+    to_template = to_reference if to_template is None else to_template
+    step, components = coarsening(geometry.grid, MOST_SAMPLES, nifti.LONGEST_AXIS), 3 if geometry.has_z else 2
+    grid = regridded(
+        geometry, zoom_matrix([step] * len(geometry.grid)), [-(-n // step) for n in geometry.grid]
+    )
+    fine, mark = _refined(grid, 1), _MARK.format(1, *grid.shape)
+    header = Header("czyx", np.dtype(np.float32), fine, channels=components, details={"description": mark})
+    vectors = lru_cache(maxsize=1)(
+        lambda c: lazy_component(deformation, step, to_reference[c], to_template[c])
+    )
+
+    def plane(_: int, c: int, z: int) -> Any:
+        announce((c + z / fine.shape[0]) / components)
+        if geometry.axes[-2:] == [1, 2]:
+            return vectors(c).view(z) if len(geometry.axes) == 3 else vectors(c)
+        return np.broadcast_to(vectors(c)[z].reshape(grid.shape[1:]), fine.shape[1:])
+
+    nifti.write(path, header, plane)
+    return Export(1 if step == 1 else 1 / step, sampled_error(deformation, step))
 
 
 def _on_half_grid(row: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

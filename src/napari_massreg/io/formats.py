@@ -77,6 +77,7 @@ _BY_SUFFIX = {suffix: format for format in FORMATS for suffix in format.suffixes
 _WRITTEN_AS = {".hdr": ".nii", ".img": ".nii"}
 _LONGEST_TWIN = 65_536  # how much of another header is searched for the name of a data file
 _BESIDE_FRAMES = (".bmp", ".nd2", ".lif", ".czi", ".h5", ".hdf5")
+_LARGEST_PLANE = 2**24  # pixels; a larger one of a dask array is written band by band
 _DATA_FILES = (".raw", ".zraw", ".raw.gz", ".img")
 
 
@@ -235,9 +236,11 @@ def save_image(
     except Refusal as error:
         raise InputError(f"Cannot write {path}: {error}.") from error
 
-    def planes(*position: int) -> np.ndarray:
+    def planes(*position: int) -> Any:
         chosen = dict(zip("tcz", position, strict=True))
-        plane = computed(values[tuple(chosen.get(axis, slice(None)) for axis in header.axes)])
+        plane = values[tuple(chosen.get(axis, slice(None)) for axis in header.axes)]
+        is_large = hasattr(plane, "dask") and plane.size > _LARGEST_PLANE
+        plane = plane if is_large else computed(plane)
         return plane.T if header.axes.index("x") < header.axes.index("y") else plane
 
     if format_of(_written_suffix(path)).module is pictures and not pictures.holds_values(path, header.dtype):
@@ -266,6 +269,12 @@ def write_image(path: Path, header: Header, planes: Planes) -> list[str]:
     check_replaceable(path, header)
     with replacing_all(path.parent, last=files_written(path, header)[0].name) as staging:
         format.module.write(staging / path.name, header, planes)
+    return losses(path, header)
+
+
+def losses(path: Path, header: Header) -> list[str]:
+    """A sentence for what the format of ``path`` cannot hold of the header's geometry."""
+    format = format_of(_written_suffix(path))
     lost = [name for name in _stated(header) if name in format.lacks]
     if format.module is tiff and "origin" in lost and tiff.holds_origin(path, header):
         lost.remove("origin")
@@ -275,7 +284,7 @@ def write_image(path: Path, header: Header, planes: Planes) -> list[str]:
 def _narrowed(header: Header, planes: Planes) -> np.dtype:
     """OME knows no integers of 64 bits, which are what NumPy makes labels of."""
     positions = np.ndindex(header.frames, header.channels, header.geometry.shape[0])
-    ranges = [(int(plane.min()), int(plane.max())) for plane in starmap(planes, positions)]
+    ranges = [(int(plane.min()), int(plane.max())) for plane in map(computed, starmap(planes, positions))]
     low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
     fitting = (
         each

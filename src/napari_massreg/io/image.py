@@ -1,5 +1,6 @@
 """An image file whose header is read, and whose pixels are read on demand."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.lazy import computed
 from ..errors import InputError
 from .failures import Refusal, reading
 from .geometry import Geometry, affine_from
@@ -21,8 +23,9 @@ Z_GUESSED = (
 
 Index = tuple[int | slice, ...]
 Box = tuple[slice, ...]  # one slice, with a start and a stop, for each axis of a grid
-Planes = Callable[[int, int, int], np.ndarray]  # the (y, x) plane at (t, c, z)
+Planes = Callable[[int, int, int], Any]  # the (y, x) plane at (t, c, z). A large one is lazy
 
+_BAND_VALUES = 2**22  # that are written at once
 _LARGEST_LENGTH = 1e30  # so that volumes, and single precision, stay finite
 _FLATTEST = 1e-9  # the volume of a sheared pixel over that of a straight one
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721])  # as in ITK and scikit-image
@@ -115,22 +118,28 @@ def _is_sound(affine: np.ndarray) -> bool:
 
 
 def blocks(header: Header, order: str, planes: Planes) -> Iterator[tuple[int, np.ndarray]]:
-    """The array with its axes in ``order``, in the least contiguous pieces that hold whole planes.
+    """The array with its axes in ``order``, in contiguous pieces: whole planes, or bands of a large one.
 
     Each comes with the index of its first element. They come frame by frame, as planes are computed.
     """
     split = min(order.index("y"), order.index("x"))
     outer, inner = [axis for axis in "tcz" if axis in order[:split]], order[split:]
     within = [axis for axis in "tcz" if axis in inner]
-    shape = [header.sizes[axis] for axis in order]
+    shape, rows = [header.sizes[axis] for axis in order], header.sizes["y"]
+    step = max(_BAND_VALUES // math.prod(shape[split + 1 :]), 1) if inner[0] == "y" else rows
     for position in np.ndindex(*(header.sizes[axis] for axis in outer)):
         at = dict(zip(outer, position, strict=True))
-        block = np.empty(shape[split:], header.dtype)
-        view = block.transpose([inner.index(axis) for axis in (*within, "y", "x")])
-        for rest in np.ndindex(view.shape[:-2]):
-            chosen = at | dict(zip(within, rest, strict=True))
-            view[rest] = planes(*(chosen.get(axis, 0) for axis in "tcz"))
-        yield int(np.ravel_multi_index([at.get(axis, 0) for axis in order], shape)), block
+        held = {
+            rest: planes(*((at | dict(zip(within, rest, strict=True))).get(axis, 0) for axis in "tcz"))
+            for rest in np.ndindex(*(header.sizes[axis] for axis in within))
+        }
+        for top in range(0, rows, step):
+            sizes = header.sizes | {"y": min(step, rows - top)}
+            block = np.empty([sizes[axis] for axis in inner], header.dtype)
+            view = block.transpose([inner.index(axis) for axis in (*within, "y", "x")])
+            for rest, plane in held.items():
+                view[rest] = computed(plane[top : top + step])
+            yield int(np.ravel_multi_index([(at | {"y": top}).get(axis, 0) for axis in order], shape)), block
 
 
 class Packing(NamedTuple):

@@ -16,7 +16,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from .failures import Refusal
 from .geometry import Geometry, affine_from
-from .image import Contents, Header, Index, Packing, Planes, header_of
+from .image import Contents, Header, Index, Packing, Planes, blocks, header_of
 from .pixels import ClosedBetweenReads
 from .units import MILLIMETRES
 from .unpacking import check_claim
@@ -134,8 +134,10 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     ):
         fields.write_to(file)
         file.write(bytes(fields.get_data_offset() - file.tell()))
-        for channel, frame, plane in np.ndindex(header.channels, header.frames, header.geometry.shape[0]):
-            file.write(np.ascontiguousarray(planes(frame, channel, plane), fields.get_data_dtype()).data)
+        for channel in range(header.channels):
+            one = replace(header, channels=1, dtype=fields.get_data_dtype())
+            for _, block in blocks(one, "tzyx", lambda t, _, z, c=channel: planes(t, c, z)):  # type: ignore[misc]
+                file.write(block.data)
 
 
 def _compressed(file: BinaryIO) -> Any:

@@ -2,12 +2,15 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..core.lazy import computed
+from .alignment import regridded, zoom_matrix
 from .axes import UNNAMED, Choice, Scene, StoredArray, chosen_scene, meaning_of
 from .bare_arrays import guessed_header
 from .failures import Refusal
@@ -19,6 +22,8 @@ _MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 _KNOWN_VERSION = re.compile(r"0\.[1-6](?!\d)")
 _LONGEST_CHUNK = 1024
+_COLOUR_MARK = "colour picture"  # the format has no other word for one
+_COLOURS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "alpha": "000000"}
 
 
 def is_zarr(folder: Path) -> bool:
@@ -52,6 +57,12 @@ def open_file(path: Path, choice: Choice) -> Contents:
         ignored=("further multiscales",) * bool(others),
         channel_names=labels if len(labels) == header.channels and any(labels) else (),
     )
+    if (
+        header.channels > 2
+        and labels == tuple(_COLOURS)[: header.channels]
+        and omero.get("name") == _COLOUR_MARK
+    ):
+        header = replace(header, colour=True, alpha=header.channels == 4, channel_names=())
     return Contents(header, scene.reader(_with_nested_chunks(array, path / array.path).__getitem__))
 
 
@@ -182,11 +193,29 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     else:
         group.attrs.update({"multiscales": [multiscale | {"version": "0.4"}]} | extras)
     for position in np.ndindex(header.frames, header.channels, header.geometry.shape[0]):
-        array[tuple(position["tcz".index(axis)] for axis in axes[:-2])] = planes(*position)
-        while files:
-            name, content = files.popitem()
-            (path / name).parent.mkdir(parents=True, exist_ok=True)
-            (path / name).write_bytes(content.to_bytes())
+        plane, outer = planes(*position), tuple(position["tcz".index(axis)] for axis in axes[:-2])
+        for rows in (slice(top, top + _LONGEST_CHUNK) for top in range(0, shape[-2], _LONGEST_CHUNK)):
+            array[(*outer, rows)] = computed(plane[rows])
+            while files:
+                name, content = files.popitem()
+                (path / name).parent.mkdir(parents=True, exist_ok=True)
+                (path / name).write_bytes(content.to_bytes())
+
+
+def describe_levels(path: Path, header: Header, shapes: Sequence[Sequence[int]]) -> None:
+    """Make an image of the arrays "0", "1", … in a group of Zarr 2, each of which halves some axes."""
+    axes = [axis for axis in AXES if axis in header.axes]
+    geometry, datasets, factors = header.geometry, [], np.ones(len(header.geometry.grid))
+    for number, shape in enumerate(shapes):
+        factors *= 1 + np.not_equal(shape, shapes[max(number - 1, 0)])
+        own = replace(regridded(geometry, zoom_matrix(factors), shape), placed=geometry.placed or number > 0)
+        datasets.append(
+            _multiscale(replace(header, geometry=own), axes)["datasets"][0] | {"path": str(number)}
+        )
+    content = {"multiscales": [_multiscale(header, axes) | {"datasets": datasets, "version": "0.4"}]}
+    content |= {"omero": omero} if (omero := _omero(header)) else {}  # type: ignore[dict-item]
+    (path / ".zattrs").unlink(missing_ok=True)  # it may be linked to another image's
+    (path / ".zattrs").write_text(json.dumps(content, indent=1), "ascii")
 
 
 def _omero(header: Header) -> dict[str, Any] | None:
@@ -194,8 +223,14 @@ def _omero(header: Header) -> dict[str, Any] | None:
     omero = header.details.get("omero")
     if omero and len(omero.get("channels") or ()) == header.channels:
         return omero
-    top = int(np.iinfo(header.dtype).max) if header.dtype.kind in "iu" else 1
+    top = int(np.iinfo(header.dtype).max) if header.dtype.kind in "iu" else 255 if header.colour else 1
     look = {"color": "FFFFFF", "window": {"min": 0, "max": top, "start": 0, "end": top}}
+    if header.colour:
+        colours = list(_COLOURS.items())[: header.channels]
+        return {
+            "name": _COLOUR_MARK,
+            "channels": [look | {"label": name, "color": code} for name, code in colours],
+        }
     return (
         {"channels": [look | {"label": name} for name in header.channel_names]}
         if header.channel_names

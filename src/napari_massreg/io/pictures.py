@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .failures import Refusal
-from .image import Contents, Header, Index, Packing, Planes, header_of
+from .image import Contents, Header, Index, Packing, Planes, blocks, header_of
 from .unpacking import check_claim
 
 _ORIENTATION = 0x0112  # the EXIF tag that tells viewers how to turn the picture
@@ -112,8 +112,9 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     is_png = path.suffix.lower() == ".png"
     dtype = np.uint16 if is_png and header.dtype == np.uint16 else np.uint8
     channels = header.channels - (header.alpha and not is_png)
-    values = np.stack([planes(0, channel, 0) for channel in range(channels)], axis=-1).astype(np.float64)
-    values = values.round().clip(0, np.iinfo(dtype).max).astype(dtype)
+    values = np.empty((*header.geometry.shape[1:], channels), dtype)
+    for first, block in blocks(replace(header, channels=channels, dtype=np.dtype(float)), "yxc", planes):
+        values.reshape(-1)[first : first + block.size] = block.round().clip(0, np.iinfo(dtype).max).ravel()
     if dtype == np.uint16 and channels > 1:
         import imagecodecs
 

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from ..core.offset import MassScale, bright_ground, mass_scale, padding
-from ..deformation import Deformation, node_displacement, resample
+from ..deformation import Deformation, has_folds, resample
 from ..deformation.checks import checked_kind
-from ..deformation.field import Field
+from ..deformation.field import mapped_grid, nodes_of
 from ..deformation.warping import lost_fraction, pull_density, pull_intensity, pull_labels
 from ..errors import InputError
 from ..io.alignment import Alignment, align
@@ -22,6 +23,27 @@ from .inputs import InputImage
 _WHOLLY_SEEN = 1 - 1e-6  # of a pixel's volume
 _WORTH_CROPPING = 0.5  # up to this share of the pixels; the whole image tells its offset better
 _DIMMEST = 1e-30  # a white must be above 0, even in a colour that the ground lacks
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """What means no mass in an image. All tiles of a large one share it."""
+
+    scales: list[MassScale]  # of each channel but the opacity
+    white: np.ndarray | None = None  # the colour of a bright ground, shaped to fill channels with
+    padded_up_to: float | None = None  # the highest value of a CT scan's padding, where a part cannot tell it
+
+    def masses(self, channels: np.ndarray) -> np.ndarray:
+        """The mass in each pixel of (channels, *grid), and 0 where the image did not see."""
+        return np.stack(list(map(_mass, self.unpadded(channels), self.scales)))
+
+    def unpadded(self, values: np.ndarray) -> np.ndarray:
+        return values if self.padded_up_to is None else np.where(values <= self.padded_up_to, np.nan, values)
+
+    def values(self, ndim: int) -> np.ndarray:
+        """What each channel is filled with where the image did not see."""
+        offsets = np.reshape([scale.offset for scale in self.scales], (-1, *[1] * ndim))
+        return offsets if self.white is None else self.white
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,33 +68,37 @@ class AlignedImage:
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the reference."""
-        return self.alignment.reference.grid
+        return self.alignment.shape
 
     def gain(self, contrast: str = "bright") -> float:
         """What the change of pixel size multiplies the values by."""
         return 1.0 if self.source.has_concentrations(contrast) else self.alignment.pixel_ratio
 
     def resampled(
-        self, frame: int, options: Options, mask: np.ndarray | None = None
+        self, frame: int, options: Options, mask: Any = None, ground: Ground | None = None
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """What is registered, on the reference's grid, and the pixels that it saw unless it saw all.
 
         ``mask`` lies on the image's own grid. For an exact match, what lies beyond the image counts as empty.
+        A ``ground`` is that of what is registered. By default it is found from the pixels that are read.
         """
         box, matrix = self._window()
         channels = self.source.read(frame, box)
         values = self.source.registered(channels)
+        values = values if ground is None else ground.unpadded(values)
         seen = ~np.isnan(values) if mask is None else mask[box] & ~np.isnan(values)
         if not seen.any():
-            raise InputError(f"No pixel of {self.source.name} is left: all are NaN, padding or masked.")
+            raise NothingSeenError(f"No pixel of {self.source.name} is left: all are NaN, padding or masked.")
         if not self._is_identity(values, matrix):
             values = np.where(seen, values, np.nan)
-            scale = mass_scale([values], options.offset, options.contrast)
+            scale = ground.scales[0] if ground else mass_scale([values], options.offset, options.contrast)
             if (padded := padding(values)) is not None and scale.offset > values[padded].max():
                 seen &= ~padded
             mass = resample(_mass(values, scale), matrix, self.shape)
             values = scale.from_mass(mass / self._divisor(options.contrast))
-            if options.alpha == 0 and (options.contrast == "dark" or self._white(channels) is None):
+            if options.alpha == 0 and (
+                options.contrast == "dark" or (ground.white if ground else self.white(channels)) is None
+            ):
                 seen = resample(~seen, matrix, self.shape) <= (1 - _WHOLLY_SEEN) * self.alignment.pixel_ratio
             else:
                 seen = resample(seen, matrix, self.shape) >= _WHOLLY_SEEN * self.alignment.pixel_ratio
@@ -119,7 +145,7 @@ class AlignedImage:
         contrast: str = "bright",
         *,
         weigh: bool = False,
-        mask: np.ndarray | None = None,
+        mask: Any = None,
     ) -> tuple[np.ndarray, float]:
         """All channels of a frame on the reference's grid, blurred only once, and the fraction of mass lost.
 
@@ -131,33 +157,71 @@ class AlignedImage:
             labels = self._labels_in(frame, box)
             labels = labels if mask is None else labels * mask[box]
             return self._pulled(deformation, matrix, labels, kind), 0.0
+        values = self._seen_in(frame, box, mask)
+        solid = values[: len(values) - self.source.header.alpha]
+        ground = self.ground(solid, offset, contrast)
+        fills = offset is not None or bool(ground.values(len(self.shape)).any())
+        moved, mass = self._drawn(values, box, matrix, deformation, kind, ground, fills)
+        if mass is None:
+            return moved, 0.0
+        is_part = weigh and box != whole(self.source.geometry.grid)
+        parts = self.source.slabs(frame) if is_part else [solid]
+        return moved, lost_fraction(np.array([ground.masses(part).sum() for part in parts]), mass)
+
+    def drawn(
+        self, frame: int, deformation: Deformation, kind: str, ground: Ground, mask: Any = None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """`warped` with a ``ground`` that is known, and for a density the mass that came to each pixel."""
+        box, matrix = self._window(deformation)
+        return self._drawn(self._seen_in(frame, box, mask), box, matrix, deformation, kind, ground, True)
+
+    def drawn_labels(self, frame: int, deformation: Deformation, mask: Any, *, extend: bool) -> np.ndarray:
+        """`warped` for labels. Beyond the image they are 0, unless they ``extend`` its edge."""
+        box, matrix = self._window(deformation)
+        labels = self._labels_in(frame, box) * (True if mask is None else mask[box])
+        return pull_labels(deformation._field, _after(deformation, matrix), labels, extend=extend)
+
+    def _seen_in(self, frame: int, box: Box, mask: Any) -> np.ndarray:
         values = self.source.read(frame, box)
-        values = values if mask is None else np.where(mask[box], values, np.nan)
-        solid, opacity = np.split(values, [len(values) - self.source.header.alpha])
-        scales, lost = channel_scales(solid, offset, contrast), 0.0
-        white = None if offset or contrast == "dark" else self._white(solid)
+        return values if mask is None else np.where(mask[box], values, np.nan)
+
+    def _drawn(
+        self,
+        values: np.ndarray,
+        box: Box,
+        matrix: np.ndarray,
+        deformation: Deformation,
+        kind: str,
+        ground: Ground,
+        fills: bool,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """``values`` are those of a ``box``. An intensity that ``fills`` has the ground beyond the image."""
+        solid, opacity = np.split(values, [len(ground.scales)])
+        mass = None
         if kind == "density":
-            mass = np.stack([_mass(*each) for each in zip(solid, scales, strict=True)])
-            moved = self._pulled(deformation, matrix, mass, kind)
-            if weigh and box != whole(self.source.geometry.grid):
-                parts = (zip(slab, scales, strict=False) for slab in self.source.slabs(frame))
-                mass = np.array([_mass(*each).sum() for part in parts for each in part])
-            lost, divisor = lost_fraction(mass, moved), self._divisor(contrast)
-            moved = np.stack([scale.from_mass(m / divisor) for m, scale in zip(moved, scales, strict=True)])
-            if white is not None:
-                moved += white * self.gain() * self._unseen_share(deformation, matrix, solid)
+            mass = self._pulled(deformation, matrix, ground.masses(solid), kind)
+            divisor = self._divisor(ground.scales[0].contrast)
+            moved = np.stack([s.from_mass(m / divisor) for m, s in zip(mass, ground.scales, strict=True)])
+            sides = zip(box, self.source.geometry.grid, strict=True)
+            is_inside = all(cells.start > 0 and cells.stop < size for cells, size in sides)
+            if ground.white is not None and not (is_inside and not np.isnan(solid).any()):
+                moved += ground.white * self.gain() * self._unseen_share(deformation, matrix, solid)
         else:
-            grounds = np.reshape([scale.offset for scale in scales], (-1, *[1] * len(self.shape)))
-            grounds = grounds if white is None else white
+            grounds = ground.values(len(self.shape))
             moved = self._pulled(deformation, matrix, np.where(np.isnan(solid), grounds, solid), kind)
-            if offset is not None or grounds.any():
+            if fills:
                 view = np.ones(solid.shape[1:], bool)
-                moved = np.where(pull_labels(_nodes(deformation), matrix, view, extend=False), moved, grounds)
+                in_view = pull_labels(deformation._field, _after(deformation, matrix), view, extend=False)
+                moved = np.where(in_view, moved, grounds)
         if len(opacity):
-            moved = np.concatenate(
-                [moved, self._pulled(deformation, matrix, np.nan_to_num(opacity), "intensity")]
-            )
-        return moved, lost
+            opacity = self._pulled(deformation, matrix, np.nan_to_num(opacity), "intensity")
+            moved = np.concatenate([moved, opacity])
+        return moved, mass
+
+    def ground(self, channels: np.ndarray, offset: float | None, contrast: str) -> Ground:
+        """What means no mass in these ``channels`` of the image, which lack the opacity."""
+        white = None if offset or contrast == "dark" else self.white(channels)
+        return Ground(channel_scales(channels, offset, contrast), white)
 
     def is_tinted(self, options: Options) -> bool:
         """Whether each channel has a white of its own, so that the offset that a run found is not theirs."""
@@ -173,11 +237,16 @@ class AlignedImage:
         keeps_mass: bool = True,
     ) -> np.ndarray:
         """`warped`, as a run with these options delivers it, which ``found`` an offset."""
-        kind = warp_kind(options, keeps_mass)
-        offset = options.offset if self.is_tinted(options) else found
-        return self.warped(frame, deformation, kind, offset, options.contrast, mask=mask)[0]
+        return self.warped(frame, deformation, *self.warp_of(found, options, keeps_mass), mask=mask)[0]
 
-    def _white(self, channels: np.ndarray) -> np.ndarray | None:
+    def warp_of(
+        self, found: float | None, options: Options, keeps_mass: bool
+    ) -> tuple[str, float | None, str]:
+        """The kind, the offset and the contrast with which `carried` warps."""
+        offset = options.offset if self.is_tinted(options) else found
+        return warp_kind(options, keeps_mass), offset, options.contrast
+
+    def white(self, channels: np.ndarray) -> np.ndarray | None:
         """The colour of a bright ground, shaped to fill channels with, if this is a picture that has one."""
         if not self.source.header.colour or bright_ground(channels[:3].mean(axis=0)) is None:
             return None
@@ -203,9 +272,9 @@ class AlignedImage:
     ) -> np.ndarray:
         if self._is_identity(array, matrix):
             return deformation.warp(array, kind)
-        field = _nodes(deformation)
+        field, matrix = deformation._field, _after(deformation, matrix)
         if kind == "density":
-            return pull_density(field, matrix, array, folded=bool(deformation.folded.any()))
+            return pull_density(field, matrix, array, folded=has_folds(deformation))
         if kind == "labels":
             return pull_labels(field, matrix, array, extend=False)
         return pull_intensity(field, matrix, array)
@@ -235,20 +304,24 @@ class NoOverlapError(InputError):
     """Two images do not meet. Each front end adds its own remedy."""
 
 
+class NothingSeenError(InputError):
+    """All pixels that were read are NaN, padding or masked."""
+
+
 def _extents(shape: tuple[int, ...], deformation: Deformation | None) -> list[tuple[float, float]]:
     """The least and the greatest index that the grid's cells reach along each axis."""
     if deformation is None:
         return [(-0.5, size - 0.5) for size in shape]
-    extents = []
-    for axis, u in enumerate(node_displacement(deformation)):
-        layers = np.moveaxis(u, axis, 0).reshape(u.shape[axis], -1)
-        positions = (np.arange(len(layers)) - 1) / 2
-        extents.append(((positions + layers.min(axis=1)).min(), (positions + layers.max(axis=1)).max()))
-    return extents
+    field, bounds = deformation._field, []
+    for block in field.blocks():
+        positions = mapped_grid(field, deformation._affine, nodes_of(block)).reshape(len(shape), -1)
+        bounds += [positions.min(axis=1), positions.max(axis=1)]
+    return list(zip(np.min(bounds, axis=0), np.max(bounds, axis=0), strict=True))
 
 
-def _nodes(deformation: Deformation) -> Field:
-    return Field("nodes", deformation.shape, tuple(node_displacement(deformation)))
+def _after(deformation: Deformation, matrix: np.ndarray) -> np.ndarray:
+    """What follows the deformation's field: its own affine, and then ``matrix``."""
+    return matrix if deformation._affine is None else matrix @ deformation._affine
 
 
 def _mass(values: np.ndarray, scale: MassScale) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,19 @@ from ..errors import InputError
 from ..io import points
 from ..io.formats import is_lossy, suffix_of
 from ..io.labels import holds_labels
+from ..large.limits import check_room
+from ..large.multiscale import tile_of
 from ..options import Options
 from . import report
 from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input
-from .masks import mask_on, open_mask
+from .large_outputs import MULTISCALE, disk_needed, is_past_memory, write_lazily
+from .lazy_images import LazyWarp, is_too_large
+from .masks import lazy_mask_on, mask_on, open_mask
 from .outputs import can_hold, exact_suffix, named_output
 from .points import DIRECTIONS, InputPoints, PointFormat, count_outside, in_indices, moved_points
 from .saved import SavedDeformation, open_deformation
 from .staging import check_free, staged
+from .tiles import is_large
 
 _NOTICEABLE_LOSS = 1e-6
 
@@ -57,7 +63,8 @@ def apply_file(
     deformation : path
         The folder that `register_files` wrote, a ``.massreg`` file, or an ITK displacement field.
     source : path
-        An image in the template's frame, on any grid, or a table of points.
+        An image in the template's frame, on any grid, or a table of points. A finer copy of the template
+        keeps its pixel size.
     output : path
         The file to write, whose suffix chooses the format; or a folder.
     kind : {"density", "intensity", "labels"}, optional
@@ -65,7 +72,7 @@ def apply_file(
     to : {"reference", "template"}
         Where points go. Images go to the reference.
     reference : path, optional
-        The reference image, for its geometry, if no report tells it.
+        The reference image, for its geometry, if no report tells it; or a finer copy, whose grid is taken.
     offset, contrast : optional
         As in `register`. The offset also fills what the image did not see. For the template, both default to
         those of its run.
@@ -112,17 +119,26 @@ def apply_file(
             "An image is warped to the reference only. For the other way, swap the two in register."
         )
     values = saved.mass_options(path, offset, contrast)
-    image = saved.open_image(path, how).checked()
+    image = saved.open_image(path, how).checked(any_size=True)
     mask = open_mask(template_mask, image.how)
     inputs += files_of(mask)
     warp = checked_kind("density" if kind is None else kind)
     applied = _warp_image(saved, image, mask, Path(output), warp, values, overwrite, inputs)
-    if kind is None and holds_labels(image.image, image.read_stored(0)):
+    if kind is None and holds_labels(image.image, _middle(image)):
         warning = (
             f"{image.name} looks like labels, and was warped as a density. Pass --kind labels to keep them."
         )
         return replace(applied, warnings=(*applied.warnings, warning))
     return applied
+
+
+def _middle(image: InputImage) -> np.ndarray:
+    """Frame 0 as it is stored; of a large image, only a tile in its middle."""
+    grid = image.geometry.grid
+    sides = tile_of(grid, image.header.channels) if is_large(grid) else grid
+    return image.read_stored(
+        0, tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(grid, sides, strict=True))
+    )
 
 
 def _warp_image(
@@ -135,29 +151,47 @@ def _warp_image(
     overwrite: bool,
     inputs: list[Path],
 ) -> AppliedFile:
-    aligned, suffix = saved.aligned(source), source.image.suffix
+    (aligned, deformation), suffix = saved.for_image(source), source.image.suffix
     header, is_labels = source.header.on(aligned.alignment.reference), kind == "labels"
     if _names_folder(path):
         suits = can_hold(suffix, header) and not (is_labels and is_lossy(suffix))
-        path = path / ("warped" + (suffix if suits else exact_suffix(suffix)))
+        path = path / (
+            "warped" + (MULTISCALE if is_past_memory(header) else suffix if suits else exact_suffix(suffix))
+        )
     output = named_output(path, header, suffix, keep_dtype=is_labels)
     if is_labels and is_lossy(suffix_of(path) or ""):
         raise InputError(f"Cannot write {path}: that format cannot hold labels. Try .png or .tif.")
     output.check_free(path.parent, overwrite, [*source.files, *inputs])
     warnings, losses = [*saved.warnings, *source.notes], []
-    if not aligned.alignment.is_identity:
+    if deformation is not saved.deformation:
+        warnings.append(
+            f"{source.name} was taken for a finer copy of the template, and keeps its pixel size: the output "
+            f"has shape {deformation.shape}. --reference names another grid."
+        )
+    elif not aligned.alignment.is_identity:
         warnings.append(f"{source.name} was resampled onto the reference's grid.")
 
     def warped(frame: int) -> np.ndarray:
         inside = mask_on(mask, source, frame if source.frames > 1 else None)
         moved, lost = aligned.warped(
-            frame, saved.deformation, kind, values.offset, values.contrast, weigh=True, mask=inside
+            frame, deformation, kind, values.offset, values.contrast, weigh=True, mask=inside
         )
         losses.append(lost)
         return moved
 
+    @cache
+    def lazy_warp(frame: int) -> LazyWarp:
+        inside = lazy_mask_on(mask, source, frame if source.frames > 1 else None)
+        return LazyWarp.of(aligned, frame, deformation, kind, values.offset, values.contrast, inside)
+
+    if is_lazy := is_too_large(aligned) or (mask is not None and is_large(source.geometry.grid)):
+        check_room(path.parent, disk_needed([output]))
     with staged(path.parent, overwrite) as staging:
-        warnings += output.write(staging, warped)
+        if is_lazy:
+            warnings += write_lazily([output], staging, lambda t: lazy_warp(t).array, is_labels=is_labels)
+            losses += [lazy_warp(frame).lost() for frame in range(source.frames)]
+        else:
+            warnings += output.write(staging, warped)
     if max(losses) > _NOTICEABLE_LOSS:
         warnings.append(f"{max(losses):.2%} of the mass of {source.name} lies outside the reference's view.")
     path = path.parent / output.names[0]

@@ -1,7 +1,7 @@
 """Arrays as inputs: in memory or lazy, and read only as far as they are needed."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,11 @@ import numpy as np
 
 from ..core.lazy import computed
 from ..errors import InputError
-from ..io.boxes import source_of, whole
+from ..io.boxes import source_of
 from ..io.geometry import Geometry
 from ..io.image import Box, Header, Image
 from ..io.units import unit_symbol
 from .inputs import InputImage, ReadOptions
-
-_SLAB_VALUES = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,17 +37,9 @@ class ArrayInput(InputImage):
 
         def load_inside(index: Any) -> np.ndarray:
             pairs = zip(box, index[1:], strict=True)
-            return load((index[0], *(slice(a.start + b.start, a.start + b.stop) for a, b in pairs)))
+            return load((index[0], *(slice(a.start + b.start, a.start + b.stop, b.step) for a, b in pairs)))
 
         return replace(self, image=replace(self.image, header=self.header.on(geometry), load=load_inside))
-
-    def slabs(self, frame: int) -> Iterator[np.ndarray]:
-        grid = self.stored_geometry.grid
-        axis, box = int(np.argmax(grid)), list(whole(grid))
-        rows = max(1, grid[axis] * _SLAB_VALUES // (self.header.channels * math.prod(grid)))
-        for start in range(0, grid[axis], rows):
-            box[axis] = slice(start, min(start + rows, grid[axis]))
-            yield self.read(frame, tuple(box))
 
     def _pixels(self, frame: int, box: Box) -> np.ndarray:
         return self.image.load((frame, *box))
@@ -98,7 +88,6 @@ def array_input(
     """
     if np.dtype(data.dtype).kind not in "biuf":
         raise InputError(f"The pixels of {name} have type {data.dtype}, and real numbers are needed.")
-    data = source_of(data)
     kept = [(axis, size) for axis, size in zip(axes, data.shape, strict=True) if isinstance(axis, str)]
     sizes = {letter: math.prod(size for axis, size in kept if axis == letter) for letter in "tczyx"}
     space = [letter for letter in "zyx" if letter in list(axes)]
@@ -109,8 +98,9 @@ def array_input(
     def load(index: Any) -> np.ndarray:
         box = {"zyx"[axis]: cells for axis, cells in zip(geometry.axes, index[1:], strict=True)}
         chosen = {"t": index[0]} | box
-        part = data[tuple(chosen.get(axis, slice(None)) if isinstance(axis, str) else axis for axis in axes)]
-        shape = [cells.stop - cells.start for cells in box.values()]
+        array = data if any(cells.step for cells in box.values()) else source_of(data)
+        part = array[tuple(chosen.get(axis, slice(None)) if isinstance(axis, str) else axis for axis in axes)]
+        shape = [len(range(cells.stop)[cells]) for cells in box.values()]
         return computed(part).transpose(order).reshape(sizes["c"], *shape)
 
     letters = "".join(letter for letter in "tczyx" if letter in list(axes))

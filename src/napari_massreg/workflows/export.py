@@ -1,6 +1,7 @@
 """Write a deformation as an ITK field that does to the input files, in ITK, what was done to them here."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 from numbers import Real
 from pathlib import Path
@@ -16,8 +17,10 @@ from ..io.failures import EXTRA
 from ..io.formats import format_of
 from ..io.geometry import Geometry
 from ..io.itk_images import without_shear
+from ..large import limits
 from .aligned import AlignedImage
 from .inputs import InputImage
+from .tiles import announce, is_large
 
 _LARGE_FILE = 100_000_000
 _UNKNOWN_TO_ITK = ("npy", "OME-Zarr", "ND2", "LIF", "CZI", "HDF5")
@@ -75,10 +78,27 @@ def export_field(
         return None, [f"The ITK displacement field was left out: it needs the package nibabel. {EXTRA}"]
     if isinstance(place, Geometry):
         place = ItkPlacement(replace(without_shear(place.in_unit("mm")), unit="mm"))
+    is_streamed = is_large(deformation.shape) if accuracy is None else limits.is_lazy(deformation.shape)
     with replacing(path) as temporary:
-        export = fields.write_field(temporary, deformation, place.reference, accuracy, place.to_template)
+        if is_streamed:
+            told = partial(announce, "Writing the ITK field")
+            export = fields.write_large_field(
+                temporary, deformation, place.reference, place.to_template, told
+            )
+        else:
+            export = fields.write_field(temporary, deformation, place.reference, accuracy, place.to_template)
     warnings, size = list(place.warnings), path.stat().st_size
-    if accuracy is not None and export.largest_error > accuracy:
+    if is_streamed and (export.refinement < 1 or export.largest_error > (accuracy or 1)):
+        samples = (
+            "each pixel"
+            if export.refinement == 1
+            else f"every {1 / export.refinement:.0f} pixels along an axis"
+        )
+        warnings.append(
+            f"The ITK field of an image this large has one vector for {samples}, and may be off by up to "
+            f"{export.largest_error:.2g} px between them. The {SUFFIX} file is exact."
+        )
+    elif accuracy is not None and export.largest_error > accuracy:
         warnings.append(
             f"The ITK field may be off by up to {export.largest_error:.2g} px, since a field of more than "
             f"{fields.MOST_SAMPLES:,} vectors is not written. The {SUFFIX} file is exact."

@@ -11,10 +11,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..core.checks import MOST_PIXELS, SHORTEST_AXIS, check_shape, checked_axis
+from ..core.checks import MOST_CHANNELS, MOST_PIXELS, SHORTEST_AXIS, check_shape, checked_axis
+from ..core.window import tile_shape
 from ..errors import InputError
 from ..io.axes import listed, number_of
-from ..io.boxes import whole
+from ..io.boxes import boxes, whole
 from ..io.formats import format_of, open_image
 from ..io.geometry import Geometry
 from ..io.image import AXES, Z_GUESSED, Box, Header, Image, read_part
@@ -27,6 +28,7 @@ PathLike = str | os.PathLike[str]
 ALL = "all"
 VALUES = ("amounts", "concentrations")
 MOST_VALUES = 8 * max(MOST_PIXELS.values())  # in all channels of a frame: a gigabyte in double precision
+_SLAB_VALUES = 2**24
 
 
 @dataclass(frozen=True)
@@ -193,15 +195,16 @@ class InputImage:
             return self.how.values == "concentrations"
         return format_of(self.image.suffix).medical or self.header.colour or contrast == "dark"
 
-    def checked(self) -> Self:
-        """Refuse by the header alone what cannot be registered."""
+    def checked(self, *, any_size: bool = False) -> Self:
+        """Refuse by the header alone what cannot be registered. An image of ``any_size`` may go by tiles."""
         if self.geometry.has_z and len(grid := self.geometry.grid) == 3 and grid[0] < SHORTEST_AXIS:
             raise InputError(
                 f"{self.name} is too small: it is a volume of {grid[0]} slices, and at least {SHORTEST_AXIS} "
                 "are needed. Pick one with --plane; or if they are channels or frames, say so with --axes."
             )
-        check_shape(self.geometry.grid, f"image {self.name}")
-        self.check_channels(self.geometry.grid)
+        check_shape(self.geometry.grid, f"image {self.name}", None if any_size else MOST_PIXELS)
+        is_tiled = any_size and self.header.channels <= MOST_CHANNELS
+        self.check_channels((1,) if is_tiled else self.geometry.grid)
         return self
 
     def check_channels(self, shape: Sequence[int]) -> None:
@@ -237,7 +240,9 @@ class InputImage:
 
     def slabs(self, frame: int) -> Iterator[np.ndarray]:
         """A frame in parts that memory holds."""
-        yield self.read(frame)
+        grid = self.stored_geometry.grid
+        for box in boxes(grid, tile_shape(grid, _SLAB_VALUES / self.header.channels)):
+            yield self.read(frame, box)
 
     def registered(self, channels: np.ndarray) -> np.ndarray:
         """What is registered: the chosen channel, or else the luminance or the channels' mean."""

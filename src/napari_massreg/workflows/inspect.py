@@ -8,15 +8,18 @@ from zipfile import is_zipfile
 import numpy as np
 
 from ..core.checks import MOST_PIXELS
-from ..deformation import SUFFIX
+from ..deformation import SUFFIX, has_folds, lazy_map
 from ..errors import InputError
+from ..io.boxes import view_of
 from ..io.fields import is_field
 from ..io.image import Header, Image
 from . import report
 from .inputs import MOST_VALUES, InputImage, ReadOptions, open_input
+from .large_outputs import MULTISCALE, is_past_memory, write_lazily
 from .outputs import ImageOutput
 from .saved import SavedDeformation, deformation_in, open_deformation
 from .staging import check_free, staged
+from .tiles import is_large, parts_of
 
 _LISTED_FOLDS = 10
 
@@ -39,14 +42,17 @@ def inspect_file(
 
 def _deformation_facts(saved: SavedDeformation) -> dict[str, Any]:
     deformation = saved.deformation
-    folded = np.flatnonzero(deformation.folded)
-    worst = folded[np.argsort(deformation.jacobian.flat[folded], kind="stable")[:_LISTED_FOLDS]]
+    worst = np.empty((0, 1 + len(deformation.shape)))  # each fold's Jacobian and indices
+    for box, part in parts_of(deformation, "Looking for folds") if has_folds(deformation) else ():
+        cells = np.argwhere(part.folded) + [cells.start for cells in box]
+        worst = np.concatenate([worst, np.column_stack([part.jacobian[part.folded], cells])])
+        worst = worst[np.argsort(worst[:, 0], kind="stable")[:_LISTED_FOLDS]]
     return {
         "kind": "deformation",
         "shape": list(deformation.shape),
         "spacing": list(deformation.spacing),
         **report.statistics(deformation),
-        "worst_folds": np.transpose(np.unravel_index(worst, deformation.shape)).tolist(),
+        "worst_folds": worst[:, 1:].astype(int).tolist(),
     }
 
 
@@ -69,9 +75,14 @@ def _image_facts(image: Image) -> dict[str, Any]:
 
 def _write_images(saved: SavedDeformation, output: Path, overwrite: bool) -> None:
     deformation, grid = saved.deformation, saved.grid
-    images = {"jacobian.nii.gz": deformation.jacobian, "folds.nii.gz": deformation.folded}
+    suffix = MULTISCALE if is_past_memory(Header("yx", np.dtype(float), grid)) else ".nii.gz"
+    images = {"jacobian" + suffix: ("jacobian", np.float64), "folds" + suffix: ("folded", np.uint8)}
     check_free(output, images, overwrite, saved.files)
     with staged(output, overwrite) as folder:
-        for name, values in images.items():
-            header = Header("yx", values.dtype, grid).on(grid)
-            ImageOutput(name, header).write(folder, values[None, None].__getitem__)
+        for name, (attribute, dtype) in images.items():
+            image = ImageOutput(name, Header("yx", np.dtype(dtype), grid).on(grid))
+            if is_large(deformation.shape):
+                frame = view_of(lazy_map(deformation, attribute).astype(dtype)).with_channel_axis()
+                write_lazily([image], folder, [frame].__getitem__, is_labels=attribute == "folded")
+            else:
+                image.write(folder, getattr(deformation, attribute)[None, None].__getitem__)

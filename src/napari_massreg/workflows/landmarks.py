@@ -56,7 +56,13 @@ class Landmarks:
 def _patches(image: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The pixels around (n, d) points as n rows, each with mean 0 and length 1, or else 0."""
     offsets = np.indices([2 * _RADIUS + 1] * image.ndim).reshape(image.ndim, 1, -1) - _RADIUS
-    values = ndimage.map_coordinates(image, points.T[..., None] + offsets, float, order=1, mode="nearest")
+    values = np.empty((len(points), offsets.shape[-1]))
+    for row, point in zip(values, np.nan_to_num(points), strict=True):  # the image may be lazy
+        low = np.clip(np.floor(point) - _RADIUS, 0, np.subtract(image.shape, 1)).astype(int)
+        around = image[tuple(map(slice, low, low + 2 * _RADIUS + 2))]
+        row[:] = ndimage.map_coordinates(
+            around, (point - low)[:, None] + offsets[:, 0], float, order=1, mode="nearest"
+        )
     values -= values.mean(axis=1, keepdims=True)
     return values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), np.finfo(float).tiny)
 

@@ -15,9 +15,13 @@ import numpy as np
 from ..core.atomic import replacing
 from ..deformation import Deformation
 from ..errors import InputError
+from ..io.boxes import BoxArray
+from ..io.image import Box
 from ..io.spreadsheet import as_text
 from .aligned import AlignedImage, channel_scales
-from .traces import LabelMeans, Row
+from .lazy_images import is_too_large, lazy_amounts, still_map
+from .tiles import parts_of
+from .traces import Row
 
 _HEADINGS = {
     "frame": ("Frame", "The time point, from 0."),
@@ -91,11 +95,14 @@ def amounts(
     contrast: str,
     kind: str = "density",
     corrected: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Any, Any]:
     """The mass in each channel of a frame, on the reference's grid, before and after a warp of this ``kind``.
 
-    ``corrected`` is a movie's own warp, which serves for a frame that lies on the reference's grid.
+    ``corrected`` is a movie's own warp, which serves for a frame that lies on the reference's grid. Otherwise
+    the masses of a large image are lazy.
     """
+    if corrected is None and is_too_large(image):
+        return lazy_amounts(image, frame, deformation, kind, offset, contrast)
     before, solid = image.source.read(frame), image.source.header.channels - image.source.header.alpha
     scales = channel_scales(before[:solid], offset, contrast)
     if corrected is not None and image.alignment.is_identity:
@@ -103,7 +110,7 @@ def amounts(
     else:
         after = image.warped(frame, deformation, kind, offset, contrast)[0]
     if not image.alignment.is_identity:
-        still = Deformation.from_displacement(np.zeros_like(deformation.displacement))
+        still = still_map(deformation.shape)
         before = image.warped(frame, still, kind, offset, contrast)[0]
     masses = [[scale.to_mass(values[c]) for c, scale in enumerate(scales)] for values in (before, after)]
     return np.nan_to_num(masses[0]), np.array(masses[1])
@@ -112,8 +119,8 @@ def amounts(
 def label_rows(
     labels: Any,
     deformation: Deformation,
-    before: np.ndarray | None = None,
-    after: np.ndarray | None = None,
+    before: Any = None,
+    after: Any = None,
     *,
     frame: int | None = None,
     unit: str | None = None,
@@ -130,75 +137,120 @@ def label_rows(
     amounts. ``unit`` is that of the deformation's spacing, and a ``remark`` says why not to trust
     these rows. With a ``frame`` they gain the mean over the ``covered`` pixels, by default those in view;
     `with_traces` completes the rows of all frames. docs/deformation.md lists the columns.
+    For a large deformation, each array may be a `BoxArray`.
     """
-    labels, ndim = _checked_labels(labels, deformation.shape), len(deformation.shape)
-    pixels: tuple[Any, ...] = np.nonzero(labels)
-    numbers, owner, counts = np.unique(labels[pixels], return_inverse=True, return_counts=True)
+    shape, ndim = deformation.shape, len(deformation.shape)
+    labels = _checked_labels(labels, shape)
+    images = {
+        when: _checked_channels(each, shape)
+        for when, each in (("before", before), ("after", after))
+        if each is not None
+    }
+    with_means = frame is not None and after is not None
+    parts = [
+        _sums(marks, part, box, shape, images, covered, with_means)
+        for box, part in parts_of(deformation, "Measuring the labels")
+        if (marks := _whole_numbers(labels[box])).any()
+    ]
+    if not parts:
+        raise InputError("The labels are all 0, which is the background. Mark a region to measure.")
+    numbers, owner = np.unique(np.concatenate([part["label"] for part in parts]), return_inverse=True)
 
-    def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(owner, values, len(numbers))
+    def total(name: str) -> np.ndarray:
+        values = np.concatenate([part[name] for part in parts], axis=-1)
+        return _totals(owner, len(numbers), values)
+
+    def by_channel(stem: str, values: np.ndarray) -> dict[str, np.ndarray]:
+        return {
+            stem + name: each
+            for name, each in zip(_suffixes(len(values), channel_names), values, strict=True)
+        }
 
     columns: dict[str, Any] = {} if frame is None else {"frame": [frame] * len(numbers)}
     columns["label"] = [int(number) for number in numbers]
     if label_names:
         columns["name"] = [str(label_names.get(number, "")) for number in columns["label"]]
-    for when, channels in (("before", before), ("after", after)):
-        if channels is not None:
-            channels = _checked_channels(channels, deformation.shape)
-            for name, channel in zip(_suffixes(len(channels), channel_names), channels, strict=True):
-                columns[f"amount_{when}{name}"] = total(channel[pixels])
+    for when in images:
+        columns |= by_channel(f"amount_{when}", total(when))
 
-    length = f" ({unit})" if unit else ""
-    shift = deformation.displacement[:, *pixels]
-    moves = shift * np.array(deformation.spacing)[:, None]
-    principal = _eigenvalues(deformation.strain[:, :, *pixels])
-    size = np.array(deformation.shape)[:, None]
+    length, counts = f" ({unit})" if unit else "", total("pixels")
     columns["volume" + (f" ({unit}^{ndim})" if unit else "")] = counts * math.prod(deformation.spacing)
-    means = {
-        "volume_ratio": deformation.jacobian[pixels],
-        f"displacement{length}": np.linalg.norm(moves, axis=0),
-        **{f"displacement_{n}{length}": u for n, u in zip(axis_names or "zyx"[-ndim:], moves, strict=True)},
-        "strain_largest": principal[0],
-        "strain_smallest": principal[-1],
-        "shear": _shear(principal),
-        "fraction_in_view": (abs(shift + pixels - (size - 1) / 2) <= size / 2).all(axis=0),
-    }
-    columns |= {name: total(values) / counts for name, values in means.items()}
-    columns["folded_pixels"] = total(deformation.folded[pixels]).astype(int)
-    if frame is not None and after is not None:
-        if covered is None:
-            covered = np.zeros(deformation.shape, bool)
-            covered[pixels] = means["fraction_in_view"]
-        found = LabelMeans(labels)(_checked_channels(after, deformation.shape), covered)
-        columns |= {
-            f"mean{name}": each
-            for name, each in zip(_suffixes(len(found), channel_names), found, strict=True)
-        }
+    moves = zip(axis_names or "zyx"[-ndim:], total("moves"), strict=True)
+    sums = {"volume_ratio": total("volume_ratio"), f"displacement{length}": total("distance")}
+    sums |= {f"displacement_{name}{length}": each for name, each in moves}
+    sums |= {name: total(name) for name in ("strain_largest", "strain_smallest", "shear", "fraction_in_view")}
+    columns |= {name: values / counts for name, values in sums.items()}
+    columns["folded_pixels"] = total("folded").astype(int)
+    if with_means:
+        columns |= by_channel(
+            "mean", total("seen_after") / np.where((seen := total("seen")) > 0, seen, np.nan)
+        )
     columns["remark"] = [remark] * len(numbers)
     cells = (values.tolist() if isinstance(values, np.ndarray) else values for values in columns.values())
     return [dict(zip(columns, row, strict=True)) for row in zip(*cells, strict=True)]
 
 
-def _checked_labels(labels: Any, shape: tuple[int, ...]) -> np.ndarray:
-    labels = np.asarray(labels)
+def _sums(
+    labels: np.ndarray,
+    deformation: Deformation,
+    box: Box,
+    shape: tuple[int, ...],
+    images: Mapping[str, Any],
+    covered: Any,
+    with_means: bool,
+) -> dict[str, np.ndarray]:
+    """The sums over each label in a ``box`` of a grid of ``shape``. The labels and the map are the box's."""
+    pixels: tuple[Any, ...] = np.nonzero(labels)
+    numbers, owner = np.unique(labels[pixels], return_inverse=True)
+    shift, size = deformation.displacement[:, *pixels], np.array(shape)[:, None]
+    moves = shift * np.array(deformation.spacing)[:, None]
+    principal = _eigenvalues(deformation.strain[:, :, *pixels])
+    landed = shift + pixels + np.array([[cells.start] for cells in box])
+    values = {when: channels[:, *box][:, *pixels] for when, channels in images.items()} | {
+        "pixels": np.ones(len(owner)),
+        "volume_ratio": deformation.jacobian[pixels],
+        "distance": np.linalg.norm(moves, axis=0),
+        "moves": moves,
+        "strain_largest": principal[0],
+        "strain_smallest": principal[-1],
+        "shear": _shear(principal),
+        "fraction_in_view": (abs(landed - (size - 1) / 2) <= size / 2).all(axis=0),
+        "folded": deformation.folded[pixels],
+    }
+    if with_means:
+        values["seen"] = values["fraction_in_view"] if covered is None else covered[box][pixels]
+        values["seen_after"] = values["seen"] * values["after"]
+    return {"label": numbers} | {name: _totals(owner, len(numbers), each) for name, each in values.items()}
+
+
+def _totals(owner: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
+    """The sums (..., count) of values of shape (..., n), each of which has an ``owner`` below ``count``."""
+    rows = [np.bincount(owner, row, count) for row in values.reshape(-1, len(owner))]
+    return np.reshape(rows, (*values.shape[:-1], count))
+
+
+def _checked_labels(labels: Any, shape: tuple[int, ...]) -> Any:
+    labels = labels if isinstance(labels, BoxArray) else np.asarray(labels)
     if labels.shape != shape:
         raise InputError(
             f"The labels have shape {labels.shape}, but the deformation has {shape}. "
             "Give labels that were drawn on the reference."
         )
-    is_whole = labels.dtype.kind == "f" and np.isfinite(labels).all() and (labels == labels.round()).all()
-    if labels.dtype.kind not in "biu" and not is_whole:
-        raise InputError("The labels are not all whole numbers. Give a segmentation, not an image.")
-    if not labels.any():
-        raise InputError("The labels are all 0, which is the background. Mark a region to measure.")
     return labels
 
 
-def _checked_channels(channels: Any, shape: tuple[int, ...]) -> np.ndarray:
-    channels = np.asarray(channels)
+def _whole_numbers(labels: np.ndarray) -> np.ndarray:
+    is_whole = labels.dtype.kind == "f" and np.isfinite(labels).all() and (labels == labels.round()).all()
+    if labels.dtype.kind not in "biu" and not is_whole:
+        raise InputError("The labels are not all whole numbers. Give a segmentation, not an image.")
+    return labels
+
+
+def _checked_channels(channels: Any, shape: tuple[int, ...]) -> Any:
+    channels = channels if isinstance(channels, BoxArray) else np.asarray(channels)
     if channels.shape[-len(shape) :] != shape:
         raise InputError(f"The image has shape {channels.shape}, but the deformation has {shape}.")
-    return channels.reshape(-1, *shape)
+    return channels if isinstance(channels, BoxArray) else channels.reshape(-1, *shape)
 
 
 def _suffixes(count: int, names: Sequence[str] | None) -> list[str]:

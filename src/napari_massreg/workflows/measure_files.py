@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
+from typing import Any
 
 from ..errors import InputError
 from ..io.formats import is_lossy
@@ -12,6 +11,7 @@ from ..io.labels import whole_labels
 from .aligned import AlignedImage
 from .frame_files import SeparateFrames, open_frames
 from .inputs import InputImage, ReadOptions, files_of, open_input
+from .lazy_images import is_too_large, lazy_labels
 from .measure import Row, amounts, label_rows, write_csv
 from .saved import SavedDeformation, SavedSeries, holds_series, open_deformation
 from .staging import check_free, staged
@@ -54,7 +54,7 @@ def measure_files(
             check_free(output.parent, [output.name], overwrite, [*saved.files, *files_of(source)])
         warp, covered = ({}, None) if series is None or index is None else series.warp_of(index)
         for number, image, frame in _frames(source, index):
-            masses: tuple[np.ndarray, ...] = ()
+            masses: tuple[Any, ...] = ()
             if image is not None:
                 scale, seconds = (
                     saved.mass_options(image.image.path, offset, contrast),
@@ -100,10 +100,13 @@ def _deformations(
         yield frame.index, series.frame(frame.index, reference), remark
 
 
-def _on_grid(labels: InputImage, saved: SavedDeformation) -> np.ndarray:
-    if labels.geometry.grid == saved.grid.grid and not (saved.grid.scaled and labels.geometry.placed):
-        return whole_labels(labels.read_stored(0)[0])  # a drawing program seldom keeps the pixel size
-    return AlignedImage.onto(labels, saved.grid, str(saved.path)).labels()[0]
+def _on_grid(labels: InputImage, saved: SavedDeformation) -> Any:
+    """The labels on the deformation's grid. A drawing program seldom keeps the pixel size."""
+    is_on_it = labels.geometry.grid == saved.grid.grid and not (saved.grid.scaled and labels.geometry.placed)
+    aligned = AlignedImage.onto(labels, labels.geometry if is_on_it else saved.grid, str(saved.path))
+    if is_too_large(aligned):
+        return lazy_labels(aligned).view(0)
+    return whole_labels(labels.read_stored(0)[0]) if is_on_it else aligned.labels()[0]
 
 
 def _source(

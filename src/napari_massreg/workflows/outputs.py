@@ -1,6 +1,6 @@
 """The images that a run writes: their names, formats and types."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -11,12 +11,14 @@ import numpy as np
 from ..core.lazy import computed
 from ..errors import InputError
 from ..io import dicom, pictures, tiff
+from ..io.boxes import BoxArray
 from ..io.formats import check_replaceable, files_written, format_of, suffix_of, write_image
 from ..io.image import Header
 from ..options import Options
 from .staging import check_free
+from .tiles import announce, tiles
 
-Frames = Callable[[int], np.ndarray]  # a frame as (channels, *grid)
+Frames = Callable[[int], Any]  # a frame as (channels, *grid): in memory, or a `BoxArray`
 
 
 @dataclass(frozen=True)
@@ -38,17 +40,23 @@ class ImageOutput:
         """Write the image, and return warnings."""
         shape, frames = self.header.geometry.shape, lru_cache(maxsize=1)(frames)
 
-        def plane(t: int, c: int, z: int) -> np.ndarray:
-            return frames(z)[c] if planes_are_frames else frames(t)[c].reshape(shape)[z]
+        def plane(t: int, c: int, z: int) -> Any:
+            if planes_are_frames:
+                return frames(z)[c]
+            if not isinstance(frame := frames(t), BoxArray):
+                return frame[c].reshape(shape)[z]
+            announce(f"Writing {self.name}", z / shape[0])
+            part = frame.view((c, z) if shape[0] > 1 else c)
+            return part if part.ndim == 2 else np.asarray(part).reshape(shape[1:])
 
         header, warnings = self.header, []
-        if self.is_narrowed and not tiff.fits_single_precision(frames(0)):
+        if self.is_narrowed and not tiff.fits_single_precision(_extremes(frames(0))):
             header = replace(header, dtype=np.dtype(np.float64))
             warnings.append(f"The values of {self.name} need 64 bits, which plain ImageJ cannot read.")
         warnings += write_image(folder / self.name, header, plane)
         if self._module is pictures:
             top = np.iinfo(self.header.dtype).max
-            if clipped := np.count_nonzero(frames(0) > top + 0.5):
+            if clipped := sum(np.count_nonzero(part > top + 0.5) for part in _parts(frames(0))):
                 warnings.append(
                     f"{self.name} holds values up to {top}; {clipped} were clipped. TIFF keeps them."
                 )
@@ -57,6 +65,18 @@ class ImageOutput:
     @property
     def _module(self) -> object:
         return format_of(suffix_of(Path(self.name)) or "").module
+
+
+def _parts(frame: Any) -> Iterator[np.ndarray]:
+    if isinstance(frame, BoxArray):
+        return (frame[:, *box] for box in tiles(frame.shape[1:], "Checking the values", len(frame)))
+    return iter([frame])
+
+
+def _extremes(frame: Any) -> np.ndarray:
+    """Values with the range of the frame's finite ones."""
+    finite = (part[np.isfinite(part)] for part in _parts(frame))
+    return np.array([bound for each in finite if each.size for bound in (each.min(), each.max())])
 
 
 def exact_suffix(suffix: str) -> str:

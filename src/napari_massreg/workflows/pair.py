@@ -35,21 +35,27 @@ class ImagePair:
         template_mask: Any = None,
         landmarks: tuple[Any, Any] | None = None,
     ) -> None:
-        self.reference, self.template, self.options = reference.checked(), template, options
+        self.reference, self.template, self.options = reference.checked(any_size=True), template, options
         self._reference_frame, self.template_frame = reference_frame, template_frame
         self.aligned = AlignedImage.onto(template, reference.geometry, reference.name)
-        fixed, mask = reference_pixels(reference, reference_frame, options, mask)
-        self._template_mask = mask_on(
-            template_mask, template, template_frame if template.frames > 1 else None
-        )
-        moving, template_mask = self.aligned.resampled(template_frame, options, self._template_mask)
+        given = self._read(mask, template_mask)
+        if landmarks is not None:
+            given["landmarks"] = landmarks_on_grid(landmarks, self.aligned.alignment.matrix)
+        self.keywords: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+
+    def _read(self, mask: Any, template_mask: Any) -> dict[str, Any]:
+        """Set ``images``, and return the masks on their grid."""
+        template, frame = self.template, self.template_frame
+        fixed, mask = reference_pixels(self.reference, self._reference_frame, self.options, mask)
+        self._template_mask: Any = mask_on(template_mask, template, frame if template.frames > 1 else None)
+        moving, template_mask = self.aligned.resampled(frame, self.options, self._template_mask)
         if template_mask is not None and not template_mask.any():
             raise NoOverlapError(f"{template.name} lies wholly outside the reference.")
-        if landmarks is not None:
-            landmarks = landmarks_on_grid(landmarks, self.aligned.alignment.matrix)
-        self.images = fixed, moving
-        given = {"mask": mask, "template_mask": template_mask, "landmarks": landmarks}
-        self.keywords: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        self.images: tuple[Any, Any] = fixed, moving
+        return {"mask": mask, "template_mask": template_mask}
+
+    def _unseen(self) -> list[int]:
+        return [int(np.count_nonzero(np.isnan(image))) for image in self.images]
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -64,8 +70,8 @@ class ImagePair:
     def warnings(self) -> list[str]:
         """What was done to the images on the way to the solver."""
         warnings = [*self.reference.notes, *self.template.notes]
-        for source, image in zip((self.reference, self.template), self.images, strict=True):
-            if unseen := np.count_nonzero(np.isnan(image)):
+        for source, unseen in zip((self.reference, self.template), self._unseen(), strict=True):
+            if unseen:
                 warnings.append(f"{source.name} has {unseen:,} pixel(s) of NaN or padding, taken as unseen.")
         if not self.aligned.alignment.is_identity:
             warnings.append(
@@ -93,11 +99,15 @@ class ImagePair:
         steps = iterate(*guides, self.spacing, channel_axis=0, **given)
         return (replace(step, _build=partial(result, step)) for step in steps)
 
+    def is_as_solved(self, frame: int) -> bool:
+        """Whether the solver's own warp is that of all channels of this frame."""
+        is_alone = self.template.header.channels == 1 and frame == self.template_frame
+        return is_alone and self.aligned.alignment.is_identity
+
     def warped(self, result: Result, frame: int | None = None) -> np.ndarray:
         """All channels of the registered frame, or of another, on the reference's grid."""
         frame = self.template_frame if frame is None else frame
-        is_as_solved = self.aligned.alignment.is_identity and self.template.header.channels == 1
-        if is_as_solved and frame == self.template_frame:
+        if self.is_as_solved(frame):
             return result.warped[None]
         return self.carried(result.deformation, result.offset, frame, result.keeps_mass)
 

@@ -1,7 +1,9 @@
 """Register two files, and write the results."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -11,7 +13,12 @@ import numpy as np
 
 from ..core.run_folder import RunFolder, written
 from ..errors import InputError
+from ..io.fields import MOST_SAMPLES
 from ..io.formats import format_of
+from ..large import limits
+from ..large.folder import Folder
+from ..large.outputs import output_bytes
+from ..large.result import LargeResult
 from ..options import Options
 from ..result import Result, Step
 from . import report
@@ -19,6 +26,8 @@ from .aligned import AlignedImage, NoOverlapError
 from .export import check_accuracy, export_field, placement_in_itk
 from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input, split_settings
 from .landmarks import landmark_files, open_landmarks
+from .large_outputs import MULTISCALE, disk_needed, is_past_memory, write_lazily
+from .large_pair import LargePair, in_memory_if_small, pair_type, stored_array
 from .masks import open_mask
 from .outputs import ImageOutput, can_hold, exact_suffix, map_outputs, real_valued
 from .page import PAGE, pair_page, write_page
@@ -26,6 +35,7 @@ from .pair import ImagePair
 from .points import NOT_GIVEN, PointFormat
 from .saved import reference_entry, resampling_entry, template_entry
 from .staging import owned_for_new_run, staged_run
+from .unfinished import Leftover, key_of, resumable
 
 
 def register_files(
@@ -45,6 +55,7 @@ def register_files(
     template_frame: int | None = None,
     field_accuracy: float | None = None,
     page: bool = True,
+    cluster: Any = None,
     progress: Callable[[Iterator[Step]], Iterable[Step]] = iter,
     **settings: Any,
 ) -> Result:
@@ -72,6 +83,8 @@ def register_files(
         The largest error of the ITK field between pixel centres, in pixels, however large it then grows.
     page : bool
         Also write ``report.html``, a page with pictures.
+    cluster : optional
+        A dask scheduler's address, a cluster or a client, on which the blocks of large images are solved.
     progress : callable, optional
         Wraps the iterator of steps, as ``tqdm`` does.
     **settings
@@ -82,7 +95,8 @@ def register_files(
     -------
     Result
         On the reference's grid, and of the channel that was registered, or of the channels' mean. It has all
-        warnings of the report.
+        warnings of the report. Its images are dask arrays if they are too large for memory. A run on large
+        images that was stopped resumes when it is called again.
 
     Examples
     --------
@@ -109,7 +123,7 @@ def register_files(
         template_frame,
         PointFormat(coordinates, columns, decimal),
     )
-    return write_pair_run(
+    result = write_pair_run(
         files,
         options,
         how,
@@ -118,7 +132,9 @@ def register_files(
         overwrite=overwrite,
         field_accuracy=field_accuracy,
         page=page,
+        cluster=cluster,
     )
+    return in_memory_if_small(result)
 
 
 @dataclass(frozen=True)
@@ -145,6 +161,7 @@ def write_pair_run(
     overwrite: bool = False,
     field_accuracy: float | None = None,
     page: bool = True,
+    cluster: Any = None,
     entries: Mapping[str, Any] | None = None,
 ) -> Result:
     """Read the files, and write the folder of the result that ``solve`` finds for them, or has already.
@@ -154,8 +171,8 @@ def write_pair_run(
     reference_frame, template_frame = files.reference_frame, files.template_frame
     given = report.given_entry(options, how)
     check_accuracy(field_accuracy)
-    fixed = open_input(files.reference, how).checked()
-    moving = open_input(files.template, how.of_template()).checked()
+    fixed = open_input(files.reference, how).checked(any_size=True)
+    moving = open_input(files.template, how.of_template()).checked(any_size=True)
     warnings = []
     if options.boundary == "open" and _differ_only_in_size(fixed, moving):
         how = replace(how, spacing=1)
@@ -166,11 +183,15 @@ def write_pair_run(
     masks = open_mask(files.mask, how), open_mask(files.template_mask, how)
     has_masks = any(mask is not None for mask in masks)
     aligned = AlignedImage.onto(moving, fixed.geometry, fixed.name)
-    warped, maps = _image_outputs(fixed, aligned, template_frame, options, has_masks)
+    make_pair = pair_type(fixed, moving, options)
+    is_large = make_pair is LargePair
+    if cluster is not None and not is_large:
+        warnings.append("The images are small enough to be solved in one piece, so the cluster was not used.")
+    warped, maps = _image_outputs(fixed, aligned, template_frame, options, has_masks, is_large)
     names = [name for image in (*warped, *maps.values()) for name in image.names]
     names += [report.DEFORMATION, report.FIELD]
     inputs = [*files_of(fixed, moving, *masks), *landmark_files(files.landmarks)]
-    with owned_for_new_run(folder, names, overwrite, inputs):
+    with owned_for_new_run(folder, names, overwrite, inputs), ExitStack() as stack:
         folder = Path(folder)
         for image in (*warped, *maps.values()):
             image.check_free(folder, overwrite, inputs)
@@ -178,7 +199,7 @@ def write_pair_run(
         guides = open_landmarks(files.landmarks, [fixed, moving], files.point_format)
         landmarks, notes = guides.points, guides.notes
         try:
-            pair = ImagePair(
+            pair = make_pair(
                 fixed, moving, options, reference_frame or 0, template_frame or 0, *masks, landmarks
             )
             if pair.outside == 1:
@@ -188,6 +209,11 @@ def write_pair_run(
                 f"By their headers, {moving.name} lies wholly outside {fixed.name}. "
                 "To register them pixel on pixel, pass --ignore-geometry."
             ) from None
+        given |= _guides_entry(files, landmarks)
+        work = stack.enter_context(resumable(folder, key_of(given, inputs), overwrite))
+        if isinstance(pair, LargePair):
+            pair.output, pair.cluster = work, cluster
+            _check_room(pair, [*warped, *maps.values()])
         result = solve(pair)
         if doubts := guides.doubts(pair.images, aligned.alignment.matrix):
             result = replace(result, doubts=(*doubts, *result.doubts))
@@ -196,17 +222,19 @@ def write_pair_run(
         warnings += [*_choices(moving, "template", template_frame), *result.warnings]
         warped_frame = lru_cache(maxsize=1)(lambda frame: pair.warped(result, pair.template_frame + frame))
         with staged_run(folder, overwrite, written(folder)) as staging:
-            for image in warped:
-                warnings += image.write(staging, warped_frame)
-            for name, image in maps.items():
-                values = result.deformation.jacobian if name == "jacobian" else getattr(result, name)
-                image.write(staging, values.astype(image.header.dtype)[None, None].__getitem__)
+            if isinstance(pair, LargePair):
+                warnings += _write_large(staging, pair, result, warped, maps)
+            else:
+                warnings += [warning for image in warped for warning in image.write(staging, warped_frame)]
+                for name, image in maps.items():
+                    values = result.deformation.jacobian if name == "jacobian" else getattr(result, name)
+                    image.write(staging, values.astype(image.header.dtype)[None, None].__getitem__)
             result.deformation.save(staging / report.DEFORMATION)
             place = placement_in_itk(fixed, aligned)
             field, notes = export_field(staging / report.FIELD, result.deformation, place, field_accuracy)
             warnings = list(dict.fromkeys(warnings + notes))
             content = report.described(result) | {
-                "given": given | _guides_entry(files, landmarks),
+                "given": given,
                 "reference": reference_entry(fixed),
                 "template": template_entry(aligned, options),
                 "resampled": resampling_entry(aligned, options, pair.outside),
@@ -218,8 +246,43 @@ def write_pair_run(
             }
             report.write_report(staging, "register", content | dict(entries or {}))
         if page:
-            warnings += write_page(folder / PAGE, lambda: pair_page(content, pair, result, warped_frame(0)))
+            warnings += write_page(folder / PAGE, lambda: pair_page(content, pair, result, warped_frame))
+        if isinstance(pair, LargePair) and pair.output is not None and pair.output.exists():
+            result = pair.stored_in(result, (leftover := Leftover(pair.output)).path, leftover)
     return replace(result, warnings=tuple(warnings))
+
+
+def _check_room(pair: LargePair, outputs: list[ImageOutput]) -> None:
+    """Refuse a run whose disk cannot hold the solver's images, the outputs and the ITK field."""
+    assert pair.output is not None
+    shape, header = pair.aligned.shape, outputs[0].header
+    is_linked = is_past_memory(header) and pair.is_as_solved(pair.template_frame) and header.frames == 1
+    needed = output_bytes(shape, pair.template.guiding_channels) + 4 * len(shape) * min(
+        math.prod(shape), MOST_SAMPLES
+    )
+    needed += 0 if is_linked else disk_needed(outputs)
+    limits.check_room(pair.output, needed - Folder(pair.output).used_bytes())
+
+
+def _write_large(
+    folder: Path, pair: LargePair, result: Result, warped: list[ImageOutput], maps: dict[str, ImageOutput]
+) -> list[str]:
+    """What the solver has written is copied, and only other channels, frames and grids are warped anew."""
+    assert isinstance(result, LargeResult)
+    assert result.folder is not None
+    solved = Folder(result.folder)
+    is_solved = pair.is_as_solved(pair.template_frame) and warped[0].header.frames == 1
+    warnings = write_lazily(
+        warped,
+        folder,
+        lambda frame: pair.warped(result, pair.template_frame + frame),
+        cluster=None if is_solved else pair.cluster,
+        stored=solved.image("warped") if is_solved else None,
+    )
+    for name, image in maps.items():
+        frames = [stored_array(result, name)].__getitem__
+        write_lazily([image], folder, frames, stored=solved.image(name), is_labels=name == "covered")
+    return warnings
 
 
 def _guides_entry(files: PairFiles, landmarks: Any) -> dict[str, Any]:
@@ -238,7 +301,12 @@ def _differ_only_in_size(reference: InputImage, template: InputImage) -> bool:
 
 
 def _image_outputs(
-    reference: InputImage, template: AlignedImage, frame: int | None, options: Options, has_masks: bool
+    reference: InputImage,
+    template: AlignedImage,
+    frame: int | None,
+    options: Options,
+    has_masks: bool,
+    is_large: bool,
 ) -> tuple[list[ImageOutput], dict[str, ImageOutput]]:
     """The warped image in the template's format, with an exact twin if that rounds; and the maps."""
     header, suffix = template.source.header.on(template.alignment.reference), template.source.image.suffix
@@ -247,7 +315,14 @@ def _image_outputs(
     if format_of(reference.image.suffix).medical and not format_of(suffix).medical:
         exact = exact_suffix(reference.image.suffix)  # the template's format would drop origin and direction
     suffixes = dict.fromkeys([suffix, exact] if can_hold(suffix, header) else [exact])
+    if is_past_memory(header):
+        suffixes = dict.fromkeys([exact := MULTISCALE])
     maps = map_outputs(header.single_frame(), exact, options, has_masks)
+    if is_past_memory(header):  # for the viewer, which would need a pass over both images to make it again
+        maps["difference"] = replace(maps["jacobian"], name="difference" + exact)
+    if is_large:  # the solver keeps its maps in single precision
+        single = {name: replace(each.header, dtype=np.dtype(np.float32)) for name, each in maps.items()}
+        maps |= {name: replace(maps[name], header=single[name]) for name in maps.keys() - {"covered"}}
     warped = [real_valued("warped", each, header) for each in suffixes]
     if header.colour and format_of(suffix).name == format_of(exact).name == "TIFF":
         # ImageJ reads colours in floating point only as channels.

@@ -17,9 +17,11 @@ from ..deformation import SUFFIX, Deformation
 from ..errors import InputError
 from ..io.geometry import Geometry
 from ..io.units import MILLIMETRES
+from ..large.result import LargeResult
 from ..options import Options, given_values
 from ..result import Result
 from .inputs import ReadOptions
+from .tiles import parts_of
 
 NAME = REPORT
 DEFORMATION = "deformation" + SUFFIX
@@ -97,7 +99,7 @@ def described(result: Result) -> dict[str, Any]:
         "offset": result.offset,
         "mass_outside": result.mass_outside,
         "landmark_errors": None if result.landmark_errors is None else result.landmark_errors.tolist(),
-        **statistics(result.deformation),
+        **statistics(result.deformation, result if isinstance(result, LargeResult) else None),
         "options": asdict(result.options),
     }
 
@@ -136,13 +138,30 @@ def doubts_in(entries: Mapping[str, Any]) -> tuple[Doubt, ...]:
     )
 
 
-def statistics(deformation: Deformation) -> dict[str, Any]:
-    lengths, jacobian = np.linalg.norm(deformation.displacement, axis=0), deformation.jacobian
+def statistics(deformation: Deformation, stored: LargeResult | None = None) -> dict[str, Any]:
+    """The folds and the ranges of a map. The ``stored`` result that it is of spares measuring its cells."""
+    rows, volumes = [], stored and stored.stored("jacobian")
+    for box, part in parts_of(deformation, "Measuring the map"):
+        lengths = np.linalg.norm(part.displacement, axis=0)
+        jacobian, folded = (volumes[box], 0) if stored else (part.jacobian, np.count_nonzero(part.folded))  # type: ignore[index]
+        rows.append((folded, jacobian.min(), jacobian.max(), lengths.sum(), lengths.max()))
+    folds, least, greatest, totals, longest = np.array(rows, float).T
     return {
-        "folded_cells": int(np.count_nonzero(deformation.folded)),
-        "jacobian": {"min": float(jacobian.min()), "max": float(jacobian.max())},
-        "displacement": {"mean": float(lengths.mean()), "max": float(lengths.max())},
+        "folded_cells": stored.folded_cells if stored else int(folds.sum()),
+        "jacobian": {"min": float(least.min()), "max": float(greatest.max())},
+        "displacement": {
+            "mean": float(totals.sum() / math.prod(deformation.shape)),
+            "max": float(longest.max()),
+        },
     }
+
+
+def folded_cells(result: Result) -> int:
+    return (
+        result.folded_cells
+        if isinstance(result, LargeResult)
+        else int(np.count_nonzero(result.deformation.folded))
+    )
 
 
 def _finite(value: Any) -> Any:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..core.run_folder import JOURNAL, reported
-from ..deformation import SUFFIX, Deformation
+from ..deformation import SUFFIX, Deformation, resized
 from ..errors import InputError
-from ..io.alignment import Alignment, align
+from ..io.alignment import Alignment, align, regridded
 from ..io.fields import read_placed_deformation
 from ..io.formats import format_of, suffix_of
 from ..io.geometry import Geometry, affine_from
@@ -22,6 +22,7 @@ from ..series.state import MANIFEST, Manifest
 from ..series.store import FRAMES, frame_path
 from . import report
 from .aligned import AlignedImage
+from .finer import FinerGrid, copy_matrix, spans_same_box
 from .inputs import InputImage, ReadOptions, flat_if_thin, open_input
 from .movie import kind_of, movie_store
 
@@ -47,6 +48,24 @@ class RegisteredTemplate:
             return self.path.samefile(path)
         return self.path.name == path.name
 
+    def is_sized_apart_from(self, grid: Geometry) -> bool:
+        """Whether the run overruled its pixel size, which then cannot be compared with that of ``grid``."""
+        if self.geometry is None or not (self.how.ignore_geometry and self.geometry.scaled):
+            return False
+        return not np.allclose(self.geometry.in_unit(grid.unit).spacing, grid.spacing, rtol=0.01)
+
+    def for_copy(
+        self, matrix: np.ndarray, shape: tuple[int, ...], finer: tuple[int, ...]
+    ) -> "RegisteredTemplate":
+        """Beside a ``finer`` copy of a reference of ``shape``, to whose indices ``matrix`` leads.
+
+        A template that lay on the reference's grid lies on the copy's, and its points count in those pixels.
+        """
+        if self.shape == shape and np.array_equal(self.matrix, np.eye(len(matrix))):
+            geometry = self.geometry and regridded(self.geometry, np.linalg.inv(matrix), finer)
+            return replace(self, shape=finer, geometry=geometry, in_itk=None)
+        return replace(self, matrix=self.matrix @ np.linalg.inv(matrix), in_itk=None)
+
 
 @dataclass(frozen=True, eq=False)
 class SavedDeformation:
@@ -57,6 +76,7 @@ class SavedDeformation:
     is_field: bool = False  # nothing is known of it but where ITK puts it
     warnings: tuple[str, ...] = ()
     grid_in_itk: Geometry | None = None  # that of a reference image that the user named
+    is_grid_named: bool = False  # by a reference image, so that no finer copy changes it
 
     @property
     def files(self) -> list[Path]:
@@ -82,12 +102,29 @@ class SavedDeformation:
             contrast = contrast or template.contrast
         return Options(offset=offset, contrast=contrast or "bright")
 
+    def for_image(self, source: InputImage) -> tuple[AlignedImage, Deformation]:
+        """`aligned` and the deformation; for a finer copy of the template, both at that copy's size."""
+        aligned, template = self.aligned(source), self.template
+        finer = FinerGrid.for_copy(aligned, (template.matrix, template.shape) if template else None)
+        if finer is None or self.is_grid_named or (template and template.is_sized_apart_from(self.grid)):
+            return aligned, self.deformation
+        aligned = finer.beside(aligned)
+        if aligned.alignment.is_identity and not (self.grid.scaled and source.geometry.scaled):
+            aligned = AlignedImage.onto(source, source.geometry, source.name)  # it keeps its own header
+        return aligned, resized(self.deformation, finer.shape, aligned.alignment.reference.spacing)
+
     def aligned(self, source: InputImage) -> AlignedImage:
         """An image of the template's frame, beside the deformation's grid."""
         grid, own = self.grid, source.geometry
         is_overridden = source.how.spacing or source.how.ignore_geometry
         if not is_overridden and (matrix := self._through_template(source)) is not None:
             return AlignedImage(source, Alignment(grid, own, matrix))
+        to_template, shape = (np.eye(len(grid.grid) + 1), grid.grid)
+        if self.template is not None:
+            to_template, shape = self.template.matrix, self.template.shape
+        is_by_shape = source.how.ignore_geometry or not (grid.scaled and own.scaled)
+        if is_by_shape and own.grid != grid.grid and (to_copy := copy_matrix(shape, own.grid)) is not None:
+            return AlignedImage(source, Alignment(grid, own, to_copy @ to_template))
         if not grid.scaled and own.grid != grid.grid:
             raise InputError(
                 f"{source.name} has shape {own.grid}, and the deformation has {grid.grid}. "
@@ -113,10 +150,7 @@ class SavedDeformation:
             return grid
         if template.how.ignore_geometry and template.geometry is not None and template.geometry.placed:
             return template.geometry.in_unit(grid.unit)
-        kept = [*grid.axes, 3]
-        affine, shape = grid.affine.copy(), np.ones(3, dtype=int)
-        affine[:, kept], shape[grid.axes] = affine[:, kept] @ np.linalg.inv(template.matrix), template.shape
-        return replace(grid, shape=tuple(shape.tolist()), affine=affine)
+        return regridded(grid, np.linalg.inv(template.matrix), template.shape)
 
     def _through_template(self, source: InputImage) -> np.ndarray | None:
         """The matrix to the image's indices, where the headers alone would not put it with the template."""
@@ -250,9 +284,11 @@ def _placed(
         named = open_input(reference)
         given, named_in_itk = named.geometry, named.grid_in_itk
         if given.grid != deformation.shape:
-            raise InputError(
-                f"{reference} has shape {given.grid}, and the deformation has {deformation.shape}."
-            )
+            matrix = _to_copy(deformation, grid, named)
+            grid = grid and regridded(grid, np.linalg.inv(matrix), given.grid)
+            template = template and template.for_copy(matrix, deformation.shape, given.grid)
+            spacing = given.spacing if given.scaled else None
+            deformation = resized(deformation, given.grid, spacing)
         is_overridden = template is not None and template.how.spacing
         grid = grid if is_overridden else given
     elif grid is None:
@@ -260,7 +296,26 @@ def _placed(
         grid = Geometry((1,) * (3 - ndim) + deformation.shape, affine_from((1, 1, 1)), ndim == 3)
         grid = replace(grid.with_spacing(deformation.spacing), scaled=False)
     assert grid is not None
-    return SavedDeformation(path, deformation, grid, template, grid is in_itk, warnings, named_in_itk)
+    return SavedDeformation(
+        path, deformation, grid, template, grid is in_itk, warnings, named_in_itk, reference is not None
+    )
+
+
+def _to_copy(deformation: Deformation, grid: Geometry | None, named: InputImage) -> np.ndarray:
+    """From a deformation's indices to those of a reference that shows its field at another size."""
+    shape, given, matrix = deformation.shape, named.geometry, None
+    if grid is not None and grid.scaled and given.scaled and len(given.grid) == len(shape):
+        matrix = align(grid, given, ("the deformation", named.name)).matrix
+        is_upright = np.allclose(matrix[:-1, :-1], np.diag(np.abs(np.diag(matrix)[:-1])), atol=1e-4)
+        matrix = matrix if is_upright and spans_same_box(matrix, shape, given.grid) else None
+    else:
+        matrix = copy_matrix(shape, given.grid)
+    if matrix is None:
+        raise InputError(
+            f"{named.name} has shape {given.grid}, and the deformation has {shape}. Name the reference, or a "
+            "finer copy of it that shows the same field."
+        )
+    return matrix
 
 
 def open_saved_series(folder: Path) -> tuple[SeriesResult, Manifest, Geometry | None]:

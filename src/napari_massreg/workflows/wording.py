@@ -38,3 +38,8 @@ def residual_words(residual: float, options: Options) -> str:
 
 def percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.0995 or share == 0 else f"{share:.1%}" if share >= 5e-4 else "<0.1%"
+
+
+def too_large_words(error: Exception) -> str:
+    """Why an exact match was refused, without the remedy in Python."""
+    return str(error).partition(" Use binning")[0]

@@ -1,12 +1,14 @@
 """Write an image as a new, derived DICOM series of the same patient and study."""
 
 import io
+from collections.abc import Iterator
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ...core.lazy import computed
 from ...errors import InputError
 from ..geometry import Geometry
 from ..image import Header, Planes
@@ -78,8 +80,8 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     if folder:
         folder.mkdir()
     for frame in range(header.frames):
-        volume = np.array([[planes(frame, c, z) for c in range(header.channels)] for z in range(depth)])
-        stored = _colours(dataset, volume, source) if header.colour else _greys(dataset, volume[:, 0])
+        volume = [[planes(frame, c, z) for c in range(header.channels)] for z in range(depth)]
+        stored = _colours(dataset, volume, source) if header.colour else _greys(dataset, volume)
         for z, values in enumerate(stored):
             dataset.InstanceNumber = number = frame * depth + z + 1
             dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid()
@@ -151,27 +153,31 @@ def _series(source: Any, geometry: Geometry) -> Any:
     return dataset
 
 
-def _greys(dataset: Any, volume: np.ndarray) -> np.ndarray:
+def _greys(dataset: Any, volume: list[list[Any]]) -> Iterator[np.ndarray]:
     """Whole numbers that fit are stored as they are, and others in the finest steps that 16 bits allow."""
-    if not np.isfinite(volume).all():
-        raise InputError("DICOM cannot hold NaN or infinity. Write NIfTI instead.")
-    low, high = float(volume.min()), float(volume.max())
-    if (volume % 1 == 0).all() and high - low <= 2 * _LARGEST:
+    low, high, is_whole = np.inf, -np.inf, True
+    for plane in (computed(channels[0]) for channels in volume):
+        if not np.isfinite(plane).all():
+            raise InputError("DICOM cannot hold NaN or infinity. Write NIfTI instead.")
+        low, high = min(low, float(plane.min())), max(high, float(plane.max()))
+        is_whole = is_whole and bool((plane % 1 == 0).all())
+    if is_whole and high - low <= 2 * _LARGEST:
         slope, intercept = 1.0, 0.0 if max(high, -low) <= _LARGEST else low + _LARGEST
     else:
         slope, intercept = max(high, -low) / _LARGEST, 0.0  # PET allows no intercept
     dataset.RescaleSlope, dataset.RescaleIntercept = _decimals([slope, intercept])
     dataset.SamplesPerPixel, dataset.PixelRepresentation = 1, 1
     dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
-    return ((volume - intercept) / slope).round().astype("<i2")
+    return (((computed(channels[0]) - intercept) / slope).round().astype("<i2") for channels in volume)
 
 
-def _colours(dataset: Any, volume: np.ndarray, source: Any) -> np.ndarray:
+def _colours(dataset: Any, volume: list[list[Any]], source: Any) -> Iterator[np.ndarray]:
     bits = min(16, source.get("RedPaletteColorLookupTableDescriptor", [source.BitsAllocated])[-1])
     dataset.PhotometricInterpretation, dataset.PlanarConfiguration = "RGB", 0
     dataset.SamplesPerPixel, dataset.PixelRepresentation = 3, 0
     dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = bits, bits, bits - 1
-    return np.moveaxis(volume, 1, -1).round().clip(0, 2**bits - 1).astype(f"<u{bits // 8}")
+    planes = (np.stack(list(map(computed, channels)), -1) for channels in volume)
+    return (plane.round().clip(0, 2**bits - 1).astype(f"<u{bits // 8}") for plane in planes)
 
 
 def _decimals(values: Any) -> list[str]:

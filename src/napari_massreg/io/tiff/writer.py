@@ -5,13 +5,15 @@ Plain ImageJ reads no other kind's description, so those get ImageJ's as a secon
 
 import math
 import struct
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..geometry import Geometry
-from ..image import Header, Planes
+from ..image import Header, Planes, blocks
 
 _CLASSIC_BYTES = 2**32 - 2**25
 _IMAGEJ_UNITS = {"µm": "um", "Å": r"\u00C5", "in": "inch", None: "pixel"}  # its description is ASCII
@@ -32,11 +34,11 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     shape = [header.sizes[axis] for axis in axes]
     outer = axes[: axes.index("y")]
 
-    def page(position: tuple[int, ...]) -> bytes:
+    def pieces() -> Iterator[bytes]:
         """As bytes: tifffile writes arrays through NumPy, which can miss a write that comes up short."""
-        t, c, z = (dict(zip(outer, position, strict=True)).get(axis, 0) for axis in "tcz")
-        channels = range(header.channels) if header.colour else [c]
-        return np.stack([planes(t, c, z) for c in channels], -1).astype(header.dtype).tobytes()
+        for position in np.ndindex(*shape[: len(outer)]):
+            for _, block in blocks(header, axes[len(outer) :], partial(_of_page, planes, outer, position)):
+                yield block.tobytes()
 
     tags, metadata = _calibration(header, flavour)
     if description := "" if flavour == "imagej" else _for_imagej(header, axes, flavour):
@@ -45,7 +47,7 @@ def write(path: Path, header: Header, planes: Planes) -> None:
     with path.open("wb") as file:
         tifffile.imwrite(
             file,
-            (page(position) for position in np.ndindex(*shape[: len(outer)])),
+            pieces(),
             shape=shape,
             dtype=header.dtype,
             ome=flavour == "ome",
@@ -57,6 +59,11 @@ def write(path: Path, header: Header, planes: Planes) -> None:
         )
     if description:
         _rename_placeholder(path)
+
+
+def _of_page(planes: Planes, axes: str, position: tuple[int, ...], _: int, colour: int, __: int) -> Any:
+    at = {"c": colour} | dict(zip(axes, position, strict=True))
+    return planes(*(at.get(axis, 0) for axis in "tcz"))
 
 
 def fits_single_precision(values: np.ndarray) -> bool:

@@ -139,6 +139,7 @@ def reopen_pair(request: RunRequest, job: Job, saved: SavedRun) -> Iterator[Any]
             doubts,
             content["offset"],
             keeps_mass=content.get("keeps_mass", True),
+            match=in_effect.match,
         )
         records = [Record(**each | {"shape": tuple(each["shape"])}) for each in content["history"]]
     for record in records:

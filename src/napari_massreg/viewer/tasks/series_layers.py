@@ -112,8 +112,8 @@ class SeriesLayers:
         warped = np.where(
             self._stored("covered", index), self._series.model.registered(self._warped(index)), np.nan
         )
-        offset, contrast = store_of(self.result).report(index).offset, self._series.options.contrast
-        return frame_difference(self._reference()[0], warped, offset, contrast)
+        frame, contrast = store_of(self.result).report(index), self._series.options.contrast
+        return frame_difference(self._reference()[0], warped, frame.offset, contrast, frame.match)
 
     def _stored(self, name: str, index: int) -> np.ndarray:
         return stored_image(self.result, name, index)

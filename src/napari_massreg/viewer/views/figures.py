@@ -32,6 +32,7 @@ def fit_of(run: Result | FrameReport) -> FitSummary:
         run.offset,
         isinstance(run, Result) or run.folded_cells > 0,
         run.keeps_mass is not False,
+        run.options.match if isinstance(run, Result) else run.match,
     )
 
 

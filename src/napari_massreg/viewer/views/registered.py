@@ -45,6 +45,7 @@ class FitSummary:
     offset: float | None = None
     may_fold: bool = True  # False spares the event loop a search of a frame that it has just read
     keeps_mass: bool = True
+    match: str | None = None  # "brightness" or "structure", as the run chose
 
     @property
     def converged(self) -> bool:
@@ -100,6 +101,7 @@ class FrameResult:
             self.deformation,
             self.fit is not None and options.boundary != "open",
             may_hide_offset(options),
+            self.fit.match if self.fit else None,
         )
 
 

@@ -94,8 +94,8 @@ class Batch:
 def _digest(files: PairFiles, options: Options, how: ReadOptions, field_accuracy: float | None) -> str:
     """Of all that a row's result depends on. It covers the files' bytes, so that they may move."""
     images = [
-        open_input(files.reference, how).checked(),
-        open_input(files.template, how.of_template()).checked(),
+        open_input(files.reference, how).checked(any_size=True),
+        open_input(files.template, how.of_template()).checked(any_size=True),
     ]
     images += [open_mask(mask, how) for mask in (files.mask, files.template_mask)]
     groups = [*map(files_of, images), landmark_files(files.landmarks)]

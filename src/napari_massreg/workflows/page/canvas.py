@@ -83,7 +83,9 @@ class SliceFigure:
             left += width + _GAP
         widest = int(sizes[:, 1].argmax())
         geometry = slices[widest].geometry
-        in_pixels = set(geometry.spacing) == {1} and not geometry.unit
+        in_pixels = (
+            np.allclose(geometry.spacing, slices[widest].zoom[: len(geometry.grid)]) and not geometry.unit
+        )
         scale_bar(self.axes[widest], "px" if in_pixels else geometry.unit, slices[widest].spacing[1])
 
     def show(self, planes: Sequence[np.ndarray]) -> None:

@@ -1,8 +1,13 @@
 """The page of one registered pair."""
 
+from typing import Any
+
 import numpy as np
 
 from ...result import Result
+from ..large_pair import LargePair
+from ..lazy_images import overview_of
+from ..outputs import Frames
 from ..pair import ImagePair
 from ..verdict import verdict_of
 from ..wording import mismatch_words
@@ -13,21 +18,24 @@ from .pictures import Painter, pair_pictures
 from .slices import slices_of
 
 
-def pair_page(content: text.Content, pair: ImagePair, result: Result, channels: np.ndarray) -> str:
-    """The HTML. ``content`` is the report's, and ``channels`` the warped template, as (channels, *grid)."""
-    (reference, template), deformation = pair.images, result.deformation
-    slices = slices_of(pair.aligned.alignment.reference, deformation)
+def pair_page(content: text.Content, pair: ImagePair, result: Result, frames: Frames) -> str:
+    """The HTML. ``content`` is the report's, and ``frames`` gives the warped template with its channels."""
+    if isinstance(pair, LargePair):
+        shown, channels, images, seen = _overview(pair, result)
+    else:
+        shown, channels, images, seen = result, frames(0), pair.images, pair.keywords.get("template_mask")
+    (reference, template), deformation, grid = images, shown.deformation, pair.aligned.alignment.reference
+    slices = slices_of(grid, deformation)
     painter = Painter.of(slices, reference, result.options.contrast)
-    if (seen := pair.keywords.get("template_mask")) is not None:
-        template = np.where(seen, template, np.nan)
-    warped = np.where(result.covered, result.warped, np.nan)
-    pictures = pair_pictures(painter, reference, template, warped, result.difference, deformation)
+    template = template if seen is None else np.where(seen, template, np.nan)
+    warped = np.where(shown.covered, shown.warped, np.nan)
+    pictures = pair_pictures(painter, reference, template, warped, shown.difference, deformation)
     header = pair.template.header
     if header.colour:
-        shown = painter.colours(channels[:3], 255 if header.dtype == np.uint8 else None)
+        picture = painter.colours(channels[:3], 255 if header.dtype == np.uint8 else None)
     else:
-        shown = painter.image(result.warped)
-    pictures.append(Picture("Warped template", "The result, on the reference's grid.", shown))
+        picture = painter.image(shown.warped)
+    pictures.append(Picture("Warped template", "The result, on the reference's grid.", picture))
 
     mismatch = mismatch_words(result.mismatch_before, result.mismatch_after)
     outcome = (
@@ -35,7 +43,7 @@ def pair_page(content: text.Content, pair: ImagePair, result: Result, channels: 
         f"{content['folded_cells'] or 'no'} folded cells."
     )
     outcome += "" if result.converged else " The solver did not converge."
-    images = {role.capitalize(): text.image_words(content[role]) for role in ("reference", "template")}
+    inputs = {role.capitalize(): text.image_words(content[role]) for role in ("reference", "template")}
     return rendered(
         "run.html",
         title=f"{text.file_name(content['template'])} registered to {text.file_name(content['reference'])}",
@@ -46,7 +54,19 @@ def pair_page(content: text.Content, pair: ImagePair, result: Result, channels: 
         figures=[("Mismatch", mismatch, text.MISMATCH), *text.map_figures(content, reference.ndim)],
         galleries=[("Pictures", text.slice_note(slices, deformation), pictures, len(slices) > 1)],
         warnings=text.warnings_of(content),
-        inputs=images | text.guides_of(content["given"]),
+        inputs=inputs | text.guides_of(content["given"]),
         options=text.options_of(content),
         methods=f"{text.methods('The template was registered to the reference', content)} {outcome}",
     )
+
+
+def _overview(pair: LargePair, result: Result) -> tuple[Result, Any, Any, np.ndarray | None]:
+    """A large run on its binned images: the result, any colours, both images, and the template's mask."""
+    overview, colours = pair.overview(result), None
+    if pair.template.header.colour:
+        sampled = overview_of(pair.aligned, pair.template_frame, overview.deformation.shape)
+        colours = sampled.carried(
+            0, overview.deformation, result.offset, pair.options, None, result.keeps_mass
+        )
+    images, keywords = pair.overview_input(result)
+    return overview, colours, images, keywords.get("template_mask")

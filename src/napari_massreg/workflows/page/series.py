@@ -185,7 +185,7 @@ def _worst_frame(
 ) -> Gallery:
     deformation, warped = result.deformations[frame.index], _as_corrected(series, result, frame.index)
     assert deformation is not None
-    difference = frame_difference(reference, warped, frame.offset, series.options.contrast)
+    difference = frame_difference(reference, warped, frame.offset, series.options.contrast, frame.match)
     slices = slices_of(series.geometry, deformation)
     painter = Painter.of(slices, reference, series.options.contrast)
     template = _as_recorded(series, frame.index)

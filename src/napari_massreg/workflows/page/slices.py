@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...deformation import Deformation
+from ...io.alignment import regridded, zoom_matrix
 from ...io.geometry import Geometry
 
 MOST_PIXELS = 640  # along a side; a page's size then does not grow with its images
@@ -19,6 +20,7 @@ class Slice:
 
     geometry: Geometry
     index: tuple[int | slice, ...]  # which takes the plane from the grid
+    zoom: tuple[float, ...] = (1, 1, 1)  # for each axis, the image's pixels in one of the grid's
 
     @property
     def axes(self) -> list[int]:
@@ -55,7 +57,9 @@ class Slice:
     def name(self) -> str:
         """Such as "z = 12". That of a 2D image is empty."""
         return "".join(
-            f"{'zyx'[axis]} = {cut}" for axis, cut in enumerate(self.index) if axis not in self.axes
+            f"{'zyx'[axis]} = {int((cut + 0.5) * self.zoom[axis])}"
+            for axis, cut in enumerate(self.index)
+            if isinstance(cut, int)
         )
 
     def mean(self, array: np.ndarray) -> np.ndarray:
@@ -88,15 +92,23 @@ class Slice:
 
 
 def slices_of(geometry: Geometry, deformation: Deformation | None = None) -> list[Slice]:
-    """A volume's three planes meet in its centre, or in the deformation's worst fold if it has any."""
-    whole = slice(None)
+    """A volume's three planes meet in its centre, or in the deformation's worst fold if it has any.
+
+    A deformation of another shape is that of an overview, whose grid the planes then have.
+    """
+    whole, zoom = (
+        slice(None),
+        tuple(np.divide(geometry.grid, deformation.shape if deformation else geometry.grid).tolist()),
+    )
+    if deformation is not None and deformation.shape != geometry.grid:
+        geometry = regridded(geometry, zoom_matrix(zoom), deformation.shape)
     if len(geometry.grid) == 2:
-        return [Slice(geometry, (whole, whole))]
+        return [Slice(geometry, (whole, whole), zoom)]
     centre = [size // 2 for size in geometry.grid]
     if deformation is not None and deformation.folded.any():
         worst = np.where(deformation.folded, deformation.jacobian, np.inf).argmin()
         centre = [int(index) for index in np.unravel_index(worst, geometry.grid)]
     return [
-        Slice(geometry, tuple(centre[axis] if axis == cut else whole for axis in range(3)))
+        Slice(geometry, tuple(centre[axis] if axis == cut else whole for axis in range(3)), zoom)
         for cut in range(3)
     ]

@@ -26,6 +26,7 @@ _BORDERS = {
     "sliding": "Tissue could slide along the border of the image.",
     "open": "Tissue could enter and leave the field of view.",
 }
+_STRUCTURE = "The images had different contrasts, so their edges were matched, not their brightness."
 _SOURCES = {
     "none": "Mass was taken to be preserved, so that compression brightens the image.",
     "free": "Brightness was allowed to change locally.",
@@ -119,7 +120,13 @@ def slice_note(slices: list[Slice], deformation: Deformation | None = None) -> s
     if len(slices) > 1:
         has_folds = deformation is not None and deformation.folded.any()
         notes.append(f"The three slices meet in the {'worst fold' if has_folds else 'centre of the volume'}.")
-    if (factor := max(max(each.bins) for each in slices)) > 1:
+    if (
+        factor := max(
+            round(n * each.zoom[axis])
+            for each in slices
+            for n, axis in zip(each.bins, each.axes, strict=True)
+        )
+    ) > 1:
         notes.append(f"The pictures are reduced by a factor of up to {factor}.")
     return " ".join(notes)
 
@@ -142,7 +149,7 @@ def methods(subject: str, content: Content) -> str:
             f"The deformation minimised the images' mismatch plus a penalty on its derivatives ({material}), "
             f"whose weight was {weight}."
         )
-        sentences.append(_SOURCES[options["sources"]])
+        sentences.append(_STRUCTURE if options.get("match") == "structure" else _SOURCES[options["sources"]])
     sentences.append(_BORDERS[options["boundary"]])
     steps = {
         "Mass was measured as optical density.": options["contrast"] == "dark",
