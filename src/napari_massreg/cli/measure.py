@@ -25,6 +25,11 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--reference", type=Path, help="The reference image, for its geometry, if no report.json tells it."
     )
+    parser.add_argument(
+        "--uncertainty",
+        action="store_true",
+        help="Add the standard deviation of each figure of the motion. It takes nearly a run's time.",
+    )
     images = add_image_flags(parser)
     images.add_argument("--offset", type=finite, help="The value that means no mass. Default: as in apply.")
     images.add_argument(
@@ -44,6 +49,7 @@ def run(flags: Namespace) -> int:
         reference=flags.reference,
         offset=flags.offset,
         contrast=flags.contrast,
+        uncertainty=flags.uncertainty,
         overwrite=flags.overwrite,
     )
     warn(warnings)

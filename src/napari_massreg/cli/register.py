@@ -1,6 +1,6 @@
 """``massreg register``."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -20,6 +20,12 @@ def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("reference", type=Path, help="The image that stays in place.")
     parser.add_argument("template", type=Path, help="The image that is warped.")
     add_cluster_flag(parser)
+    parser.add_argument(
+        "--uncertainty",
+        action=BooleanOptionalAction,
+        help="Put the motion's uncertainty into the report and its page, which takes nearly as long again. "
+        "Default: for small images, if a page is written and the match is not exact.",
+    )
     reading = add_registration_flags(parser, 2)
     reading.add_argument("--reference-frame", type=int, metavar="N", help="Frame of a series. Default: 0.")
     reading.add_argument(

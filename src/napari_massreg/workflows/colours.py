@@ -80,6 +80,13 @@ JACOBIAN = MapScale(
 )
 
 
+UNCERTAINTY_MEANING = "How far the motion may be off, because of noise, missing texture or a wrong match."
+
+
+def uncertainty_scale(unit: str) -> MapScale:
+    return MapScale(f"Uncertainty of the motion, in {unit}", diverging=False, meaning=UNCERTAINTY_MEANING)
+
+
 def reach(values: np.ndarray, least: float) -> float:
     """How far from 0 the colour scale of these values goes. It is at least ``least``."""
     sample = np.abs(_finite_sample(values))

@@ -23,6 +23,8 @@ from .lazy_images import is_too_large, lazy_amounts, still_map
 from .tiles import parts_of
 from .traces import Row
 
+DEVIATION = "_sd"  # ends the name of the column with another's standard deviation
+
 _HEADINGS = {
     "frame": ("Frame", "The time point, from 0."),
     "label": ("Label", "The label's number."),
@@ -66,7 +68,7 @@ def displacement_length(deformation: Deformation) -> np.ndarray:
 
 def principal_strains(deformation: Deformation) -> np.ndarray:
     """The eigenvalues of `Deformation.strain`, the largest first, of shape (d, *shape)."""
-    return _eigenvalues(deformation.strain)
+    return eigenvalues(deformation.strain)
 
 
 def shear(deformation: Deformation) -> np.ndarray:
@@ -74,7 +76,8 @@ def shear(deformation: Deformation) -> np.ndarray:
     return _shear(principal_strains(deformation))
 
 
-def _eigenvalues(strain: np.ndarray) -> np.ndarray:
+def eigenvalues(strain: np.ndarray) -> np.ndarray:
+    """Those of symmetric matrices of shape (d, d, ...), the largest first."""
     if len(strain) == 3:
         return np.moveaxis(np.linalg.eigvalsh(np.moveaxis(strain, (0, 1), (-2, -1))), -1, 0)[::-1]
     # Mohr's circle, which is many times faster.
@@ -204,7 +207,7 @@ def _sums(
     numbers, owner = np.unique(labels[pixels], return_inverse=True)
     shift, size = deformation.displacement[:, *pixels], np.array(shape)[:, None]
     moves = shift * np.array(deformation.spacing)[:, None]
-    principal = _eigenvalues(deformation.strain[:, :, *pixels])
+    principal = eigenvalues(deformation.strain[:, :, *pixels])
     landed = shift + pixels + np.array([[cells.start] for cells in box])
     values = {when: channels[:, *box][:, *pixels] for when, channels in images.items()} | {
         "pixels": np.ones(len(owner)),
@@ -267,6 +270,9 @@ def heading(column: str, ndim: int) -> tuple[str, str]:
     ``ndim`` is the deformation's: in 2D, a volume is an area. A unit or a channel stays, in its brackets.
     """
     name, bracket, rest = column.partition(" (")
+    if name.endswith(DEVIATION):
+        figure = heading(name.removesuffix(DEVIATION), ndim)[0]
+        return "±" + bracket + rest, f"The standard deviation of “{figure}”."
     axis = name.removeprefix("displacement_")
     along = (f"Displacement along {axis}", f"The mean displacement along {axis}.")
     title, meaning = _HEADINGS.get(name, (name, "") if axis == name else along)

@@ -5,15 +5,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..assess.motion_errors import MotionErrors
 from ..errors import InputError
 from ..io.formats import is_lossy
 from ..io.labels import whole_labels
 from .aligned import AlignedImage
+from .error_bars import with_error_bars
 from .frame_files import SeparateFrames, open_frames
 from .inputs import InputImage, ReadOptions, files_of, open_input
 from .lazy_images import is_too_large, lazy_labels
 from .measure import Row, amounts, label_rows, write_csv
 from .saved import SavedDeformation, SavedSeries, holds_series, open_deformation
+from .saved_errors import frame_errors, pair_errors
 from .staging import check_free, staged
 from .traces import with_traces
 
@@ -28,6 +31,7 @@ def measure_files(
     reference: Path | None = None,
     offset: float | None = None,
     contrast: str | None = None,
+    uncertainty: bool = False,
     overwrite: bool = False,
 ) -> tuple[list[Row], list[str]]:
     """Write the table of ``massreg measure``, and return its rows and warnings.
@@ -52,6 +56,7 @@ def measure_files(
             marked = _on_grid(marks, saved)
             source = _source(saved, images, how, series, warnings)
             check_free(output.parent, [output.name], overwrite, [*saved.files, *files_of(source)])
+        errors = _errors(saved, series, index) if uncertainty else None
         warp, covered = ({}, None) if series is None or index is None else series.warp_of(index)
         for number, image, frame in _frames(source, index):
             masses: tuple[Any, ...] = ()
@@ -63,7 +68,7 @@ def measure_files(
                 masses = amounts(
                     saved.aligned(image), frame, saved.deformation, scale.offset, scale.contrast, **warp
                 )
-            rows += label_rows(
+            found = label_rows(
                 marked,
                 saved.deformation,
                 *masses,
@@ -74,6 +79,7 @@ def measure_files(
                 remark=remark,
                 covered=covered,
             )
+            rows += found if errors is None else with_error_bars(found, marked, saved.deformation, errors)
     rows = with_traces(rows, seconds)
     if not rows:
         raise InputError(f"{result} holds no frame that was registered.")
@@ -98,6 +104,17 @@ def _deformations(
         if remark := " ".join([*[frame.message] * (not frame.converged), *frame.doubts]):
             warnings.append(f"Frame {frame.index}: {remark}")
         yield frame.index, series.frame(frame.index, reference), remark
+
+
+def _errors(saved: SavedDeformation, series: SavedSeries | None, index: int | None) -> MotionErrors:
+    if series is None or index is None:
+        return pair_errors(saved)
+    if saved.template is None:
+        raise InputError(f"Error bars need the report of {series.folder}, which names its images.")
+    source = open_frames(_registered_files(saved, series), saved.template.how)
+    ((_, image, frame),) = _frames(source, index)
+    assert image is not None
+    return frame_errors(series, index, saved, image, frame)
 
 
 def _on_grid(labels: InputImage, saved: SavedDeformation) -> Any:

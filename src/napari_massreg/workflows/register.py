@@ -20,9 +20,10 @@ from ..large.folder import Folder
 from ..large.outputs import output_bytes
 from ..large.result import LargeResult
 from ..options import Options
-from ..result import Result, Step
+from ..result import Result, Step, errors_of
 from . import report
 from .aligned import AlignedImage, NoOverlapError
+from .error_bars import NO_ERROR_BARS, has_error_bars, uncertain_length
 from .export import check_accuracy, export_field, placement_in_itk
 from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input, split_settings
 from .landmarks import landmark_files, open_landmarks
@@ -36,6 +37,8 @@ from .points import NOT_GIVEN, PointFormat
 from .saved import reference_entry, resampling_entry, template_entry
 from .staging import owned_for_new_run, staged_run
 from .unfinished import Leftover, key_of, resumable
+
+_MOST_PIXELS_WITH_UNCERTAINTY = 2**19  # by default; it then takes a second or two
 
 
 def register_files(
@@ -55,6 +58,7 @@ def register_files(
     template_frame: int | None = None,
     field_accuracy: float | None = None,
     page: bool = True,
+    uncertainty: bool | None = None,
     cluster: Any = None,
     progress: Callable[[Iterator[Step]], Iterable[Step]] = iter,
     **settings: Any,
@@ -83,6 +87,8 @@ def register_files(
         The largest error of the ITK field between pixel centres, in pixels, however large it then grows.
     page : bool
         Also write ``report.html``, a page with pictures.
+    uncertainty : bool, optional
+        Put the motion's uncertainty into the report and the page. By default, a small pair's page has it.
     cluster : optional
         A dask scheduler's address, a cluster or a client, on which the blocks of large images are solved.
     progress : callable, optional
@@ -132,6 +138,7 @@ def register_files(
         overwrite=overwrite,
         field_accuracy=field_accuracy,
         page=page,
+        uncertainty=uncertainty,
         cluster=cluster,
     )
     return in_memory_if_small(result)
@@ -161,6 +168,7 @@ def write_pair_run(
     overwrite: bool = False,
     field_accuracy: float | None = None,
     page: bool = True,
+    uncertainty: bool | None = None,
     cluster: Any = None,
     entries: Mapping[str, Any] | None = None,
 ) -> Result:
@@ -171,6 +179,8 @@ def write_pair_run(
     reference_frame, template_frame = files.reference_frame, files.template_frame
     given = report.given_entry(options, how)
     check_accuracy(field_accuracy)
+    if uncertainty and not has_error_bars(options):
+        raise InputError(NO_ERROR_BARS)
     fixed = open_input(files.reference, how).checked(any_size=True)
     moving = open_input(files.template, how.of_template()).checked(any_size=True)
     warnings = []
@@ -220,6 +230,9 @@ def write_pair_run(
 
         warnings += [*pair.warnings, *notes, *_choices(fixed, "reference", reference_frame)]
         warnings += [*_choices(moving, "template", template_frame), *result.warnings]
+        if uncertainty is None:
+            uncertainty = page and math.prod(aligned.shape) <= _MOST_PIXELS_WITH_UNCERTAINTY
+        spread = _uncertain_length(pair, result) if uncertainty else None
         warped_frame = lru_cache(maxsize=1)(lambda frame: pair.warped(result, pair.template_frame + frame))
         with staged_run(folder, overwrite, written(folder)) as staging:
             if isinstance(pair, LargePair):
@@ -239,6 +252,7 @@ def write_pair_run(
                 "template": template_entry(aligned, options),
                 "resampled": resampling_entry(aligned, options, pair.outside),
                 "field": field,
+                "uncertainty": None if spread is None else report.uncertainty_entry(spread),
                 "warnings": warnings,
                 "files": [name for name in names if (staging / name).exists()],
                 "grid": aligned.alignment.reference.to_json(),
@@ -246,10 +260,19 @@ def write_pair_run(
             }
             report.write_report(staging, "register", content | dict(entries or {}))
         if page:
-            warnings += write_page(folder / PAGE, lambda: pair_page(content, pair, result, warped_frame))
+            warnings += write_page(
+                folder / PAGE, lambda: pair_page(content, pair, result, warped_frame, spread)
+            )
         if isinstance(pair, LargePair) and pair.output is not None and pair.output.exists():
             result = pair.stored_in(result, (leftover := Leftover(pair.output)).path, leftover)
     return replace(result, warnings=tuple(warnings))
+
+
+def _uncertain_length(pair: ImagePair, result: Result) -> np.ndarray | None:
+    """On the grid of the page's pictures, which for a large pair is its overview's."""
+    shown = pair.overview(result) if isinstance(pair, LargePair) else result
+    errors = errors_of(shown)
+    return None if errors is None else uncertain_length(errors, shown.deformation.spacing)
 
 
 def _check_room(pair: LargePair, outputs: list[ImageOutput]) -> None:

@@ -104,6 +104,10 @@ def described(result: Result) -> dict[str, Any]:
     }
 
 
+def uncertainty_entry(lengths: np.ndarray) -> dict[str, float]:
+    return {"median": float(np.median(lengths)), "max": float(lengths.max())}
+
+
 def given_entry(options: Options, how: ReadOptions) -> dict[str, Any]:
     """The preset, and those options and reading flags that were set to other than their default."""
     defaults = Options.__dataclass_fields__

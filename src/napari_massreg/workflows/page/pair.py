@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ...io.units import unit_symbol
 from ...result import Result
+from ..colours import LEAST_RANGE, UNCERTAINTY_MEANING, uncertainty_scale
 from ..large_pair import LargePair
 from ..lazy_images import overview_of
 from ..outputs import Frames
@@ -18,8 +20,17 @@ from .pictures import Painter, pair_pictures
 from .slices import slices_of
 
 
-def pair_page(content: text.Content, pair: ImagePair, result: Result, frames: Frames) -> str:
-    """The HTML. ``content`` is the report's, and ``frames`` gives the warped template with its channels."""
+def pair_page(
+    content: text.Content,
+    pair: ImagePair,
+    result: Result,
+    frames: Frames,
+    uncertainty: np.ndarray | None = None,
+) -> str:
+    """The HTML. ``content`` is the report's, and ``frames`` gives the warped template with its channels.
+
+    ``uncertainty`` is the rms length of the motion's error, in the unit of the spacing.
+    """
     if isinstance(pair, LargePair):
         shown, channels, images, seen = _overview(pair, result)
     else:
@@ -30,6 +41,16 @@ def pair_page(content: text.Content, pair: ImagePair, result: Result, frames: Fr
     template = template if seen is None else np.where(seen, template, np.nan)
     warped = np.where(shown.covered, shown.warped, np.nan)
     pictures = pair_pictures(painter, reference, template, warped, shown.difference, deformation)
+    figures = text.map_figures(content, reference.ndim)
+    if uncertainty is not None:
+        unit = unit_symbol(grid.unit) or ("px" if set(grid.spacing) == {1} else "units of the spacing")
+        least = LEAST_RANGE * min(deformation.spacing)
+        picture = painter.map(reference, uncertainty, uncertainty_scale(unit), least)
+        pictures.append(Picture("Uncertainty", UNCERTAINTY_MEANING, picture))
+        usual, most = (f"{content['uncertainty'][name]:.2g} {unit}" for name in ("median", "max"))
+        figures.insert(
+            1, ("Uncertainty", f"± {usual}", f"Of the displacement, in the median; at most {most}.")
+        )
     header = pair.template.header
     if header.colour:
         picture = painter.colours(channels[:3], 255 if header.dtype == np.uint8 else None)
@@ -51,7 +72,7 @@ def pair_page(content: text.Content, pair: ImagePair, result: Result, frames: Fr
         verdict=verdict_of(result.status, result.doubts),
         message="" if result.converged else result.status.message,
         doubts=text.doubts_of(result.doubts),
-        figures=[("Mismatch", mismatch, text.MISMATCH), *text.map_figures(content, reference.ndim)],
+        figures=[("Mismatch", mismatch, text.MISMATCH), *figures],
         galleries=[("Pictures", text.slice_note(slices, deformation), pictures, len(slices) > 1)],
         warnings=text.warnings_of(content),
         inputs=inputs | text.guides_of(content["given"]),

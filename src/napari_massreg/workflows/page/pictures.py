@@ -70,7 +70,7 @@ class Painter:
         return self._coloured(reference, planes, DIFFERENCE, limit).url()
 
     def map(self, ground: np.ndarray, values: np.ndarray, scale: MapScale, least: float) -> str:
-        """A signed map over a grey image. Its scale reaches at least as far as ``least``."""
+        """A map over a grey image. Its scale reaches at least as far as ``least``."""
         planes = [each.mean(values) for each in self.slices]
         return self._coloured(ground, planes, scale, reach(values, least)).url()
 
@@ -109,11 +109,12 @@ class Painter:
         self, ground: np.ndarray, planes: Sequence[np.ndarray], scale: MapScale, limit: float
     ) -> SliceFigure:
         figure, mixed, colours = SliceFigure(self.slices), [], colour_map(scale)
+        low = -limit if scale.diverging else 0.0
         for shade, plane in zip(_shades(self._planes(ground)), planes, strict=True):
-            colour, opacity = np.split(colours(0.5 + plane / (2 * limit)), [3], axis=-1)
+            colour, opacity = np.split(colours((plane - low) / (limit - low)), [3], axis=-1)
             mixed.append(opacity * colour + (1 - opacity) * _UNDER_MAPS * np.nan_to_num(shade)[..., None])
         figure.show(mixed)
-        colour_bar(figure.legend_axes(), scale, (-limit, limit))
+        colour_bar(figure.legend_axes(), scale, (low, limit))
         return figure
 
 
