@@ -17,6 +17,8 @@ class Estimate:
     precision: np.ndarray | None = None  # the regulariser's β over the noise's variance, once it is fitted
     is_supple: bool = False  # a start whose first fit has the least β, whatever the evidence says
     trusted: np.ndarray | None = None  # True for each pair of landmarks that the coarse levels follow
+    is_rematched: bool = False  # bent to lost patches, so the next fit must start loose enough to hold them
+    firmness: np.ndarray | None = None  # the regulariser's weight at each knot, if objects move separately
 
     def moved(self, positions: np.ndarray) -> np.ndarray:
         """Apply ``motion`` to positions of shape (d, ...)."""

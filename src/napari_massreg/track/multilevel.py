@@ -9,11 +9,13 @@ import numpy as np
 from .data_terms.image import ImageTerm
 from .data_terms.landmarks import LandmarkTerm
 from .estimate import Estimate
+from .ground import firmness, has_separate_objects
 from .level import Level, Pyramid
 from .models import Model
 from .objective import Objective
 from .optimiser import Iteration, minimise
 from .problem import Problem
+from .rematch import rematched
 from .warp import Warper
 
 
@@ -82,4 +84,10 @@ class Multilevel:
         landmarks = (
             LandmarkTerm(level.grid, start, *problem.landmarks, is_finest) if problem.landmarks else None
         )
+        if len(candidate.shares):  # it has been fitted on a coarser level
+            leader = images[int(candidate.shares.argmax())]
+            start = start if is_finest else rematched(leader.level, leader.channel, start)
+            image = level.reference[leader.channel]
+            if start.firmness is not None or (start.is_rematched and has_separate_objects(image)):
+                start = replace(start, firmness=firmness(image, lattice))
         return Objective(Warper(level, start), images, landmarks, problem, is_finest)

@@ -62,7 +62,8 @@ class Objective:
 
     def estimate(self, coefficients: np.ndarray) -> Estimate:
         precision = self.regularisation.prior.beta / self.noise
-        return replace(self.warper.estimate, coefficients=coefficients, precision=precision, is_supple=False)
+        fitted = replace(self.warper.estimate, coefficients=coefficients, precision=precision)
+        return replace(fitted, is_supple=False, is_rematched=False)
 
     def refit(self, spline: SplineMap, folded: bool = False) -> None:
         """Fit the weights, the noise and the preconditioner to a map. ``folded`` stiffens the penalty."""

@@ -29,8 +29,10 @@ class RegulariserWeights:
             estimate.precision,
             estimate.is_supple,
         )
+        self._is_rematched = estimate.is_rematched
+        self._firmness = np.ones(self._lattice.shape) if estimate.firmness is None else estimate.firmness
         self._problem, self._is_finest, self.strength = problem, is_finest, 0.0
-        self.regulariser = Regulariser(self._lattice, problem.border.is_open, np.ones(self._lattice.shape))
+        self.regulariser = Regulariser(self._lattice, problem.border.is_open, self._firmness)
         is_usual = problem.curvature is None and problem.regularisation
         self._length = _USUAL_CURVATURE if is_usual else problem.curvature
         # If α or ℓ is given, the energy is the paper's with curvature, and β is a multiple of this.
@@ -58,15 +60,16 @@ class RegulariserWeights:
         density, sliding = np.tensordot(beta, densities, 1), problem.settings.sliding
         if self._pattern is None and density.sum() > _ROUNDING * noise:
             # Reweighted least squares for an energy that grows as total variation does, so that organs slide.
-            weights = np.sqrt((1 + sliding) / (sliding + density / density.mean()))
+            weights = self._firmness * np.sqrt((1 + sliding) / (sliding + density / density.mean()))
             self.regulariser = Regulariser(self._lattice, problem.border.is_open, weights)
 
     def _first(self, spectrum: Spectrum, noise: float) -> np.ndarray:
         """The β that a level starts with."""
         settings = self._problem.settings
-        if self._precision is not None:
+        if self._precision is not None and not self._is_rematched:
             return settings.loosening * self._precision * noise
-        first = spectrum.for_wavelength(settings.first_wavelength * self._knot_spacing)
+        wavelength = settings.rematched_wavelength if self._is_rematched else settings.first_wavelength
+        first = spectrum.for_wavelength(wavelength * self._knot_spacing)
         return first * [0.1, 1, 1] if self._pattern is None else self._pattern / (self._pattern / first).sum()
 
     def _updated(

@@ -9,7 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.structure import correlation, edge_agreement, structure
+from .data_terms.image import ImageTerm
 from .estimate import Estimate
+from .ground import ground_level
 from .level import Level
 from .models import KeptMass, Model, Structure
 from .multilevel import Candidate, Fitting, LevelIteration, Multilevel
@@ -152,10 +154,18 @@ def _edge_agreement(level: Level, estimate: Estimate, shares: np.ndarray) -> np.
 
 
 def _with_offset(multilevel: Multilevel, number: int, free: Candidate, kept: Candidate) -> Fitting:
-    """Fit kept mass again with the offsets that the free map shows, and keep them unless that fits worse."""
+    """Fit kept mass again with the offsets that the free map shows, and keep them unless that fits worse.
+
+    Between separate objects, the ground is the offset.
+    """
+
+    def offset(term: ImageTerm) -> float:
+        if kept.estimate.firmness is not None:
+            return ground_level(term.level.template[term.channel])
+        return hidden_offset(term, free.estimate)
+
     offsets = tuple(
-        hidden_offset(term, free.estimate) if share else 0.0
-        for term, share in zip(free.terms, free.shares, strict=True)
+        offset(term) if share else 0.0 for term, share in zip(free.terms, free.shares, strict=True)
     )
     if not any(offsets):
         return [free, kept]

@@ -27,6 +27,7 @@ class TrackSettings:
     stiffness: float = 3.0  # over the evidence's choice, which takes the gradient of noise for information
     faint_stiffness: float = 2.0  # the same on the coarse levels of a faint image; a clear one needs none
     first_wavelength: float = 6.0
+    rematched_wavelength: float = 2.2  # likewise; a stiffer map would let go of a faint cell again
     shortest_wavelength: float = 1.5
     longest_first_wavelength: float = 9.0  # a stiff map leaves motion unmatched, which then looks like noise
     wavelength_per_smoothing: float = 40.0  # pixels, for each that noise adds to the smoothing
