@@ -4,8 +4,9 @@ import io
 import json
 import math
 import os
+import struct
 import zipfile
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
@@ -21,6 +22,8 @@ VERSION = 2  # it added splines; a dense map is still written as version 1, whic
 _FORMAT = "napari-massreg deformation"
 _HEADER = "header.json"
 _LARGEST_HEADER = 65_536
+_LARGEST_READ = 2**26  # bytes of a spline's component; a larger one is mapped into memory
+_PIECE = 2**22  # bytes that are checked at once
 _DTYPE = np.dtype("<f8")
 
 Parts = tuple[Field, tuple[float, ...], np.ndarray | None]
@@ -76,7 +79,7 @@ def _read_archive(file: BinaryIO, name: str) -> Parts:
                     f"version {VERSION}. Upgrade napari-massreg to open it."
                 )
             else:
-                return _read_parts(archive, header, file_size)
+                return _read_parts(archive, header, file, file_size)
     except MemoryError:
         raise
     except Exception as error:  # zipfile, json and NumPy report damage through a dozen types
@@ -86,7 +89,7 @@ def _read_archive(file: BinaryIO, name: str) -> Parts:
     raise InputError(problem)
 
 
-def _read_parts(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int) -> Parts:
+def _read_parts(archive: zipfile.ZipFile, header: dict[str, Any], file: BinaryIO, file_size: int) -> Parts:
     layout, shape, sliding = header["layout"], tuple(header["shape"]), header["sliding"]
     known = {1: LAYOUTS, 2: (*LAYOUTS, spline.LAYOUT)}.get(header["version"], ())
     closed = header["closed"] if layout == spline.LAYOUT else False
@@ -97,7 +100,10 @@ def _read_parts(archive: zipfile.ZipFile, header: dict[str, Any], file_size: int
 
     def arrays(shapes: list[tuple[int, ...]]) -> tuple[np.ndarray, ...]:
         return tuple(
-            _read_array(_member(archive, f"u{k}.npy", file_size), each) for k, each in enumerate(shapes)
+            _mapped_array(archive, f"u{k}.npy", each, file)
+            if layout == spline.LAYOUT and math.prod(each) * _DTYPE.itemsize > _LARGEST_READ
+            else _read_array(_member(archive, f"u{k}.npy", file_size), each)
+            for k, each in enumerate(shapes)
         )
 
     field: Field
@@ -131,9 +137,27 @@ def _member(archive: zipfile.ZipFile, name: str, largest: int) -> bytes:
 
 
 def _read_array(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
-    stream = io.BytesIO(data)
+    _read_array_header(stream := io.BytesIO(data), len(data), shape)
+    return coordinates(np.frombuffer(data, _DTYPE, offset=stream.tell()).reshape(shape), "displacement")
+
+
+def _mapped_array(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], file: BinaryIO) -> np.ndarray:
+    """A member as a read-only memory map, after one pass that verifies its checksum and its values."""
+    info = archive.getinfo(name)
+    if info.compress_type != zipfile.ZIP_STORED:
+        raise ValueError(f"{name} is compressed")
+    with archive.open(info) as member:
+        _read_array_header(member, info.file_size, shape)
+        header_size = member.tell()
+        while piece := member.read(_PIECE):
+            coordinates(np.frombuffer(piece, _DTYPE), "displacement")
+    file.seek(info.header_offset + 26)  # the lengths of the name and the extra field end a member's own header
+    start = info.header_offset + 30 + sum(struct.unpack("<2H", file.read(4))) + header_size
+    return np.asarray(np.memmap(file, _DTYPE, "r", start, shape))
+
+
+def _read_array_header(stream: IO[bytes], size: int, shape: tuple[int, ...]) -> None:
     np.lib.format.read_magic(stream)
     matches = np.lib.format.read_array_header_1_0(stream) == (shape, False, _DTYPE)
-    if not matches or len(data) - stream.tell() != math.prod(shape) * _DTYPE.itemsize:
+    if not matches or size - stream.tell() != math.prod(shape) * _DTYPE.itemsize:
         raise ValueError(f"an array does not hold the {shape} float64 values that the header calls for")
-    return coordinates(np.frombuffer(data, _DTYPE, offset=stream.tell()).reshape(shape), "displacement")

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -203,18 +204,16 @@ def surveyed(work: Work, inputs: Inputs, options: Options) -> Generator[None, No
     yield from work.stream(_Look(inputs, steps), windows, add, 2 * work.costs.read)
     for each in both:
         each.check()
-    offset, warnings, padded = options.offset, [], []
-    for each in both:
-        found = [image[where] for image in each.sample if (where := padding(image)) is not None]
-        padded.append(
-            bool(found) and options.contrast == "bright" and (offset is None or offset > found[0].max())
-        )
-        if padded[-1]:
-            offset = AIR if offset is None else offset
-            warnings.append(
-                f"The {each.source.name} is padded with {found[0].min():.6g}, far below air. "
-                "The padding was taken as unseen."
-            )
+    offset, padded = options.offset, [False, False]
+    # A sample can miss thin padding, so one that shows it speaks for both images.
+    is_scan = any(padding(image) is not None for each in both for image in each.sample)
+    if is_scan and options.contrast == "bright" and (offset is None or offset > _BELOW_AIR):
+        offset, padded = AIR if offset is None else offset, [each.low.min() < _BELOW_AIR for each in both]
+    warnings = [
+        f"The {each.source.name} is padded with {each.low.min():.6g}, far below air. "
+        "The padding was taken as unseen."
+        for each in compress(both, padded)
+    ]
     scales = [_scale(both, channel, offset, options.contrast) for channel in range(channels)]
     lowest = np.minimum(both[0].low, both[1].low)
     for scale in (scale for scale, low in zip(scales, lowest, strict=True) if low < 0):
@@ -226,7 +225,7 @@ def surveyed(work: Work, inputs: Inputs, options: Options) -> Generator[None, No
             )
     warnings += [
         f"The {each.source.name} has {each.defects} lone pixel(s) that look like a camera's defects. "
-        "They were filled in for solving."
+        "They were filled in for solving and comparing."
         for each in both
         if each.defects
     ]

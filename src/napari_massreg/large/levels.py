@@ -21,7 +21,7 @@ from .work import Work
 
 Images = tuple[Masses, Masses]
 
-_SMALLEST = 4  # cells along an axis, if the usual least leaves a level too large
+_LEAST_STEP = 2**0.5  # in the size of a cell, from the overview to any level but the finest
 
 
 def level_grids(
@@ -32,12 +32,21 @@ def level_grids(
     if limits.is_exact(options) or not limits.is_solved_by_blocks(grids[0].shape, channels):
         return grids
     most = limits.per_channel(limits.LIMITS.overview, len(shape), channels)
-    for least in (DEFAULTS.coarsest, _SMALLEST):
-        while (
-            grids[-1].cell_count > most and (coarser := grids[-1].coarsened(least)).shape != grids[-1].shape
-        ):
-            grids.append(coarser)
-    return grids
+    # The overview takes all the room that it has. A level that is hardly finer would only repeat its work.
+    while (coarser := grids[-1].coarsened(DEFAULTS.coarsest)).cell_count > most * _LEAST_STEP ** len(shape):
+        if coarser.shape == grids[-1].shape:
+            break
+        grids.append(coarser)
+    return [*grids, _largest_within(grids[-1], most)]
+
+
+def _largest_within(grid: Grid, cells: float) -> Grid:
+    """The finest grid over the same box with up to so many ``cells``, which are as near to cubes as can be."""
+    extent, side = np.multiply(grid.shape, grid.spacing), min(grid.spacing)
+    least = min(DEFAULTS.coarsest, int(cells ** (1 / grid.ndim)))
+    while (shape := np.minimum(np.maximum(extent // side, least), grid.shape)).prod() > cells:
+        side *= 1.01
+    return grid.resized(tuple(shape.astype(int).tolist()))
 
 
 @dataclass(frozen=True, eq=False)

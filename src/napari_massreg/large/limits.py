@@ -26,7 +26,7 @@ class Limits:
 
     in_memory: BySize = field(default_factory=lambda: MOST_PIXELS)  # of a result, and of an exact match
     whole: BySize = field(default_factory=lambda: {2: 2048**2, 3: 2**23})  # is solved in one piece
-    overview: BySize = field(default_factory=lambda: {2: 1024**2, 3: 2**22})
+    overview: BySize = field(default_factory=lambda: {2: 1024**2, 3: 144**3})
     block: BySize = field(default_factory=lambda: {2: 860**2, 3: 128**3})  # with its overlap
     overlap: BySize = field(default_factory=lambda: {2: 6, 3: 3})  # in knots, on each side
     probe: BySize = field(default_factory=lambda: {2: 256**2, 3: 56**3})

@@ -45,13 +45,14 @@ class _Template:
 
     source: Input
     with_view: bool
+    keeps_defects: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.source.channels + self.with_view, *self.source.shape)
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        masses, seen = self.source.read(Window.of(index[1:]), keeps_defects=True)
+        masses, seen = self.source.read(Window.of(index[1:]), self.keeps_defects)
         view = np.ones(masses.shape[1:]) if seen is None else seen
         return np.concatenate([masses, [view]]) if self.with_view else masses
 

@@ -9,7 +9,10 @@ from ..assess.comparison import Comparison
 from ..core.grid import Grid
 from .folder import Outcome
 
-_WITHIN_NOISE, _SMOOTH = 2.0, 0.5
+# The mean squared wave number of the images' gradient, below which their features are 6 pixels wide or more.
+_SMOOTH = 0.2
+# What a probe gains, over what a fit to white noise would. The noise of an enlarged image lets it reach 20.
+_WITHIN_NOISE = 50.0
 _CELLS = 12  # along an axis, among which the places are chosen
 _TEXTURED = 0.25  # of the texture that is typical of the specimen; a place with less tells little
 
