@@ -22,6 +22,11 @@ def has_folds(deformation: Deformation) -> bool:
     return deformation._has_folds
 
 
+def keeps_border(deformation: Deformation) -> bool:
+    """Whether the deformed cells tile the image."""
+    return deformation._field.is_closed and deformation._affine is None
+
+
 def with_known_folds(deformation: Deformation, has_any: bool) -> Deformation:
     """The deformation, spared its own search for folds, which a caller has made window by window."""
     vars(deformation)["_has_folds"] = has_any

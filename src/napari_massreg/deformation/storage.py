@@ -151,7 +151,9 @@ def _mapped_array(archive: zipfile.ZipFile, name: str, shape: tuple[int, ...], f
         header_size = member.tell()
         while piece := member.read(_PIECE):
             coordinates(np.frombuffer(piece, _DTYPE), "displacement")
-    file.seek(info.header_offset + 26)  # the lengths of the name and the extra field end a member's own header
+    file.seek(
+        info.header_offset + 26
+    )  # the lengths of the name and the extra field end a member's own header
     start = info.header_offset + 30 + sum(struct.unpack("<2H", file.read(4))) + header_size
     return np.asarray(np.memmap(file, _DTYPE, "r", start, shape))
 

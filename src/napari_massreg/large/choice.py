@@ -14,7 +14,7 @@ from ..core.cluster import check_cluster
 from ..core.window import Window
 from ..errors import InputError
 from ..result import Step
-from ..run import Run
+from ..run import Run, _uses_sqp
 from . import limits
 from .in_memory import InMemory
 from .inputs import Input
@@ -31,6 +31,7 @@ def steps_of(request: Request, output: Any, cluster: Any) -> Iterator[Step]:
     check_cluster(cluster)
     if output is not None and not isinstance(output, str | os.PathLike):
         raise InputError(f"output is {output!r}; give the path of a folder.")
+    _uses_sqp(options, False, request.landmarks is not None, channels)  # it refuses what no solver takes
     if output is not None or limits.is_lazy(shape, channels):
         return iter(LargeRun(request, output, cluster))
     is_whole = len(level_grids(shape, request.spacing, options, channels)) == 1

@@ -3,6 +3,8 @@
 import io
 import os
 import shutil
+import tempfile
+import weakref
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -87,9 +89,19 @@ class Folder:
         return sum(path.stat().st_size for path in files if path.is_file())
 
     def tidy(self) -> None:
-        """Delete all scratch files but the kept ones. A folder that no run has claimed keeps none."""
-        if not self.has_run:
-            shutil.rmtree(self.scratch, ignore_errors=True)
-        for path in self.scratch.iterdir() if self.has_run else ():
+        """Delete all scratch files but the kept ones."""
+        for path in self.scratch.iterdir():
             if path.is_dir() and path.name != _KEPT:
                 shutil.rmtree(path, ignore_errors=True)
+
+    def release(self) -> None:
+        """Delete all scratch files, so that the folder is no run's."""
+        shutil.rmtree(self.scratch, ignore_errors=True)
+
+
+class Temporary:
+    """A folder that is deleted with this object. A pickled copy does not own it."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="massreg-"))
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)

@@ -47,6 +47,10 @@ class Input:
     def channels(self) -> int:
         return 1 if self.axis is None else int(self.image.shape[self.axis])
 
+    @property
+    def has_defects(self) -> bool:
+        return self.other is not None
+
     def _part(self, array: Any, window: Window, name: str) -> np.ndarray:
         index, axis = list(window.slices), self.axis if len(array.shape) > len(self.shape) else None
         if axis is not None:

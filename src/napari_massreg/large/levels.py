@@ -41,7 +41,7 @@ def level_grids(
 
 
 def _largest_within(grid: Grid, cells: float) -> Grid:
-    """The finest grid over the same box with up to so many ``cells``, which are as near to cubes as can be."""
+    """The finest grid over the same box with up to so many ``cells``, as near to cubes as can be."""
     extent, side = np.multiply(grid.shape, grid.spacing), min(grid.spacing)
     least = min(DEFAULTS.coarsest, int(cells ** (1 / grid.ndim)))
     while (shape := np.minimum(np.maximum(extent // side, least), grid.shape)).prod() > cells:

@@ -169,9 +169,6 @@ class _Reader:
     def __call__(self, window: tuple[slice, ...]) -> np.ndarray:
         return np.asarray(self.array[window], self.dtype)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Reader, (self.array, self.dtype, None)  # a copy in another process must not delete the folder
-
 
 def _levels(path: Path) -> list[Store]:
     return [Store(path / str(number)) for number in range(len(list(path.glob("*/.zarray"))))]

@@ -17,73 +17,22 @@ from ..core.pair import Pair
 from ..core.window import Window
 from ..deformation import (
     Deformation,
-    affine_of,
-    cells_in,
     from_spline,
-    source_window,
-    warp_in,
     with_known_folds,
 )
 from ..options import warp_kind
 from ..result import Result
+from .carrying import Carried
 from .folder import DEFORMATION, IMAGES, Outcome
 from .inputs import Input, Inputs
-from .multiscale import Multiscale, describe, tile_of
+from .multiscale import Multiscale, Store, describe, tile_of
 from .work import Work
 
 DTYPES = {"warped": "f8", "difference": "f4", "jacobian": "f4", "mass_change": "f4", "covered": "u1"}
 
 _OF_EACH_CHANNEL = ("warped", "difference", "mass_change")
-_WHOLLY_SEEN = 0.99  # of a pixel, as in `compare`
 _LOST_BY_ROUNDING = 1e-13
 _CONTEXT = {2: 64, 3: 12}  # pixels around a tile, over which `mass_change` may average
-
-
-@dataclass(frozen=True, eq=False)
-class _Template:
-    """The template's masses as a lazy array of the shape (channels, *grid). A last one may be its view."""
-
-    source: Input
-    with_view: bool
-    keeps_defects: bool
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (self.source.channels + self.with_view, *self.source.shape)
-
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        masses, seen = self.source.read(Window.of(index[1:]), self.keeps_defects)
-        view = np.ones(masses.shape[1:]) if seen is None else seen
-        return np.concatenate([masses, [view]]) if self.with_view else masses
-
-
-@dataclass(frozen=True)
-class Carried:
-    """The template in a window of the reference. Masses have the shape (channels, *window.shape)."""
-
-    mass: np.ndarray  # by the conservative warp
-    shown: np.ndarray  # by the warp of the run's kind
-    in_view: np.ndarray
-    jacobian: np.ndarray
-    folded: np.ndarray
-
-    @classmethod
-    def of(cls, template: Input, deformation: Deformation, window: Window, kind: str) -> "Carried":
-        jacobian, folded = cells_in(deformation, window.slices)
-        source = Window.of(source_window(deformation, window.slices))
-        is_inside = min(source.start) > 0 and np.less(source.stop, template.shape).all()
-        keeps_border = deformation._field.is_closed and affine_of(deformation) is None
-        with_view = template.is_partial or not (is_inside or keeps_border)
-        mass = warp_in(deformation, _Template(template, with_view), window.slices)
-        in_view = np.ones(window.shape, bool)
-        if with_view:
-            mass, in_view = mass[:-1], (mass[-1] >= _WHOLLY_SEEN * jacobian) & (mass[-1] > 0)
-        shown = (
-            mass
-            if kind == "density"
-            else warp_in(deformation, _Template(template, False), window.slices, kind)
-        )
-        return cls(mass, shown, in_view, jacobian, folded)
 
 
 @lru_cache(maxsize=1)
@@ -97,6 +46,7 @@ class _Warp:
 
     inputs: Inputs
     images: dict[str, Multiscale]
+    compared: Store  # the warp without defects; the same as "warped" if there are none
     path: Path  # of the deformation
     has_folds: bool
     kind: str
@@ -106,7 +56,8 @@ class _Warp:
         deformation = _loaded(self.path, (stat.st_ino, stat.st_mtime_ns), self.has_folds)
         carried = Carried.of(self.inputs[1], deformation, window, self.kind)
         reference, seen = self.inputs[0].read(window)
-        template, its_seen = self.inputs[1].read(window, keeps_defects=True)
+        template, its_seen = self.inputs[1].read(window)
+        given = self.inputs[1].read(window, keeps_defects=True)[0] if self.inputs[1].has_defects else template
         covered = carried.in_view & _counts(window, seen)
         values = {
             "warped": self.inputs[1].from_mass(carried.shown),
@@ -114,11 +65,15 @@ class _Warp:
             "covered": covered,
         }
         _write(self.images, window, values)
+        if self.inputs[1].has_defects:
+            self.compared.write(window, self.inputs[1].from_mass(carried.compared))
         both, axes = _counts(window, seen, its_seen), tuple(range(1, reference.ndim))
         return {
-            "whole": np.array([template.sum(axes), carried.mass.sum(axes)]),
+            "whole": np.array([given.sum(axes), carried.mass.sum(axes)]),
             "before": np.array([reference.sum(axes, where=both), template.sum(axes, where=both)]),
-            "after": np.array([reference.sum(axes, where=covered), carried.shown.sum(axes, where=covered)]),
+            "after": np.array(
+                [reference.sum(axes, where=covered), carried.compared.sum(axes, where=covered)]
+            ),
             "folded_cells": np.count_nonzero(carried.folded),
         }
 
@@ -129,23 +84,20 @@ class _Compare:
 
     inputs: Inputs
     images: dict[str, Multiscale]
+    compared: Store
     spacing: tuple[float, ...]
     kind: str
     match: str | None
-    gains: tuple[np.ndarray, np.ndarray]  # that give the template each channel's total, before and after
+    gains: list[np.ndarray]  # that give the template each channel's total, before and after
     offsets: list[float]  # a camera's, in each channel of the reference's masses
 
     def __call__(self, window: Window, check: Callable[[], None]) -> Outcome:
         source = self.inputs[0]
         around = window.grown(_CONTEXT[len(source.shape)], source.shape)
         inner, (reference, seen) = window.within(around), source.read(around)
-        stored = {
-            name: self.images[name].level(0).read(around.slices) for name in ("warped", "covered", "jacobian")
-        }
-        warped, covered = (
-            self.inputs[1].to_mass(stored["warped"].reshape(reference.shape)),
-            stored["covered"] > 0,
-        )
+        warped = self.inputs[1].to_mass(self.compared.read(around.slices).reshape(reference.shape))
+        covered = self.images["covered"].level(0).read(around.slices) > 0
+        jacobian = self.images["jacobian"].level(0).read(around.slices)
         template, its_seen = self.inputs[1].read(around)
         both, differences, squares, ratios = _counts(around, seen, its_seen), [], [], []
         for channel, (scale, unit) in enumerate(zip(source.scales, source.units, strict=True)):
@@ -160,9 +112,7 @@ class _Compare:
                 sums += [np.square(difference).sum(), np.square(own[inner]).sum(where=where[inner])]
             differences.append(size * difference)
             squares.append(sums)
-            ratios.append(
-                self._ratio(channel, reference[channel], warped[channel], covered, stored["jacobian"])[inner]
-            )
+            ratios.append(self._ratio(channel, reference[channel], warped[channel], covered, jacobian)[inner])
         _write(self.images, window, {"difference": np.array(differences), "mass_change": np.array(ratios)})
         return {"squares": np.array(squares)}
 
@@ -222,48 +172,37 @@ def written_outputs(
     work: Work, inputs: Inputs, spacing: tuple[float, ...], overview: Result, has_folds: bool
 ) -> Generator[None, None, Outcome]:
     """Write the images for the folder's deformation, and return the figures that count all pixels."""
-    shape, channels = inputs[0].shape, inputs[0].channels
-    tile, pixels, kind = (
-        tile_of(shape, channels),
-        math.prod(shape),
-        warp_kind(overview.options, overview.keeps_mass),
-    )
-    leading = () if inputs[0].axis is None else (channels,)
-    images = {
-        name: Multiscale.made(
-            work.folder.image(name), leading * (name in _OF_EACH_CHANNEL), shape, dtype, tile
-        )
-        for name, dtype in DTYPES.items()
-    }
-    windows, job = (
-        images["warped"].tiles(0),
-        _Warp(inputs, images, work.folder.path / DEFORMATION, has_folds, kind),
-    )
-    totals = _summed((yield from work.stage("warp", job, windows, work.costs.warp * pixels))())
-    before, after = (each[0] / np.where(each[1], each[1], 1) for each in (totals["before"], totals["after"]))
-    compare = _Compare(
-        inputs,
-        images,
-        spacing,
-        kind,
-        overview.options.match,
-        (before, after),
-        _hidden_offsets(overview, inputs[0]),
-    )
-    squares = _summed((yield from work.stage("compare", compare, windows, 4 * work.costs.read * pixels))())[
-        "squares"
-    ]
-    for number in range(1, len(images["warped"].shapes)):
-        tiles, cost = (
-            images["warped"].tiles(number),
-            work.costs.read * math.prod(images["warped"].shapes[number - 1]),
-        )
-        yield from work.stage(f"halve-{number}", _Halve(images, number), tiles, cost)
+    shape, channels, costs = inputs[0].shape, inputs[0].channels, work.costs
+    tile, leading, images = tile_of(shape, channels), () if inputs[0].axis is None else (channels,), {}
+    for name, dtype in DTYPES.items():
+        axes = leading if name in _OF_EACH_CHANNEL else ()
+        images[name] = Multiscale.made(work.folder.image(name), axes, shape, dtype, tile)
+    warped, kind = images["warped"], warp_kind(overview.options, overview.keeps_mass)
+    windows, pixels, compared = warped.tiles(0), math.prod(shape), warped.level(0)
+    if inputs[1].has_defects:
+        compared = Store.made(work.folder.scratch / "compared", (channels, *shape), tile, np.float64)
+
+    warp = _Warp(inputs, images, compared, work.folder.path / DEFORMATION, has_folds, kind)
+    totals = _summed((yield from work.stage("warp", warp, windows, costs.warp * pixels)))
+    _loaded.cache_clear()
+    gains = [each[0] / np.where(each[1], each[1], 1) for each in (totals["before"], totals["after"])]
+    offsets = _hidden_offsets(overview, inputs[0])
+    compare = _Compare(inputs, images, compared, spacing, kind, overview.options.match, gains, offsets)
+    totals |= _summed((yield from work.stage("compare", compare, windows, costs.compare * pixels)))
+    for number in range(1, len(warped.shapes)):
+        cost = costs.read * math.prod(warped.shapes[number - 1])
+        yield from work.stage(f"halve-{number}", _Halve(images, number), warped.tiles(number), cost)
     for image in images.values():
         describe(image.path, spacing)
+    return _figures(inputs, totals)
+
+
+def _figures(inputs: Inputs, totals: Outcome) -> Outcome:
+    """Those of a `Result`, from each channel's totals in its own unit."""
     sizes = [np.divide(each.units, max(each.units)) for each in inputs]
-    squares = (1.0 if inputs[0].scales[0].contrast == "dark" else sizes[0] ** 2) * squares.T
-    squares, (total, carried) = squares.sum(axis=1), totals["whole"] @ sizes[1]
+    is_dark = inputs[0].scales[0].contrast == "dark"
+    squares = (np.ones_like(sizes[0]) if is_dark else sizes[0] ** 2) @ totals["squares"]
+    total, carried = totals["whole"] @ sizes[1]
     lost = float(1 - carried / total)
     return {
         "mismatch_before": np.sqrt(squares[0] / squares[1]) if squares[1] else 1.0,
@@ -273,10 +212,10 @@ def written_outputs(
     }
 
 
-def _summed(outcomes: Iterator[Outcome]) -> Outcome:
+def _summed(outcomes: Callable[[], Iterator[Outcome]]) -> dict[str, Any]:
     """Sums in extended precision, where there is such, so that thousands of tiles add no rounding."""
     sums: dict[str, Any] = {}
-    for outcome in outcomes:
+    for outcome in outcomes():
         sums = {name: sums.get(name, np.longdouble(0)) + value for name, value in outcome.items()}
     return {name: np.asarray(value, np.float64) for name, value in sums.items()}
 

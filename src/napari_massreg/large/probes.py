@@ -9,10 +9,10 @@ from ..assess.comparison import Comparison
 from ..core.grid import Grid
 from .folder import Outcome
 
-# The mean squared wave number of the images' gradient, below which their features are 6 pixels wide or more.
-_SMOOTH = 0.2
-# What a probe gains, over what a fit to white noise would. The noise of an enlarged image lets it reach 20.
-_WITHIN_NOISE = 50.0
+# Roughness is the mean squared wave number of a gradient. White noise has about 2, after its smoothing.
+_SMOOTH_STRUCTURE, _SMOOTH_NOISE = 0.2, 1.0
+# A probe's gain is about 1 if it has fitted white noise. In 3D, a level costs too much for a little more.
+_GAIN_OF_NOISE, _GAIN_OF_SMOOTH_NOISE = {2: 1.5, 3: 5.0}, 50.0
 _CELLS = 12  # along an axis, among which the places are chosen
 _TEXTURED = 0.25  # of the texture that is typical of the specimen; a place with less tells little
 
@@ -57,6 +57,13 @@ def shared_weights(probes: Sequence[Outcome]) -> dict[str, np.ndarray]:
 
 
 def adds_detail(probe: Outcome, grid: Grid, coarser: Grid) -> bool:
-    """Whether a probe of ``grid`` has found more than the map of the ``coarser`` one holds."""
-    products = probe["products"][np.not_equal(grid.shape, coarser.shape)].sum(axis=0)
-    return bool(probe["gain"] > _WITHIN_NOISE or products[3] > _SMOOTH * products[0])
+    """Whether a probe has found more on ``grid`` than the ``coarser`` one holds, in the images or the motion.
+
+    A fit gains much from the smooth noise of an enlarged image, and is no nearer to the truth for it.
+    """
+    shared, first, second = probe["products"][np.not_equal(grid.shape, coarser.shape)].sum(axis=0).T
+    if abs(shared[1]) >= _SMOOTH_STRUCTURE * shared[0]:
+        return True
+    noise = np.sqrt(first * second) - shared
+    is_smooth = noise[1] < _SMOOTH_NOISE * noise[0]
+    return bool(probe["gain"] > (_GAIN_OF_SMOOTH_NOISE if is_smooth else _GAIN_OF_NOISE[grid.ndim]))

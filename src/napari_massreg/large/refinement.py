@@ -110,7 +110,8 @@ def _solved_level(
     figures = level_figures(spline, blocks, outcomes())
     figures["energy"] *= request.options.mu * pixel**fit.grid.ndim
     work.record = replace(work.record, residual=figures["residual"], energy=figures["energy"])
-    work.history, work.deformation = (*work.history, work.record), spline.deformation
+    deformation = spline.deformation()  # now, since a step's result may outlive the file
+    work.history, work.deformation = (*work.history, work.record), lambda: deformation
     return spline, figures
 
 

@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from ..assess.landmarks import landmark_errors
 from ..core.lazy import lazy_windows
+from ..core.pair import Landmarks
 from ..core.window import Window
 from ..deformation import Deformation
 from ..errors import InputError
 from ..result import Result
+from .carrying import Carried
 from .folder import IMAGES, SUFFIX
 from .inputs import Inputs
 from .multiscale import Store, open_multiscale, tile_of
-from .outputs import Carried
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class LargeResult(Result):
     overview: Result | None = field(default=None, repr=False)
     folder: Path | None = None
     folded_cells: int = 0
+    _landmarks: Landmarks | None = field(default=None, repr=False)
     _levels: Callable[[str], list[Any]] | None = field(default=None, repr=False)
 
     def pyramid(self, name: str) -> list[Any]:
@@ -57,6 +60,10 @@ class LargeResult(Result):
     @cached_property
     def mass_change(self) -> Any:
         return self.pyramid("mass_change")[0]
+
+    @cached_property
+    def landmark_errors(self) -> np.ndarray | None:
+        return landmark_errors(self.deformation, self._landmarks) if self._landmarks else None
 
     @cached_property
     def uncertainty(self) -> Any:

@@ -3,7 +3,6 @@
 import hashlib
 import math
 import os
-import tempfile
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import partial
@@ -17,10 +16,11 @@ from ..core.compiled import core_count
 from ..core.offset import MassScale
 from ..core.run_folder import owned_steps
 from ..deformation import Deformation, from_spline, has_folds, resized, with_known_folds
+from ..errors import InputError
 from ..options import SPECS, warp_kind
 from ..result import Record, Result, Status, Step
 from . import limits
-from .folder import DEFORMATION, Folder, Outcome
+from .folder import DEFORMATION, Folder, Outcome, Temporary
 from .in_memory import InMemory
 from .inputs import Inputs, Survey, surveyed
 from .levels import binned_levels, level_grids
@@ -53,8 +53,8 @@ class LargeRun:
         self._request, self._cluster, self._in_memory = request, cluster, in_memory
         self._grids = level_grids(request.shape, request.spacing, request.options, request.channels)
         self._threads = self._checked_memory()
-        self._temporary = None if output is not None else tempfile.TemporaryDirectory(prefix="massreg-")
-        self._output = self._temporary.name if self._temporary else output
+        self._temporary = None if output is not None else Temporary()
+        self._output = self._temporary.path if self._temporary else output
         assert self._output is not None
         self._folder = Folder(Path(self._output))
 
@@ -75,6 +75,7 @@ class LargeRun:
     def _started(self) -> Iterator[Step]:
         request, folder = self._request, self._folder
         folder.check_free()
+        self._is_new = not folder.has_run
         needed: float = _SCRATCH_BYTES * request.channels * self._grids[0].cell_count
         needed += 0 if self._in_memory else output_bytes(request.shape, request.channels)
         limits.check_room(folder.path, needed - folder.used_bytes())
@@ -83,7 +84,7 @@ class LargeRun:
     def _steps(self) -> Iterator[Step]:
         request, costs = self._request, COSTS[len(self._request.shape)]
         total = math.prod(request.shape) * (
-            5 * costs.read + (not self._in_memory) * (costs.warp + 5.5 * costs.read)
+            5 * costs.read + (not self._in_memory) * (costs.warp + costs.compare + costs.read)
         )
         total += costs.solve * sum(grid.cell_count for grid in self._grids)
         record = Record(len(self._grids) - 1, 0, self._grids[-1].shape, math.nan, math.nan, 0, 0.0, 0)
@@ -93,9 +94,13 @@ class LargeRun:
                 for _ in self._run(work):
                     build = partial(self._unfinished, replace(work), self._request.inputs)
                     yield Step(**vars(work.record), progress=min(work.done / total, 0.999), _build=build)
+        except InputError:  # the corrected input must not find the folder taken
+            if self._is_new and not (self._folder.path / DEFORMATION).exists():
+                self._folder.release()
+            raise
         finally:
             if not self._folder.has_run:
-                self._folder.tidy()
+                self._folder.release()
         yield Step(**vars(work.record), progress=1.0, _build=self._finished)
 
     def _run(self, work: Work) -> Iterator[None]:
@@ -184,12 +189,13 @@ class LargeRun:
             mass_outside=0.0 if closed and not request.options.prealign else lost,
             mismatch_before=float(figures["mismatch_before"]),
             mismatch_after=float(figures["mismatch_after"]),
-            doubts=all_doubts(overview, figures, request.options),
+            doubts=all_doubts(overview, figures, deformation, request.landmarks),
             keeps_mass=overview.keeps_mass,
             _channel_axis=request.inputs[0].axis,
             overview=overview,
             folder=folder,
             folded_cells=int(figures["folded_cells"]),
+            _landmarks=request.landmarks,
             _levels=levels,
         )
 
@@ -221,6 +227,7 @@ class LargeRun:
             keeps_mass=keeps_mass,
             _channel_axis=inputs[0].axis,
             overview=overview,
+            _landmarks=request.landmarks,
             _levels=levels,
         )
 

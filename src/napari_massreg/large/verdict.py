@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..assess.doubt import Doubt
+from ..assess.landmarks import landmark_doubts
+from ..core.pair import Landmarks
+from ..deformation import Deformation
 from ..options import Options
 from ..result import Result, Status
 from ..track.blocks.common import CommonSpline
@@ -16,7 +19,7 @@ from .folder import Outcome
 _LEAST_SEEN = 0.1  # of a block; less is judged by nothing
 _TEXTURED = 0.5  # of the typical block's squared gradient, in both images
 _POOR = 0.5  # of the typical block's correlation
-_APART = 1.0  # pixels of the level
+_APART, _BEYOND_NOISE = 1.0, 6.0  # pixels of the level, and standard deviations
 _BETTER = 0.999  # of the mismatch without motion
 
 
@@ -28,9 +31,12 @@ def level_figures(
     fits, centres, apart = [], [], []
     for block, outcome in zip(blocks, outcomes, strict=True):
         if outcome.get("seen", 0) >= _LEAST_SEEN:
-            fits.append({name: value for name, value in outcome.items() if name != "coefficients"})
+            fits.append(
+                {name: value for name, value in outcome.items() if name not in ("coefficients", "deviation")}
+            )
             centres.append(np.add(block.core_pixels.start, block.core_pixels.stop) * zoom / 2)
-            apart.append(spline.disagreement(block, outcome["coefficients"]) / zoom.max())
+            distances = spline.disagreement(block, outcome["coefficients"]) / zoom.max()
+            apart.append((distances > np.maximum(_APART, _BEYOND_NOISE * outcome["deviation"])).any())
     figures = {
         "blocks": len(blocks),
         "residual": float(max((each["residual"] for each in fits), default=0)),
@@ -38,7 +44,7 @@ def level_figures(
     }
     if not fits:
         return figures
-    shared, first, second = np.array([each["products"].sum(axis=0)[:3] for each in fits]).T
+    shared, first, second = np.array([each["products"].sum(axis=0)[0] for each in fits]).T
     correlations, texture = shared / (np.sqrt(first * second) + 1e-300), np.minimum(first, second)
     told = shared.clip(1e-300)
     typical = np.average(correlations, weights=told)
@@ -49,13 +55,14 @@ def level_figures(
     return figures | {
         "status": (status if unfinished else Status.CONVERGED).name,
         "unmatched": np.array(centres)[is_poor],
-        "seams": np.array(centres)[is_textured & ~is_poor & (np.array(apart) > _APART)],
+        "seams": np.array(centres)[is_textured & ~is_poor & apart],
     }
 
 
 def status_of(overview: Result, figures: Outcome) -> Status:
     status = Status[str(figures["status"])] if "status" in figures else overview.status
-    return Status.FOLDED if figures["has_folds"] and overview.options.prevent_folds else status
+    is_folded = figures["has_folds"] and overview.options.prevent_folds
+    return Status.FOLDED if is_folded and status is Status.CONVERGED else status
 
 
 def chosen_options(given: Options, overview: Options, figures: Outcome) -> Options:
@@ -81,18 +88,20 @@ def block_doubts(figures: Outcome) -> Iterator[Doubt]:
             yield Doubt.from_parts("blocks", finding, advice)
 
 
-def all_doubts(overview: Result, figures: Outcome, options: Options) -> tuple[Doubt, ...]:
-    """The overview's doubts that hold at full size too, those about blocks, and that about folds."""
+def all_doubts(
+    overview: Result, figures: Outcome, deformation: Deformation, landmarks: Landmarks | None
+) -> tuple[Doubt, ...]:
+    """The overview's doubts, but for those that the full size answers itself, and those about blocks."""
+    if overview.deformation.shape == deformation.shape:
+        return overview.doubts
     is_better = figures["mismatch_after"] < _BETTER * figures["mismatch_before"]
-    kept = [
-        each
-        for each in overview.doubts
-        if each.kind != "folds" and not (each.kind == "no better" and is_better)
-    ]
-    found = [*kept, *block_doubts(figures)]
+    answered = ("folds", "landmarks", *["no better"] * bool(is_better))
+    binned = f"On the images binned to {'×'.join(map(str, overview.deformation.shape))}: "
+    found = [each.prefixed(binned) for each in overview.doubts if each.kind not in answered]
+    found += [*block_doubts(figures), *landmark_doubts(deformation, landmarks)]
     if count := int(figures["folded_cells"]):
         finding = f"The map folds over itself in {count:,} pixel{'s' * (count > 1)}, which tissue cannot do."
-        if options.prevent_folds:
+        if overview.options.prevent_folds:
             found.append(Doubt.from_parts("folds", finding, "Do not rely on the result near the folds."))
         else:
             advice = "Register again with prevent_folds=True, which keeps the map one to one."

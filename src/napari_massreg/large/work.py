@@ -17,9 +17,10 @@ class Costs:
     read: float
     solve: float
     warp: float
+    compare: float
 
 
-COSTS = {2: Costs(0.05, 3.0, 0.5), 3: Costs(0.05, 8.0, 2.5)}
+COSTS = {2: Costs(0.05, 3.0, 0.5, 0.3), 3: Costs(0.05, 8.0, 2.5, 0.3)}
 
 
 @dataclass

@@ -57,10 +57,12 @@ class CommonSpline:
                 yield
         Border(self.boundary).completed(self._opened(writable=True)).flush()  # type: ignore[attr-defined]
 
-    def disagreement(self, block: Block, coefficients: np.ndarray) -> float:
-        """How far a block's contribution lies from its neighbours', in pixels: about the largest distance."""
-        apart = np.linalg.norm(self._opened()[:, *block.knots.slices] - coefficients, axis=0)
-        return 2 * float(ndimage.uniform_filter(apart, 2).max())  # the mean lies halfway between two blocks
+    def disagreement(self, block: Block, coefficients: np.ndarray) -> np.ndarray:
+        """About how far a block's contribution lies from its neighbours' at each knot, in pixels."""
+        apart = (
+            self._opened()[:, *block.knots.slices] - coefficients
+        )  # the mean lies halfway between two blocks
+        return 2 * np.linalg.norm(ndimage.uniform_filter(apart, 2, axes=range(1, apart.ndim)), axis=0)
 
     def unfold(self, window: Window) -> None:
         """Smooth the coefficients around the folded cells of a window of pixels, until none is left.

@@ -63,19 +63,9 @@ class LevelFit:
         for iteration in minimise(objective, lambda _: False):  # the common spline is searched for folds
             last = iteration
             check()
-        moved = last.estimate.coefficients - start.coefficients
-        gain = 0.0
-        if self.noise is None:
-            before, after = (
-                objective(objective.warper(each.coefficients)).value for each in (start, last.estimate)
-            )
-            gain = 2 * (before - after) / (objective.noise * objective.regularisation.determined)
-        return {
-            "coefficients": block.contribution(displacement + frame.in_pixels(moved)),
-            "gain": gain,
-            "moved": np.linalg.norm(moved, axis=0).mean() / level.pixel,
-            **_figures(objective, last, block),
-        }
+        moved = frame.in_pixels(last.estimate.coefficients - start.coefficients)
+        found = {"coefficients": block.contribution(displacement + moved), **_figures(objective, last, block)}
+        return found if self.noise is not None else found | {"gain": _gain(objective, start, last.estimate)}
 
     def _level(self, frame: "_Frame", source: Window) -> BlockLevel | None:
         """None if either image shows nothing there."""
@@ -104,7 +94,7 @@ class LevelFit:
         objective = Objective(
             Warper(level, start),
             self.model.terms(level, problem.settings),
-            LandmarkTerm(level.grid, start, *landmarks) if landmarks else None,
+            LandmarkTerm(level.grid, start, *landmarks, is_finest=True) if landmarks else None,
             problem,
             is_finest=True,
         )
@@ -161,10 +151,17 @@ class _Frame:
         return (points[inside], pairs[1][inside] + self._shift) if inside.any() else None
 
 
+def _gain(objective: Objective, start: Estimate, end: Estimate) -> float:
+    """How far a fit has lowered the objective, over how far a fit to white noise would."""
+    before, after = (objective(objective.warper(each.coefficients)).value for each in (start, end))
+    return 2 * (before - after) / (objective.noise * objective.regularisation.determined)
+
+
 def _figures(objective: Objective, last: Iteration, block: Block) -> dict[str, Any]:
-    leader = objective.leader
+    term = objective.images[objective.leader.channel]  # of two contrasts, that of the edges
     (warp,) = objective.warper(last.estimate.coefficients).warps
-    seen, images = warp.overlap() > 0.5, (leader.reference(warp.window), leader.warped(warp).image)
+    seen, images = warp.overlap() > 0.5, (term.reference(warp.window), term.warped(warp).image)
+    stiffness = np.linalg.eigvalsh(objective.blocks[:-1, :-1, *block.knots.within(block.span)].T)[..., 0].T
     return {
         "converged": last.converged,
         "stalled": last.stalled,
@@ -176,19 +173,24 @@ def _figures(objective: Objective, last: Iteration, block: Block) -> dict[str, A
         "precision": last.estimate.precision,
         "seen": np.count_nonzero(seen) / seen.size,
         "products": _difference_products(*images, seen),
+        # What the pixels around each of the block's knots leave uncertain, in this level's pixels.
+        "deviation": np.float32(
+            np.sqrt(objective.noise / stiffness.clip(1e-30)) / objective.warper.level.pixel
+        ),
     }
 
 
 def _difference_products(reference: np.ndarray, warped: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """For each axis, the means of ΔR·ΔW, ΔR², ΔW² and Δ²R·Δ²W over the ``seen`` pixels: shape (d, 4).
+    """The means of ΔR·ΔW, ΔR² and ΔW² over the ``seen`` pixels, of shape (d, 2, 3).
 
-    The two images' noise does not correlate, so the mixed products tell of their structure alone.
+    They are given for each axis, and for first and second differences Δ. The two images' noise does not
+    correlate, so the mixed product tells of their structure alone.
     """
-    found = np.zeros((seen.ndim, 4))
+    found = np.zeros((seen.ndim, 2, 3))
     for axis in range(seen.ndim):
-        first, second = (np.diff(np.moveaxis(image, axis, 0), axis=0) for image in (reference, warped))
+        slopes = [np.diff(np.moveaxis(image, axis, 0), axis=0) for image in (reference, warped)]
         weight = np.moveaxis(seen, axis, 0)[1:-1]
-        bends = np.vdot(np.diff(first, axis=0) * weight, np.diff(second, axis=0))
-        first, second = first[1:] * weight, second[1:] * weight
-        found[axis] = np.vdot(first, second), np.vdot(first, first), np.vdot(second, second), bends
+        for order in range(2):
+            first, second = (weight * (np.diff(each, axis=0) if order else each[1:]) for each in slopes)
+            found[axis, order] = np.vdot(first, second), np.vdot(first, first), np.vdot(second, second)
     return found / (np.count_nonzero(seen) + 1)
