@@ -13,7 +13,7 @@ ifeq ($(DISPLAY)$(WAYLAND_DISPLAY),)
 SCREEN := $(XVFB)
 endif
 
-.PHONY: help demo test test-quick lint bench accuracy doubts epi movie howtos examples tour libraries xvfb browser
+.PHONY: help demo test test-quick lint bench accuracy doubts epi movie large howtos examples tour libraries xvfb browser
 .NOTPARALLEL:
 
 help:
@@ -49,6 +49,9 @@ epi: .venv/.has-dev build/pyhysco/.installed ## Correct EPI distortion beside Py
 
 movie: .venv/.has-dev build/suite2p/.installed ## Stabilise movies beside suite2p, pyflowreg and optical flow
 	$(BIN)/python benchmarks/movie.py --peers build/suite2p/bin/python $(ARGS)
+
+large: .venv/.has-dev .venv/.has-elastix ## Register a full-size lung and large speckles by the command
+	$(BIN)/python benchmarks/large.py $(ARGS)
 
 howtos: .venv/.has-dev ## Redraw the pictures of the how-tos
 	$(BIN)/python docs/howtos.py

@@ -77,7 +77,7 @@ class Input:
         if self.other and not keeps_defects:
             both = [(values, seen), self.other.values(window)]
             is_second = self.name == "template"
-            values = _mended(both[::-1] if is_second else both)[is_second]
+            values = _mended(both[::-1] if is_second else both)[int(is_second)]
         masses = self.to_mass(values if seen.all() else np.where(seen, values, self._offsets()))
         return masses, None if seen.all() else seen.astype(np.float64)
 

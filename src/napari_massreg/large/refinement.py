@@ -35,7 +35,6 @@ T = TypeVar("T")
 _PROBES = {2: 5, 3: 3}
 _MAX_ITERATIONS = 100
 _MOST_REGULARISATION = 1e12
-_NOISE_SAMPLE = {2: 1024**2, 3: 80**3}  # pixels, on which the smoothing is chosen
 
 
 def refined(
@@ -139,7 +138,7 @@ def _as_common(work: Work, request: Request, deformation: Deformation) -> Common
 
 def _chosen_smoothing(images: Images, grid: Grid, place: np.ndarray, channels: list[int]) -> float:
     """As for a whole image, from the template around a place with texture."""
-    sides = np.array(tile_shape(grid.shape, _NOISE_SAMPLE[grid.ndim]))
+    sides = np.array(tile_shape(grid.shape, limits.LIMITS.tile[grid.ndim]))
     start = np.round(place * grid.shape - sides / 2).clip(0, grid.shape - sides)
     masses, share = images[1].read(Window.between(start, start + sides, grid.shape))
     seen, least = None if share is None else share > 0, DEFAULTS.least_smoothing

@@ -31,7 +31,7 @@ from .result import LargeResult, computed_levels, stored_levels
 from .sharing import for_workers
 from .tasks import tasks_on
 from .verdict import all_doubts, chosen_options, status_of
-from .work import COSTS, Work
+from .work import COSTS, Costs, Work
 
 _SCRATCH_BYTES = 6  # for each pixel and channel that is solved: the binned levels, the blocks and the splines
 _SPARE_MEMORY = 2.0  # threads are added while this many times their least memory is free
@@ -83,9 +83,7 @@ class LargeRun:
 
     def _steps(self) -> Iterator[Step]:
         request, costs = self._request, COSTS[len(self._request.shape)]
-        total = math.prod(request.shape) * (
-            5 * costs.read + (not self._in_memory) * (costs.warp + costs.compare + costs.read)
-        )
+        total = 5 * costs.read * math.prod(request.shape) + self._output_cost(costs)
         total += costs.solve * sum(grid.cell_count for grid in self._grids)
         record = Record(len(self._grids) - 1, 0, self._grids[-1].shape, math.nan, math.nan, 0, 0.0, 0)
         try:
@@ -102,6 +100,13 @@ class LargeRun:
             if not self._folder.has_run:
                 self._folder.release()
         yield Step(**vars(work.record), progress=1.0, _build=self._finished)
+
+    def _output_cost(self, costs: Costs) -> float:
+        return (
+            0
+            if self._in_memory
+            else (costs.warp + costs.compare + costs.read) * math.prod(self._request.shape)
+        )
 
     def _run(self, work: Work) -> Iterator[None]:
         folder = self._folder
@@ -127,6 +132,7 @@ class LargeRun:
             Deformation.load(folder.path / DEFORMATION), bool(figures["has_folds"])
         )
         work.deformation = lambda: deformation
+        work.done = max(work.done, work.total - self._output_cost(work.costs))
         if self._in_memory:
             build = partial(
                 self._in_memory.result, deformation, overview.result, figures, work.record, work.history
