@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from napari_massreg import InputError, Options, register, register_series, samples
+from napari_massreg.binning import Binning
 from napari_massreg.deformation import from_faces, from_spline, resized
 
 
@@ -39,6 +40,12 @@ def test_tracking_finds_the_shift_in_full_pixels_with_masks_landmarks_and_a_star
     again = register(reference, template, preset="track", binning=2, initial=first, **given)
     for result in (first, again):
         assert abs(result.deformation.displacement[:, 35:80, 35:80] - [[[4]], [[-6]]]).max() < 0.2
+
+
+def test_landmarks_keep_their_places_in_the_box():
+    corners = np.array([[-0.5, -0.5], [90.5, 99.5]])
+    for points in Binning((91, 100), (1.0, 1.0), Options(binning=(2, 4))).landmarks((corners, corners)):
+        assert points == pytest.approx(np.array([[-0.5, -0.5], [45.5, 24.5]]))
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from napari_massreg import register, register_series
-from napari_massreg.core.defects import pair_without_defects
+from napari_massreg.core.defects import _flood, pair_without_defects
 from pairs import texture
 
 SHIFT = np.array([4, -4])
@@ -39,6 +39,35 @@ def test_clusters_of_any_small_shape_are_filled_in_and_nothing_else(seed):
         apart = ~ndimage.binary_dilation(where)
         assert np.array_equal(mended[..., apart], image[..., apart])
         assert abs(mended - image).max() < 300
+
+
+def plain_flood(stack, seed, least):
+    is_level = (stack[:, *seed, None, None] - stack <= least).any(axis=0)
+    regions = ndimage.label(is_level)[0]
+    inside, image, edges = regions == regions[seed], np.pad(stack[0], 2, mode="edge"), []
+    for pixel in np.argwhere(inside):
+        for side in np.array([(0, -1), (0, 1), (-1, 0), (1, 0)]):
+            if not np.pad(inside, 1, constant_values=True)[*pixel + side + 1]:
+                edges.append(-np.diff([image[*pixel + 2 + k * side] for k in range(3)]))
+    if inside.sum() > 12:
+        return 0
+    drops, falls = np.transpose(edges)
+    has_halo = np.mean(falls > np.maximum(least / 2, 0.01 * drops)) >= 0.5
+    is_rough = np.mean(4 * abs(falls) > drops) > 0.25
+    towers = stack[0][inside].max() - stack[0][seed] >= 2 * drops.max()
+    return 0 if has_halo or is_rough or towers else inside.sum()
+
+
+def test_the_compiled_flood_is_the_plain_one():
+    rng, sizes = np.random.default_rng(0), []
+    for _ in range(100):
+        spikes = (rng.random((9, 9)) < 0.25) * rng.lognormal(3, 0.7, (9, 9))
+        stack = ndimage.gaussian_filter(spikes, rng.choice([0, 0.45])) + rng.normal(size=(2, 9, 9))
+        seed, cluster = tuple(rng.permutation(np.argwhere(spikes))[0]), np.zeros((12, 2), np.int64)
+        cluster[0] = seed
+        sizes.append(_flood(stack[:, None], 0, 1, np.full((2, 1, 1, 1), 4.0), (0, 0), cluster)[0])
+        assert sizes[-1] == plain_flood(stack, seed, 4.0)
+    assert {0, 1, 2} <= set(sizes)
 
 
 @pytest.mark.parametrize("sigma", [0.6, 1.0, 2.0])

@@ -26,16 +26,25 @@ def test_the_consensus_of_a_turned_and_bent_specimen_leaves_out_the_misplaced_pa
     assert found[is_right].mean() >= 0.75
 
 
-@pytest.mark.parametrize("rows", [slice(None), pytest.param(slice(2, 3), marks=pytest.mark.slow)])
-def test_a_wrong_pair_is_outvoted_and_named(rows):
+def test_a_wrong_pair_is_outvoted_and_named():
     targets = POINTS + SHIFT
     targets[2] += (0, 24)
-    result = register(*PAIR, 0.5, preset="track", landmarks=(POINTS[rows], targets[rows]))
+    result = register(*PAIR, 0.5, preset="track", landmarks=(POINTS, targets))
     assert abs(result.deformation.displacement[:, 10:-10, 10:-10].T - SHIFT).max() < 0.2
-    assert result.landmark_errors == pytest.approx(np.array([0, 0, 12, 0, 0])[rows], abs=0.1)
+    assert result.landmark_errors == pytest.approx([0, 0, 12, 0, 0], abs=0.1)
     (doubt,) = result.doubts
     assert doubt.kind == "landmarks"
-    assert f"pair {3 if len(result.landmark_errors) == 5 else 1} at (36, 40) by 24 px" in doubt
+    assert "pair 3 at (36, 40) by 24 px" in doubt
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 5])
+def test_a_pair_that_is_far_off_does_not_draw_the_coarse_levels_into_a_wrong_minimum(count):
+    image, points = 100 * texture((200, 200)), 2.5 * np.roll(POINTS, -2, axis=0)[:count]
+    targets = points + SHIFT
+    targets[0] += (0, 53)
+    result = register(image, np.roll(image, SHIFT, (0, 1)), preset="track", landmarks=(points, targets))
+    assert abs(result.deformation.displacement[:, 10:-10, 10:-10].T - SHIFT).max() < 0.2
 
 
 @pytest.mark.slow

@@ -60,7 +60,7 @@ def test_a_pairs_page_report_and_table_have_the_uncertainty_of_its_result(massre
     massreg("register r.npy t.npy -o out --preset track --mask m.npy --spacing 2", page=True)
     result = register(reference, template, 2, preset="track", mask=mask)
     entry = json.loads(Path("out/report.json").read_bytes())["uncertainty"]
-    assert entry["median"] == pytest.approx(2 * np.median(np.linalg.norm(result.uncertainty, axis=0)))
+    assert entry["median"] == pytest.approx(np.median(np.linalg.norm(result.uncertainty, axis=0)))
     assert "Uncertainty" in Path("out/report.html").read_text("utf-8")
 
     massreg("measure out labels.npy -o t.csv --uncertainty")

@@ -3,6 +3,7 @@
 Blue and orange stay apart for colour-blind readers, and folds alone are magenta.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,6 +55,15 @@ class MapScale:
     folds: bool = False  # NaN marks a fold
     meaning: str = ""
     noisy: bool = False  # small values are noise, so the opacity rises with the square of the value
+
+    def labels(self, limits: Sequence[float]) -> tuple[str, str, str]:
+        """For the two ends and the middle of a colour bar, with the digits that tell them apart."""
+        values = np.linspace(limits[0], limits[1], 3)
+        values[abs(values) < 1e-9 * abs(values).max()] = 0
+        values = 2**values if self.octaves else values
+        digits = 2 + (np.ptp(values) < abs(values).max() / 2)
+        low, middle, high = (f"{float(f'{value:.{digits}g}'):g}" for value in values)
+        return f"{low} {self.ends[0]}".strip(), middle, f"{self.ends[1]} {high}".strip()
 
     def rgba(self, side: int | None = None) -> np.ndarray:
         """The colours at equal steps from the low end to the high end, of shape (33, 4), from 0 to 1.

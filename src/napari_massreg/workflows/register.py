@@ -269,10 +269,10 @@ def write_pair_run(
 
 
 def _uncertain_length(pair: ImagePair, result: Result) -> np.ndarray | None:
-    """On the grid of the page's pictures, which for a large pair is its overview's."""
+    """In pixels, on the grid of the page's pictures, which for a large pair is its overview's."""
     shown = pair.overview(result) if isinstance(pair, LargePair) else result
-    errors = errors_of(shown)
-    return None if errors is None else uncertain_length(errors, shown.deformation.spacing)
+    errors, zoom = errors_of(shown), np.divide(result.deformation.shape, shown.deformation.shape)
+    return None if errors is None else uncertain_length(errors, zoom.tolist())
 
 
 def _check_room(pair: LargePair, outputs: list[ImageOutput]) -> None:

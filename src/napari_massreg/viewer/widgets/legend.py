@@ -54,11 +54,7 @@ class ColourBar(QWidget):
     def show_scale(self, layer: Image, scale: MapScale) -> None:
         colormap = colormap_of(scale) if layer.colormap.name.startswith(OWN_MAPS) else layer.colormap
         self._colours, self._folds = colormap.map(np.linspace(0, 1, _STOPS)), scale.folds
-        values = np.linspace(layer.contrast_limits[0], layer.contrast_limits[1], 3)
-        low, middle, high = (
-            f"{float(f'{value:.2g}'):g}" for value in (2**values if scale.octaves else values.round(12))
-        )
-        self.labels = f"{low} {scale.ends[0]}".strip(), middle, f"{scale.ends[1]} {high}".strip()
+        self.labels = scale.labels(layer.contrast_limits)
         self.update()
 
     def paintEvent(self, event: Any) -> None:

@@ -36,17 +36,13 @@ def colour_bar(axes: "Axes", scale: MapScale, limits: tuple[float, float], colou
     axes.set_axis_off()
     axes.add_patch(Rectangle((0, 0), 1, 1, facecolor=_GROUND, zorder=-1))
     axes.imshow(np.linspace(0, 1, 256)[None], cmap=colour_map(scale), extent=(0, 1, 0, 1), aspect="auto")
-    values = np.linspace(limits[0], limits[1], 3)
-    values[abs(values) < 1e-9 * abs(values).max()] = 0
-    low, middle, high = (f"{float(f'{value:.2g}'):g}" for value in (2**values if scale.octaves else values))
-    labels = [(0.0, f"{low} {scale.ends[0]}", "left"), (0.5, middle, "center")]
-    labels.append((1.0, f"{scale.ends[1]} {high}", "right"))
+    labels = list(zip((0.0, 0.5, 1.0), scale.labels(limits), ("left", "center", "right"), strict=True))
     if scale.folds:
         start, end = _FOLD_SWATCH
         axes.add_patch(Rectangle((start, 0), end - start, 1, facecolor=FOLD))
         labels.append(((start + end) / 2, "fold", "center"))
     for position, text, side in labels:
-        axes.text(position, -0.4, text.strip(), ha=side, va="top", color=colour, size=FONT_SIZE)
+        axes.text(position, -0.4, text, ha=side, va="top", color=colour, size=FONT_SIZE)
     axes.set(xlim=(0, _FOLD_SWATCH[1] if scale.folds else 1), ylim=(0, 1))
 
 

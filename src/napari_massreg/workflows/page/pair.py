@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ...io.units import unit_symbol
 from ...result import Result
 from ..colours import LEAST_RANGE, UNCERTAINTY_MEANING, uncertainty_scale
 from ..large_pair import LargePair
@@ -29,7 +28,7 @@ def pair_page(
 ) -> str:
     """The HTML. ``content`` is the report's, and ``frames`` gives the warped template with its channels.
 
-    ``uncertainty`` is the rms length of the motion's error, in the unit of the spacing.
+    ``uncertainty`` is the rms length of the motion's error, in pixels.
     """
     if isinstance(pair, LargePair):
         shown, channels, images, seen = _overview(pair, result)
@@ -43,11 +42,9 @@ def pair_page(
     pictures = pair_pictures(painter, reference, template, warped, shown.difference, deformation)
     figures = text.map_figures(content, reference.ndim)
     if uncertainty is not None:
-        unit = unit_symbol(grid.unit) or ("px" if set(grid.spacing) == {1} else "units of the spacing")
-        least = LEAST_RANGE * min(deformation.spacing)
-        picture = painter.map(reference, uncertainty, uncertainty_scale(unit), least)
+        picture = painter.map(reference, uncertainty, uncertainty_scale("px"), LEAST_RANGE)
         pictures.append(Picture("Uncertainty", UNCERTAINTY_MEANING, picture))
-        usual, most = (f"{content['uncertainty'][name]:.2g} {unit}" for name in ("median", "max"))
+        usual, most = (f"{content['uncertainty'][name]:.2g} px" for name in ("median", "max"))
         figures.insert(
             1, ("Uncertainty", f"± {usual}", f"Of the displacement, in the median; at most {most}.")
         )
