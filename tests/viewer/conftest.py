@@ -21,7 +21,7 @@ from napari_massreg.viewer.views.sides import sides_in
 from napari_massreg.viewer.widgets import INSPECT, PLUGIN, REGISTER
 from napari_massreg.viewer.widgets.inspection import InspectionWidget
 from napari_massreg.viewer.widgets.registration import RegistrationWidget
-from napari_massreg.workflows import pair
+from napari_massreg.workflows import large_pair, pair
 from viewer.driving import PATIENCE, Gate, click
 
 
@@ -135,7 +135,8 @@ def inspect(open_widget, settle):
 def gate(monkeypatch):
     """The solver moves only when it is let, and every iterate is shown."""
     gate = Gate(pair.iterate)
-    monkeypatch.setattr(pair, "iterate", gate)
+    for module in (pair, large_pair):
+        monkeypatch.setattr(module, "iterate", gate)
     monkeypatch.setattr(throttle.Throttle, "is_due", lambda self, progress: True)
     yield gate
     gate.let()

@@ -109,6 +109,17 @@ def boxes(shape: Sequence[int], sides: Sequence[int]) -> Iterator[Box]:
     return product(*cuts)
 
 
+def joined_channels(arrays: Sequence[Any]) -> Any:
+    """`numpy.concatenate` along the first axis. It is lazy if an array is."""
+    if not any(isinstance(each, BoxArray) for each in arrays):
+        return np.concatenate(arrays)
+
+    def read(box: Box) -> np.ndarray:
+        return np.concatenate([each[:, *box[1:]] for each in arrays])[box[0]]
+
+    return BoxArray((sum(map(len, arrays)), *arrays[0].shape[1:]), arrays[0].dtype, read)
+
+
 def cached(array: BoxArray, sides: Sequence[int]) -> BoxArray:
     """The same array, read in whole tiles of these ``sides``. It keeps those that were used last."""
     return BoxArray(array.shape, array.dtype, _Tiles(array, tuple(sides)))
@@ -143,7 +154,7 @@ def as_dask(array: BoxArray, sides: Sequence[int]) -> Any:
         (side,) * (size // side) + (size % side,) * bool(size % side)
         for side, size in zip(sides, array.shape, strict=True)
     )
-    plain = lazy_array(partial(_chunk, array, sides), chunks, array.dtype)
+    plain = lazy_array(_Chunks(array, sides), chunks, array.dtype)
     lazy = _box_type(cast(Any, type(plain))).of(plain)
     lazy._made_from = plain.name, array, sides
     return lazy
@@ -155,8 +166,16 @@ def source_of(array: Any) -> Any:
     return made[1] if made is not None and made[0] == array.name else array
 
 
-def _chunk(array: BoxArray, sides: tuple[int, ...], block_id: tuple[int, ...]) -> np.ndarray:
-    return array[tuple(slice(k * side, (k + 1) * side) for k, side in zip(block_id, sides, strict=True))]
+@dataclass(frozen=True, eq=False)
+class _Chunks:
+    array: BoxArray
+    sides: tuple[int, ...]
+
+    def __call__(self, block_id: tuple[int, ...]) -> np.ndarray:
+        return self.array[tuple(slice(k * n, (k + 1) * n) for k, n in zip(block_id, self.sides, strict=True))]
+
+    def __dask_tokenize__(self) -> int:
+        return id(self)  # or dask would pickle all that the array holds, for each slice
 
 
 @cache

@@ -56,8 +56,13 @@ class _BlockReader:
 def is_shown_whole(image: Image) -> bool:
     """Whether `lazy_frames` serves a viewer: the image is small, and its file holds no pyramid."""
     header = image.header
-    is_small = _frame_bytes(header) <= _LARGEST_CACHED_FRAME
-    return is_small and header.levels == 1 and math.prod(header.geometry.shape[1:]) <= _LARGEST_PLANE
+    is_small = _frame_bytes(header) <= _LARGEST_CACHED_FRAME or header.is_z_guessed  # which may be a movie
+    return is_small and not has_large_planes(image)
+
+
+def has_large_planes(image: Image) -> bool:
+    """Whether a viewer should read less than a plane at a time."""
+    return image.header.levels > 1 or math.prod(image.geometry.shape[1:]) > _LARGEST_PLANE
 
 
 def _frame_bytes(header: Header) -> int:
@@ -74,10 +79,12 @@ def lazy_pyramid(images: Sequence[Image]) -> tuple[list[BoxArray], int]:
         pyramids = [each[:1] for each in pyramids]
     stored = list(zip(*pyramids, strict=True))
     levels, steps = [_sampled(each, (1, 1, 1)) for each in stored], np.ones(3, int)
-    while (
-        math.prod(shape := levels[-1].shape[2:]) > _COARSEST[shape[0] > 1] or max(shape) > _LONGEST_COARSEST
-    ):
-        steps = steps * np.where(np.greater(shape, max(shape) // 4), 2, 1)
+    may_thin = np.array([not images[0].header.is_z_guessed, True, True])  # a movie keeps all its frames
+    while True:
+        shape = np.where(may_thin, levels[-1].shape[2:], 1).tolist()
+        if math.prod(shape) <= _COARSEST[shape[0] > 1] and max(shape) <= _LONGEST_COARSEST:
+            break
+        steps = steps * np.where(np.greater(shape, max(max(shape) // 4, 1)), 2, 1)
         level = _sampled(stored[-1], tuple(steps.tolist()))
         levels.append(cached(level, (1, level.shape[1], 1, _SAMPLED_SIDE, _SAMPLED_SIDE)))
     return levels, len(stored)

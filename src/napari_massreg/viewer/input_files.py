@@ -10,15 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from ..io.boxes import BoxArray, whole
 from ..io.formats import format_of, write_image
 from ..io.geometry import Geometry
-from ..io.image import Header, Image
+from ..io.image import Box, Header, Image
 from ..series.run import MEAN
 from ..workflows import report
 from ..workflows.aligned import AlignedImage
 from ..workflows.arrays import geometry_of
 from ..workflows.epi.sidecars import b_value_file, stem_of
 from ..workflows.inputs import ALL, InputImage, ReadOptions
+from ..workflows.large_outputs import MULTISCALE, is_past_memory, write_lazily
+from ..workflows.outputs import ImageOutput
+from ..workflows.tiles import is_large, middle_tile
 from .invocation import Invocation
 from .layers.choice import Channel, ChosenInputs
 from .run_folder import INPUTS, LANDMARK_FILES, LayerLook, WindowState
@@ -189,7 +193,7 @@ def _suffix_for(lie_alike: bool, *sources: InputImage) -> str:
     if any(format_of(source.image.suffix).medical for source in sources):
         return ".nrrd"
     if lie_alike:
-        return ".ome.tif"
+        return MULTISCALE if any(is_past_memory(source.header) for source in sources) else ".ome.tif"
     are_upright = all(np.array_equal(source.geometry.direction, np.eye(3)) for source in sources)
     return ".ome.zarr" if are_upright and find_spec("zarr") else ".nrrd"
 
@@ -199,13 +203,13 @@ def _write(
 ) -> None:
     """With ``reduced``, the file holds only what is registered of the channels."""
 
-    @lru_cache(maxsize=1)
-    def frame(index: int) -> np.ndarray:
-        values = source.read(frames[index])
-        values = source.registered(values)[None] if reduced else values
-        return values.reshape(-1, *geometry.shape)
+    def read(index: int, box: Box) -> np.ndarray:
+        values = source.read(frames[index], box)
+        return source.registered(values)[None] if reduced else values
 
-    first, header = frame(0), source.header
+    is_lazy = is_large(grid := geometry.grid)
+    frame = lru_cache(maxsize=1)(lambda index: read(index, whole(grid)).reshape(-1, *geometry.shape))
+    first, header = read(0, middle_tile(grid)) if is_lazy else frame(0), source.header
     is_exact = first.dtype.char in _TIFF_TYPES and header.padding is None  # padding is written as NaN
     axes = "t" * (len(frames) > 1) + "c" * (len(first) > 1) + "z" * geometry.has_z + "yx"
     is_colour = header.colour and not reduced
@@ -220,4 +224,11 @@ def _write(
         header.seconds_per_frame,
         channel_names=() if reduced else header.channel_names,
     )
-    write_image(path, header, lambda t, c, z: frame(t)[c, z])
+    if not is_lazy:
+        write_image(path, header, lambda t, c, z: frame(t)[c, z])
+        return
+
+    def lazy(index: int) -> BoxArray:
+        return BoxArray((len(first), *grid), header.dtype, lambda box: read(index, box[1:])[box[0]])
+
+    write_lazily([ImageOutput(path.name, header)], path.parent, lazy)

@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from ..errors import InputError
 from ..io import dicom, ome_zarr
 from ..io.formats import is_plain, open_dicom_files, open_image, suffix_of
 from ..io.image import Image
+from ..io.lazy import has_large_planes
 from ..io.stacks import concatenated
 from ..series.store import MANIFEST
 from ..workflows import report
@@ -51,12 +53,18 @@ def _holds_deformation(path: Path) -> bool:
 
 
 def _is_ours(path: Path) -> bool:
-    """A picture without metadata has nothing that napari's own reader would lose."""
+    """A picture without metadata is left to napari's own reader, unless it is too large to read whole."""
     if _holds_deformation(path) or holds_run(path):
         return True
     if path.is_dir():
         return ome_zarr.is_zarr(path) or dicom.is_dicom(path)
-    return path.is_file() and suffix_of(path) is not None and not is_plain(path)
+    return path.is_file() and suffix_of(path) is not None and (not is_plain(path) or _is_large(path))
+
+
+def _is_large(path: Path) -> bool:
+    with suppress(InputError):
+        return has_large_planes(open_image(path))
+    return False
 
 
 def _read(path: str | list[str]) -> list[LayerData]:

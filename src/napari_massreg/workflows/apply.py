@@ -14,7 +14,6 @@ from ..io import points
 from ..io.formats import is_lossy, suffix_of
 from ..io.labels import holds_labels
 from ..large.limits import check_room
-from ..large.multiscale import tile_of
 from ..options import Options
 from . import report
 from .inputs import InputImage, PathLike, ReadOptions, files_of, open_input
@@ -25,7 +24,7 @@ from .outputs import can_hold, exact_suffix, named_output
 from .points import DIRECTIONS, InputPoints, PointFormat, count_outside, in_indices, moved_points
 from .saved import SavedDeformation, open_deformation
 from .staging import check_free, staged
-from .tiles import is_large
+from .tiles import is_large, middle_tile
 
 _NOTICEABLE_LOSS = 1e-6
 
@@ -124,21 +123,12 @@ def apply_file(
     inputs += files_of(mask)
     warp = checked_kind("density" if kind is None else kind)
     applied = _warp_image(saved, image, mask, Path(output), warp, values, overwrite, inputs)
-    if kind is None and holds_labels(image.image, _middle(image)):
+    if kind is None and holds_labels(image.image, image.read_stored(0, middle_tile(image.geometry.grid))):
         warning = (
             f"{image.name} looks like labels, and was warped as a density. Pass --kind labels to keep them."
         )
         return replace(applied, warnings=(*applied.warnings, warning))
     return applied
-
-
-def _middle(image: InputImage) -> np.ndarray:
-    """Frame 0 as it is stored; of a large image, only a tile in its middle."""
-    grid = image.geometry.grid
-    sides = tile_of(grid, image.header.channels) if is_large(grid) else grid
-    return image.read_stored(
-        0, tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(grid, sides, strict=True))
-    )
 
 
 def _warp_image(

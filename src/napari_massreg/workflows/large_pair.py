@@ -79,6 +79,10 @@ class LargePair(ImagePair):
         return [0, 0]  # to count them would take a pass over both images
 
     def guides(self) -> tuple[Any, Any] | None:
+        return self._guides
+
+    @cached_property
+    def _guides(self) -> tuple[Any, Any] | None:
         return None if check_guides(self.reference, self.template) == 1 else self._lazy(guides=True)
 
     def iterate(self) -> Iterator[Step]:

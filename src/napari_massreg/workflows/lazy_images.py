@@ -190,6 +190,20 @@ def _labels(image: AlignedImage, frame: int, box: Box) -> np.ndarray:
     return np.zeros((image.source.header.channels, *shape_of(box)), image.source.header.dtype)
 
 
+def lazy_labels_back(image: AlignedImage, deformation: Deformation) -> BoxArray:
+    """Labels of the reference where their tissue lies in the template, and 0 where it has none of it."""
+    labels, size = lazy_labels(image), np.array(image.shape)
+
+    def read(box: Box) -> np.ndarray:
+        origins = np.rint(deformation.to_reference(np.mgrid[box].reshape(len(box), -1).T)).astype(int)
+        is_inside, origins = ((origins >= 0) & (origins < size)).all(axis=1), origins.clip(0, size - 1)
+        low, high = origins.min(axis=0), origins.max(axis=0) + 1
+        found = labels[:, *map(slice, low, high)][:, *(origins - low).T]
+        return (found * is_inside).reshape(-1, *shape_of(box))
+
+    return lazy_channels(image, len(labels), labels.dtype, read)
+
+
 def ground_of(image: AlignedImage, frame: int, offset: float | None, contrast: str) -> Ground:
     """What means no mass in a frame, from a sample of it."""
     sample = sample_of(image.source, frame)[0]

@@ -341,9 +341,9 @@ def _image_outputs(
     if is_past_memory(header):
         suffixes = dict.fromkeys([exact := MULTISCALE])
     maps = map_outputs(header.single_frame(), exact, options, has_masks)
-    if is_past_memory(header):  # for the viewer, which would need a pass over both images to make it again
-        maps["difference"] = replace(maps["jacobian"], name="difference" + exact)
     if is_large:  # the solver keeps its maps in single precision
+        # To make the difference again, the viewer would need a pass over both images.
+        maps["difference"] = replace(maps["jacobian"], name="difference" + exact)
         single = {name: replace(each.header, dtype=np.dtype(np.float32)) for name, each in maps.items()}
         maps |= {name: replace(maps[name], header=single[name]) for name in maps.keys() - {"covered"}}
     warped = [real_valued("warped", each, header) for each in suffixes]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from napari.components import Dims
 
+from ...io.alignment import regridded, zoom_matrix
 from ...io.geometry import Geometry
 from ...io.units import unit_symbol
 from ...workflows.arrays import geometry_of
@@ -88,6 +89,14 @@ class OutputGrid:
         in_file = None if set(axes) & set(self.space) else self.in_file
         return OutputGrid(self.placement.regridded(origin), self.roles, tuple(sizes), in_file)
 
+    def resized(self, shape: Sequence[int], matrix: np.ndarray | None = None) -> "OutputGrid":
+        """With ``shape`` pixels in space. ``matrix`` leads from their indices; by default, box on box."""
+        matrix = zoom_matrix(np.divide(self.shape, shape)) if matrix is None else matrix
+        origin, step, sizes = np.zeros(self.ndim), np.ones(self.ndim), np.array(self.sizes)
+        origin[self.space], step[self.space], sizes[self.space] = matrix[:-1, -1], np.diag(matrix)[:-1], shape
+        in_file = self.in_file and regridded(self.in_file, matrix, shape)
+        return OutputGrid(self.placement.regridded(origin, step), self.roles, tuple(sizes.tolist()), in_file)
+
     def at_time(self, time: int) -> "OutputGrid":
         """One frame of a series, as a slice."""
         if self.time_axis is None:
@@ -121,8 +130,15 @@ class OutputGrid:
         """(n, ndim) indices in the units of the viewer's sliders and camera."""
         return in_indices(self.placement.matrix(range(-self.ndim, 0), dims.units), points)
 
-    def embedded(self, array: np.ndarray, like: LayerSnapshot | None = None) -> tuple[np.ndarray, Placement]:
-        """A layer's data and placement for an array of shape (time, all channels of ``like``, space)."""
+    def embedded(self, array: Any, like: LayerSnapshot | None = None) -> tuple[Any, Placement]:
+        """A layer's data and placement for an array of shape (time, all channels of ``like``, space).
+
+        A list of ever smaller arrays gives a tuple, the levels of a multiscale layer.
+        """
+        if isinstance(array, list):
+            found = [self.resized(level.shape[-len(self.space) :]).embedded(level, like) for level in array]
+            levels = tuple(data for data, _ in found)
+            return levels if len(levels) > 1 else levels[0], found[0][1]
         channels = [] if like is None else self.channel_axes(like)
         ndim = max([self.ndim, *(-axis for axis in channels)])
         placement = self.placement.last(ndim)

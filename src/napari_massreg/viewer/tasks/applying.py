@@ -8,9 +8,14 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer, Points, Shapes
 
+from ...deformation import Deformation, resized
 from ...errors import InputError
+from ...io.alignment import Alignment
+from ...workflows.aligned import AlignedImage
+from ...workflows.finer import FinerGrid, copy_matrix, spans_same_box
+from ...workflows.lazy_images import LazyWarp, is_too_large, lazy_labels_back
 from ...workflows.points import in_indices, moved_points
-from ..layers.inputs import aligned_layer, lie_as_filed
+from ..layers.inputs import aligned_layer, layer_input, lie_as_filed
 from ..layers.output_grid import OutputGrid
 from ..layers.placement import Placement
 from ..layers.region import outline
@@ -19,6 +24,7 @@ from ..layers.snapshot import LayerSnapshot
 from ..views.lines import compile_shapes
 from ..views.maps import look_of
 from ..views.outputs import LayerSpec
+from ..views.pyramids import Pyramid, stored_pyramid
 from ..views.registered import Registration
 from ..views.sides import Side
 
@@ -56,12 +62,14 @@ class Applied:
 
 
 def could_lie_pixel_on_pixel(layer: Layer, grid: OutputGrid) -> bool:
-    """Whether an image has the deformation's shape, but lies elsewhere."""
+    """Whether an image has the deformation's shape but lies elsewhere, or has the shape of a finer copy."""
     if not isinstance(layer, Image | Labels) or grid.space[0] < -layer.ndim:
         return False
     snapshot = LayerSnapshot.of(layer)
-    has_shape = tuple(snapshot.shape[axis] for axis in grid.space) == grid.shape
-    return has_shape and not snapshot.placement.agrees_with(grid.placement, grid.space)
+    if (shape := tuple(snapshot.shape[axis] for axis in grid.space)) != grid.shape:
+        matrix = grid.placement.to_indices_of(snapshot.placement, grid.space)
+        return copy_matrix(grid.shape, shape) is not None and not spans_same_box(matrix, grid.shape, shape)
+    return not snapshot.placement.agrees_with(grid.placement, grid.space)
 
 
 def seems_pixel_on_pixel(layer: Layer, registration: Registration) -> bool:
@@ -70,9 +78,15 @@ def seems_pixel_on_pixel(layer: Layer, registration: Registration) -> bool:
     if not could_lie_pixel_on_pixel(layer, grid):
         return False
     snapshot = LayerSnapshot.of(layer)
+    is_plain = snapshot.placement.agrees_with(Placement.plain([1.0] * snapshot.ndim), grid.space)
+    shapes = [
+        tuple(one.shape[axis] for axis in grid.space)
+        for one in (snapshot, *(template.layers if template else ()))
+    ]
+    if shapes[0] != grid.shape:  # a finer copy, unless the run was cut to a part of its template
+        return is_plain and shapes[1:2] in ([], [grid.shape])
     if template is not None and snapshot.placement.agrees_with(template.layers[0].placement, grid.space):
         return template.pixel_on_pixel
-    is_plain = snapshot.placement.agrees_with(Placement.plain([1.0] * snapshot.ndim), grid.space)
     return is_plain and not lie_as_filed(snapshot, grid)
 
 
@@ -92,14 +106,13 @@ def application(
     side = Side.TEMPLATE if way in (_TO_TEMPLATE, _LABELS_BACK) else Side.REFERENCE
     name = f"{layer.name} on the {'template' if side is Side.TEMPLATE else 'reference'}"
     if isinstance(layer, Image | Labels):
-        source = LayerSnapshot.of(layer, 0 if pixel_on_pixel else _nearest_level(layer, registration))
+        source = LayerSnapshot.of(layer)
 
         def warp() -> Iterator[Applied]:
             data, placement, gain, note = _warped(registration, source, way, pixel_on_pixel)
             if way in ("labels", _LABELS_BACK):
-                spec = LayerSpec(
-                    whole, role, name, np.array(data), placement, "labels", source.look, side=side
-                )
+                data = data if isinstance(data, tuple) else np.array(data)
+                spec = LayerSpec(whole, role, name, data, placement, "labels", source.look, side=side)
                 yield Applied(spec, note)
             else:
                 look = look_of(source, gain)
@@ -142,18 +155,6 @@ def application(
     return carry
 
 
-def _nearest_level(layer: Image | Labels, registration: Registration) -> int:
-    """The coarsest level that is still as fine as the grid."""
-    if not layer.multiscale or registration.grid.space[0] < -layer.ndim:
-        return 0
-    matrix = registration.grid.placement.to_indices_of(Placement.of(layer), registration.grid.space)
-    coarseness = np.linalg.norm(matrix[:-1, :-1], axis=1)
-    fine_enough = (
-        np.asarray(layer.downsample_factors)[:, registration.grid.space] <= 1.001 * coarseness
-    ).all(axis=1)
-    return max(np.flatnonzero(fine_enough).tolist(), default=0)
-
-
 def offset_for(layer: LayerSnapshot, registration: Registration, time: int) -> tuple[float | None, str]:
     """The offset and the contrast of the run for its own template; any other layer has its own."""
     template, fit, options = registration.template, registration.frames[time].fit, registration.options
@@ -165,30 +166,71 @@ def offset_for(layer: LayerSnapshot, registration: Registration, time: int) -> t
 def _warped(
     registration: Registration, layer: LayerSnapshot, kind: str, pixel_on_pixel: bool
 ) -> tuple[Any, Placement, float, str]:
-    grid, stack, outside = registration.grid, None, 0.0
-    aligned = aligned_layer(layer, grid, pixel_on_pixel=pixel_on_pixel)
+    (aligned, grid), outside = _beside(layer, registration, kind, pixel_on_pixel), 0.0
+    stack: Any = None
     for time, frame in registration.frames.items():
         offset, contrast = offset_for(layer, registration, time)
-        own_time = time if aligned.source.frames > 1 else 0
+        own_time, deformation = (
+            time if aligned.source.frames > 1 else 0,
+            resized(frame.deformation, grid.shape),
+        )
+        if not registration.is_series and is_too_large(aligned):
+            stack, outside = _pyramid(aligned, deformation, kind, offset, contrast, layer.name)
+            break
         if kind == _LABELS_BACK:
-            warped, lost = aligned.warped(own_time, frame.deformation.inverse(), "labels")
+            warped, lost = aligned.warped(own_time, deformation.inverse(), "labels")
         else:
-            warped, lost = aligned.warped(own_time, frame.deformation, kind, offset, contrast, weigh=True)
+            warped, lost = aligned.warped(own_time, deformation, kind, offset, contrast, weigh=True)
         if stack is None:
             stack = np.zeros((grid.frame_count, *warped.shape), warped.dtype)
         stack[time], outside = warped, max(outside, lost)
-    assert stack is not None  # a registration has at least one frame
-    if not aligned.alignment.is_identity and (outside == 1 or not stack.any()):
+    is_empty = outside == 1 or not (isinstance(stack, list) or stack.any())
+    if not aligned.alignment.is_identity and is_empty:
         raise InputError(
             f"“{layer.name}” has nothing where the deformation lies. Give it the template's scale and place, "
             "or, if it has the deformation's shape, tick “pixel on pixel”."
         )
-    note = "It was taken pixel on pixel. " * pixel_on_pixel
+    is_copy = grid is not registration.grid
+    note = (
+        "It was taken for a finer copy, and keeps its size. "
+        if is_copy
+        else "It was taken pixel on pixel. " * pixel_on_pixel
+    )
     note += "It was resampled onto the reference's grid. " * (not aligned.alignment.is_identity)
     note += f"{100 * outside:.3g}% of its mass lies outside the reference's view." * (
         outside > _NOTICEABLE_LOSS
     )
     return *grid.embedded(stack, layer), aligned.gain(contrast) if kind == "density" else 1.0, note
+
+
+def _beside(
+    layer: LayerSnapshot, registration: Registration, kind: str, pixel_on_pixel: bool
+) -> tuple[AlignedImage, OutputGrid]:
+    """The layer beside the registration's grid; or for a finer copy, beside a grid of its own pixel size."""
+    grid, template, known = registration.grid, registration.template, None
+    source = layer_input(layer, grid)
+    if pixel_on_pixel and (matrix := copy_matrix(grid.shape, source.geometry.grid)) is not None:
+        aligned = AlignedImage(source, Alignment(grid.in_world, source.geometry, matrix))
+    else:
+        aligned = aligned_layer(layer, grid, pixel_on_pixel=pixel_on_pixel)
+        if template is not None and kind != _LABELS_BACK and not template.pixel_on_pixel:
+            own = aligned_layer(template.layers[0], grid)
+            known = own.alignment.matrix, own.source.geometry.grid
+    finer = FinerGrid.for_copy(aligned, known)
+    return (
+        (aligned, grid) if finer is None else (finer.beside(aligned), grid.resized(finer.shape, finer.matrix))
+    )
+
+
+def _pyramid(
+    aligned: AlignedImage, deformation: Deformation, kind: str, offset: float | None, contrast: str, name: str
+) -> tuple[Pyramid, float]:
+    """A large image's warp, and the fraction of its mass that is lost."""
+    ndim, activity = len(aligned.shape), f"Warping “{name}”"
+    if kind == _LABELS_BACK:
+        return stored_pyramid(lazy_labels_back(aligned, deformation), ndim, activity, "nearest"), 0.0
+    warp = LazyWarp.of(aligned, 0, deformation, kind, offset, contrast)
+    return stored_pyramid(warp.array, ndim, activity, "nearest" if kind == "labels" else "mean"), warp.lost()
 
 
 def _carried(registration: Registration, placement: Placement, points: np.ndarray, way: str) -> np.ndarray:

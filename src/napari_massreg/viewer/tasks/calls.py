@@ -5,6 +5,7 @@ import numpy as np
 from ...options import Options, given_values
 from ...workflows.frames import ImageSeries
 from ...workflows.inputs import ALL
+from ...workflows.large_pair import LargePair
 from ...workflows.pair import ImagePair
 from ..layers.choice import Channel, ChosenInputs
 from ..layers.inputs import axes_of
@@ -19,10 +20,17 @@ def pair_call(request: RunRequest, inputs: ChosenInputs, pair: ImagePair) -> str
     choice, arguments = request.choice, _keywords(pair.spacing, request.options)
     reference = _expression("reference", choice.reference, inputs.grid, choice.reference_channel)
     template = _expression("template", choice.template, inputs.grid, choice.template_channel)
+    hides_masks = isinstance(pair, LargePair) and bool(inputs.masks)  # its images hold them, as NaN
     if pair.template.guiding_channels > 1:
         images = 'reference, template = {warped}.metadata["channels"]  # on one grid, with the channels first'
         arguments += ", channel_axis=0"
-    elif reference and template and pair.aligned.alignment.is_identity and inputs.box is None:
+    elif (
+        reference
+        and template
+        and pair.aligned.alignment.is_identity
+        and inputs.box is None
+        and not hides_masks
+    ):
         images = f"reference = {reference}\ntemplate = {template}"
     else:
         images = (

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...deformation import Deformation
 from ...workflows.aligned import AlignedImage
 from ...workflows.export import placement_in_itk
+from ...workflows.lazy_images import still_map
 from ...workflows.points import in_indices
 from ..layers.choice import ChosenInputs
 from ..layers.inputs import lie_as_filed
@@ -55,6 +55,8 @@ class TemplateOutputs:
         """Those of the warped ``channels`` that belong to a layer, by default to the template's own."""
         if len(self._channels) == 1:
             return channels
+        if isinstance(channels, list):  # the levels of a pyramid
+            return [self.own_channels(level, layer, axis) for level in channels]
         index = self._channels.index(layer or self.layers[0])
         return channels[(slice(None),) * axis + (slice(index, index + 1),)]
 
@@ -80,6 +82,4 @@ def unwarped(aligned: AlignedImage, time: int) -> np.ndarray:
     """All channels of a frame on the reference's grid, as they were."""
     if aligned.alignment.is_identity:
         return np.asarray(aligned.source.read(time), np.float64)
-    return aligned.warped(
-        time, Deformation.from_displacement(np.zeros((len(aligned.shape), *aligned.shape)))
-    )[0]
+    return aligned.warped(time, still_map(aligned.shape))[0]

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...deformation import Deformation
+from ...deformation import Deformation, folds_in
 from ...errors import InputError
+from ...workflows.lazy_images import lazy_resampled
+from ...workflows.tiles import tiles
 from ..layers.inputs import aligned_layer, geometry_in_file
 from ..layers.output_grid import OutputGrid
 from ..layers.placement import Placement
@@ -16,9 +18,10 @@ from ..layers.snapshot import LayerSnapshot
 from ..storage import open_registration
 from ..views import maps
 from ..views.figures import figures
+from ..views.large_frames import LargeImages
 from ..views.lines import compile_shapes
 from ..views.outputs import LayerSpec
-from ..views.places import Place, find_places
+from ..views.places import Place, find_places, find_places_by_tiles
 from ..views.registered import FrameResult, Registration, SolverInput, TemplateLayers
 
 
@@ -30,8 +33,14 @@ class Findings:
 
 def findings(registration: Registration, time: int) -> Iterator[Findings]:
     compile_shapes()
-    places, regions = find_places(registration.frames[time].deformation)
-    yield Findings(figures(registration, time, regions), places)
+    deformation = registration.frames[time].deformation
+    if registration.is_large:
+        places, regions = find_places_by_tiles(deformation)
+        boxes = tiles(deformation.shape, "Counting folds") if regions else ()
+        folded = sum(len(folds_in(deformation, box)) for box in boxes)
+    else:
+        (places, regions), folded = find_places(deformation), int(deformation.folded.sum())
+    yield Findings(figures(registration, time, regions, folded), places)
 
 
 def view_specs(
@@ -90,11 +99,20 @@ def with_images(
     """A deformation from a file or a field, with the images that the user has chosen for it."""
     grid, frames = (
         registration.grid,
-        {time: replace(frame, load_input=None) for time, frame in registration.frames.items()},
+        {time: replace(frame, load_input=None, large=None) for time, frame in registration.frames.items()},
     )
     if reference is not None and template is not None:
         fixed = aligned_layer(reference, grid, pixel_on_pixel=reference_on_pixels)
         moving = aligned_layer(template.layers[0], grid, pixel_on_pixel=template.pixel_on_pixel)
+        if registration.is_large:
+            images = (
+                lazy_resampled(fixed, 0, registration.options),
+                lazy_resampled(moving, 0, registration.options),
+            )
+            large = LargeImages(images, frames[0].deformation)
+            frames = {0: replace(frames[0], load_input=lambda: (images, {}), large=large)}
+            yield registration.renewed(frames=frames, template=template)
+            return
         image, mask = fixed.resampled(
             registration.reference_time if fixed.source.frames > 1 else 0, registration.options
         )

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ...io.boxes import joined_channels
 from ...io.units import unit_symbol
+from ...workflows.lazy_images import LazyWarp, lazy_labels
 from ...workflows.measure import Row, amounts, label_rows
 from ...workflows.traces import with_traces
 from ..layers.inputs import aligned_layer
@@ -58,7 +61,7 @@ def measured(
             rows += label_rows(
                 each,
                 frame.deformation,
-                *map(np.concatenate, zip(*masses, strict=True)),
+                *map(joined_channels, zip(*masses, strict=True)),
                 frame=index if registration.is_series else None,
                 unit=unit_symbol(grid.unit),
                 channel_names=channel_names,
@@ -86,13 +89,16 @@ def _channel_names(layers: Sequence[LayerSnapshot]) -> list[str] | None:
 
 def _on_reference(
     registration: Registration, labels: LayerSnapshot, on_template: bool, time: int, pixel_on_pixel: bool
-) -> tuple[list[np.ndarray], str]:
+) -> tuple[list[Any], str]:
     """Every label on the reference's grid, in as many arrays as their overlaps need; and a note.
 
     A label may be drawn in any frame. If it is in several, the reference frame counts, or for labels on the
     template the displayed one, or else the first.
     """
     aligned = aligned_layer(labels, registration.grid, pixel_on_pixel=pixel_on_pixel)
+    if registration.is_large and aligned.source.frames == aligned.source.header.channels == 1:
+        moved = LazyWarp.of(aligned, 0, registration.frames[0].deformation, "labels") if on_template else None
+        return [(lazy_labels(aligned) if moved is None else moved.array).view(0)], ""
     first, has_time = time if on_template else registration.reference_time, aligned.source.frames > 1
     arrays: list[np.ndarray] = []
     taken_from: dict[int, int] = {}

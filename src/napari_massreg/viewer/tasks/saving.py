@@ -18,6 +18,7 @@ from ...workflows.inputs import open_input, split_settings
 from ...workflows.pair import ImagePair
 from ...workflows.register import PairFiles, write_pair_run
 from ...workflows.series import register_series_files
+from ...workflows.tiles import binned, sampling_steps
 from ..input_files import InputFiles
 from ..invocation import Invocation
 from ..views.registered import UNFINISHED, Registration, SolverInput
@@ -26,6 +27,7 @@ from .pair_run import read_pair
 from .worker import Job
 
 _ROUNDING = 1e-9  # relative; a file's header may hold a pixel's size a digit less exactly
+_SAMPLE_PIXELS = 2**20
 
 
 def save_run(request: RunRequest, registration: Registration, folder: Path, job: Job) -> Iterator[Any]:
@@ -71,13 +73,20 @@ def _is_same(pair: ImagePair, solved: SolverInput) -> bool:
     if pair.keywords.keys() != keywords.keys():
         return False
     pairs = [
-        *zip(pair.images, images, strict=True),
+        *zip(map(_sample, pair.images), map(_sample, images), strict=True),
         *((pair.keywords[name], keywords[name]) for name in keywords),
     ]
     return all(
         np.shape(one) == np.shape(other)
         and np.allclose(one, other, 0, _ROUNDING * np.nanmax(np.abs(other, dtype=float)), equal_nan=True)
         for one, other in pairs
+    )
+
+
+def _sample(image: Any) -> np.ndarray:
+    """An image in memory; of a large one, bin means, which tell a change as well."""
+    return (
+        image if isinstance(image, np.ndarray) else binned(image, sampling_steps(image.shape, _SAMPLE_PIXELS))
     )
 
 

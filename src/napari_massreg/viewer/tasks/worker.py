@@ -16,9 +16,14 @@ from typing import Any
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QWidget
 
+from ...assess.doubt import Doubt
 from ...errors import InputError
+from ...large.limits import TooLargeForExact
 from ...workflows.aligned import NoOverlapError
+from ...workflows.tiles import watched_by
+from ...workflows.wording import too_large_words
 from ..words import in_panel_words
+from .messages import Progress
 
 _POLL_MILLISECONDS = 15
 _SECONDS_PER_POLL = 0.03
@@ -43,6 +48,20 @@ def _switching_often() -> Iterator[None]:
             sys.setswitchinterval(_intervals.pop())
 
 
+class _Cancelled(Exception):
+    """Ends a task in the middle of a pass over a large image."""
+
+
+class _Tile(Progress):
+    """The progress of a pass over a large image."""
+
+
+class Offer(str):
+    """The message of an error, with ``remedies`` that one click applies."""
+
+    remedies: tuple[Doubt, ...] = ()
+
+
 @dataclass(eq=False)
 class Job:
     """A task's line to the event loop."""
@@ -54,16 +73,27 @@ class Job:
     dropped: bool = False  # nobody listens any more
     undelivered: deque[Any] = field(default_factory=deque)
     error: str | None = None
+    on_tile: Callable[[Progress], None] | None = (
+        None  # in the event loop, as a pass over a large image goes on
+    )
 
     def run(self) -> None:
         try:
-            with _switching_often():
+            with _switching_often(), watched_by(self._before_tile):
                 for item in self.task(self):
                     if self.dropped or not threading.main_thread().is_alive():
                         return
                     self.undelivered.append(item)
+        except _Cancelled:
+            pass
         except BaseException as error:  # a compiled library's panic is no Exception
             self.error = message_for(error)
+
+    def _before_tile(self, activity: str, done: float) -> None:
+        if self.cancelled or self.dropped or not threading.main_thread().is_alive():
+            raise _Cancelled
+        if self.on_tile is not None:
+            self.undelivered.append(_Tile(done, f"{activity}: {done:.0%}…"))
 
     def send(self, item: Any) -> None:
         """For a callback, which cannot yield."""
@@ -78,6 +108,23 @@ class Job:
 def message_for(error: BaseException) -> str:
     if isinstance(error, NoOverlapError):
         return f"{error} Give the layers one scale and unit, move one, or tick “pixel on pixel”."
+    if isinstance(error, TooLargeForExact):
+        offer = Offer(too_large_words(error))
+        offer.remedies = (
+            Doubt(
+                "Tracking takes images of any size, and keeps the total too.",
+                "",
+                {"preset": "track"},
+                "Track the motion",
+            ),
+            Doubt(
+                "An exact match can be solved on binned images, and still gives results of the full size.",
+                "",
+                {"binning": error.binning},
+                f"Match exactly, binned by {error.binning}",
+            ),
+        )
+        return offer
     if isinstance(error, InputError):
         return in_panel_words(str(error))
     if isinstance(error, MemoryError):
@@ -145,7 +192,7 @@ class Worker:
                 item.set()
                 continue
             try:
-                job.receive(item)
+                job.on_tile(item) if job.on_tile and isinstance(item, _Tile) else job.receive(item)
             except Exception as error:
                 job.cancelled = job.dropped = True
                 job.finish(message_for(error))

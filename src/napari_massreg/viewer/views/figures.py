@@ -5,6 +5,7 @@ import math
 from ...result import Result
 from ...series import FrameReport
 from ...workflows.measure import displacement_length
+from ...workflows.tiles import overview_map
 from ...workflows.verdict import Verdict, verdict_of
 from ...workflows.wording import mismatch_words
 from .places import MOST_REGIONS, counted
@@ -64,22 +65,24 @@ def remarks(result: Result) -> list[str]:
     return [*lines, *result.warnings]
 
 
-def figures(registration: Registration, time: int, regions: int) -> str:
+def figures(registration: Registration, time: int, regions: int, folded: int) -> str:
+    """The map has ``folded`` cells in ``regions``. The ranges of a large one are those of an overview."""
     frame, lines = registration.frames[time], []
-    deformation, fit = frame.deformation, frame.fit
+    deformation, fit, about = frame.deformation, frame.fit, "about " * registration.is_large
+    deformation = overview_map(deformation) if registration.is_large else deformation
     if fit is not None:
         energy = f", energy {energy_words(fit.energy)}" * math.isfinite(fit.energy)
         lines.append(f"{mismatch_clause(*fit.mismatch)}{ending(fit.flag)}{energy}")
     elif registration.flag:
         lines.append(f"It was saved as {registration.flag}.")
-    if frame.load_input is not None and registration.kind(time) == "density":
+    if frame.load_input is not None and frame.large is None and registration.kind(time) == "density":
         comparison = frame.comparison(registration.options)
         before, after = comparison.pair.template.sum(), comparison.carried.sum()
         lines.append(f"Mass: {before:.9g} before, {after:.9g} after")
-    lines.append(f"Volume ratio: {deformation.jacobian.min():.3g} to {deformation.jacobian.max():.3g}")
-    folds = f"{counted(int(deformation.folded.sum()), 'cell')} in {counted(regions, 'region')}"
+    lines.append(f"Volume ratio: {about}{deformation.jacobian.min():.3g} to {deformation.jacobian.max():.3g}")
+    folds = f"{counted(folded, 'cell')} in {counted(regions, 'region')}"
     listed = f" (the largest {MOST_REGIONS} are listed)" if regions > MOST_REGIONS else ""
     lines.append(f"Folds: {folds if regions else 'none'}{listed}")
     largest = displacement_length(deformation).max()
-    lines.append(f"Largest displacement: {largest:.3g} {registration.grid.unit_symbol}")
+    lines.append(f"Largest displacement: {about}{largest:.3g} {registration.grid.unit_symbol}")
     return "\n".join(lines)

@@ -10,7 +10,9 @@ from itertools import pairwise
 import numpy as np
 from napari.components import Dims, ViewerModel
 from napari.layers import Layer, Shapes
+from qtpy.QtCore import QCoreApplication
 
+from ...deformation import folds_in, has_folds
 from ...workflows import colours
 from ..layers.roles import Role, axes_with
 from .canvas import defer_editing_aids
@@ -112,11 +114,14 @@ def _folded_cells(registration: Registration, section: Section, focus: list[slic
     frame = registration.frames[_time(registration, section)]
     if frame.fit is not None and not frame.fit.may_fold:
         return np.empty((0, 2), int)
-    folded = frame.deformation.folded
+    space, deformation = registration.grid.space, frame.deformation
+    if not has_folds(deformation):
+        return np.empty((0, 2), int)
     cut = tuple(
-        slice(None) if axis in section.plane else section.index[axis] for axis in registration.grid.space
+        slice(None) if a in section.plane else slice(section.index[a], section.index[a] + 1) for a in space
     )
-    cells = np.argwhere(folded[cut])
+    cells = folds_in(deformation, cut) if registration.is_large else np.argwhere(deformation.folded[cut])
+    cells = cells[:, [space.index(axis) for axis in section.plane]]
     if len(cells) > _MOST_FOLDS_OUTLINED and focus is not None:
         low, high = np.array([(side.start, side.stop) for side in focus]).T
         cells = cells[((low <= cells) & (cells < high)).all(axis=1)]
@@ -222,6 +227,7 @@ def _follow_sliders(viewer: ViewerModel) -> None:
             if tag.role in _SPECS and _drawn.get(layer) != Section.of(tag.registration, viewer.dims):
                 show_lines(viewer, tag.registration, tag.role)
 
-    pause = AfterPause(redraw)
+    # Without an owner, a worker's garbage collection could take a closed viewer's timer while it fires.
+    pause = AfterPause(redraw, QCoreApplication.instance())
     viewer.dims.events.point.connect(lambda _: pause.slider_moved())
     viewer.dims.events.order.connect(lambda _: pause.soon())

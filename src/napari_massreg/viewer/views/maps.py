@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...assess.mass_change import mass_change
-from ...deformation import elastic_displacement, scaled
+from ...core.lazy import computed
+from ...deformation import Deformation, elastic_displacement, scaled
 from ...workflows import measure
 from ...workflows.colours import (
     DIFFERENCE,
@@ -24,7 +25,8 @@ from ..layers.snapshot import LayerSnapshot
 from .colours import colormap_of
 from .lazy import lazy_stack
 from .outputs import LayerSpec
-from .registered import Registration
+from .pyramids import map_pyramid
+from .registered import FrameResult, Registration
 from .sides import Side
 
 COMPARISONS = ("overlay", "checkerboard", "morph", "flicker")
@@ -175,8 +177,38 @@ MAPS: dict[str, tuple[str, Callable[[Registration, int], MapContent]]] = {
 }
 
 
+_OF_THE_MAP_ALONE = (
+    "jacobian",
+    "displacement",
+    "largest strain",
+    "smallest strain",
+    "shear",
+    "strain energy",
+)
+
+
 def map_spec(registration: Registration, time: int, kind: str) -> LayerSpec:
-    return coloured(registration, registration.grid.at_time(time), *MAPS[kind][1](registration, time))
+    """The map of a large registration is multiscale, and its colours fit its coarsest level."""
+    content, frame, grid = MAPS[kind][1], registration.frames[time], registration.grid.at_time(time)
+    if registration.is_large and kind in _OF_THE_MAP_ALONE:
+        coarsest: list[MapContent] = []
+
+        def values(part: Deformation) -> np.ndarray:
+            found = content(replace(registration, frames={time: FrameResult.held(part)}), time)
+            coarsest[:] = coarsest or [found]  # which is the first to be computed
+            return found[1]
+
+        levels = map_pyramid(frame.deformation, values)
+        name, _, scale, limits = coarsest[0]
+        return coloured(registration, grid, name, levels, scale, limits)
+    if frame.large is None or kind in _OF_THE_MAP_ALONE:
+        return coloured(registration, grid, *content(registration, time))
+    if kind == "mass change" and (stored := frame.large.stored("mass_change")):
+        small = replace(frame, load_mass_change=lambda: computed(stored[-1]))
+        name, _, scale, limits = content(replace(registration, frames={time: small}), time)
+        return coloured(registration, grid, name, stored, scale, limits)
+    overview = registration.overview(time)
+    return coloured(registration, overview.grid.at_time(time), *content(overview, time))
 
 
 def opening_spec(registration: Registration) -> LayerSpec:
@@ -198,16 +230,16 @@ def opening_spec(registration: Registration) -> LayerSpec:
 
 
 def comparison_specs(registration: Registration, time: int, kind: str, fraction: float) -> list[LayerSpec]:
-    """The template's mass moved ``fraction`` of the way, alone ("morph") or against the reference's."""
-    comparison, grid = (
-        registration.frames[time].comparison(registration.options),
-        registration.grid.at_time(time),
-    )
-    fixed, moving = comparison.pair.reference, comparison.pair.template
-    if fraction:
-        moving = (
-            comparison.carried if fraction == 1 else scaled(comparison.deformation, fraction).warp(moving)
-        )
+    """The template's mass moved ``fraction`` of the way, alone ("morph") or against the reference's.
+
+    Between its two ends, a large registration shows its overview.
+    """
+    frame, grid = registration.frames[time], registration.grid.at_time(time)
+    comparison = frame.comparison(registration.options)
+    fixed: Any = comparison.pair.reference
+    moving: Any = comparison.carried if fraction == 1 else comparison.pair.template
+    if 0 < fraction < 1:
+        moving = scaled(comparison.deformation, fraction).warp(moving)
     peak = float(np.percentile(fixed, 99.9)) or float(fixed.max()) or 1.0
     # As the solver compares them: at equal totals, where both see.
     gain = (
@@ -215,17 +247,23 @@ def comparison_specs(registration: Registration, time: int, kind: str, fraction:
         or 1.0
     )
 
+    if frame.large is not None and fraction in (0, 1):
+        moving = frame.large.masses("warped" if fraction else "template", comparison.pair.scale)
+        fixed = fixed if kind == "morph" else frame.large.masses("reference", comparison.pair.scale)
+    elif frame.large is not None:
+        grid = grid.resized(fixed.shape)
+
     def spec(
-        role: str, name: str, array: np.ndarray, top: float, colour: str = "gray", blending: str = OVER
+        role: str, name: str, array: Any, top: float, colour: str = "gray", blending: str = OVER
     ) -> LayerSpec:
         data, placement = grid.embedded(array)
         fitted = {"contrast_limits": (0, top), "colormap": colour, "blending": blending, "opacity": 1.0}
         return LayerSpec(registration, role, name, data, placement, "image", {"rgb": False}, fitted)
 
     if kind == "checkerboard":
-        side = max(1, max(grid.shape) // _SQUARES_ACROSS)
-        odd = sum(index // side for index in np.indices(grid.shape, sparse=True)) % 2
-        return [spec("moving", "checkerboard", np.where(odd, gain * moving, fixed), peak)]
+        levels = zip(fixed, moving, strict=True) if isinstance(fixed, list) else [(fixed, moving)]
+        squares = [_checkerboard(first, gain * second, grid.shape) for first, second in levels]
+        return [spec("moving", "checkerboard", squares, peak)]
     if kind == "morph":
         return [spec("moving", "morph", moving, peak / gain)]
     if kind == "flicker":
@@ -237,3 +275,11 @@ def comparison_specs(registration: Registration, time: int, kind: str, fraction:
         spec("fixed", "overlay: reference", fixed, peak, "green"),
         spec("moving", "overlay: template", moving, peak / gain, "magenta", "additive"),
     ]
+
+
+def _checkerboard(fixed: Any, moving: Any, shape: tuple[int, ...]) -> Any:
+    """Squares of the two images in turn. They may be lazy, and coarser than the grid of ``shape``."""
+    side, odd = max(1, max(shape) // _SQUARES_ACROSS), np.zeros_like(fixed, bool)
+    for index, size in zip(np.indices(fixed.shape, sparse=True), shape, strict=True):
+        odd = odd ^ (index * size // index.size // side % 2 == 1)
+    return np.where(odd, moving, fixed)

@@ -15,6 +15,7 @@ from ...workflows.colours import MapScale
 from ..layers.placement import Placement
 from . import edits
 from .colours import colormap_of
+from .lazy import MULTISCALE
 from .registered import FrameResult, Registration
 from .sides import Part, Side, sides_in
 
@@ -31,7 +32,7 @@ class LayerSpec:
     registration: Registration
     role: str  # a group has at most one layer in each role
     name: str
-    data: Any
+    data: Any  # a tuple holds the levels of a multiscale layer
     placement: Placement
     layer_type: str = "image"
     style: dict[str, Any] = field(default_factory=dict)  # for a new layer; the user's later changes stay
@@ -95,7 +96,10 @@ def layer_data(spec: LayerSpec) -> tuple[Any, dict[str, Any], str]:
         Tag(spec.registration, spec.role, spec.name, name, spec.registration.flag, scale=spec.scale)
     )
     keywords = spec.placement.keywords() | spec.style | spec.fitted
-    return spec.data, keywords | {"name": name, "metadata": metadata}, spec.layer_type
+    keywords |= {"name": name, "metadata": metadata}
+    if isinstance(spec.data, tuple):
+        return list(spec.data), keywords | MULTISCALE, spec.layer_type
+    return spec.data, keywords, spec.layer_type
 
 
 def show(viewer: ViewerModel, spec: LayerSpec) -> Layer:
@@ -244,7 +248,7 @@ def _can_hold(viewer: ViewerModel, layer: Layer, spec: LayerSpec) -> bool:
     # In 3D display, napari fails to add shapes to a layer of two axes that it has emptied.
     is_too_flat = isinstance(layer, Shapes) and layer.ndim < viewer.dims.ndisplay
     return (
-        not (spec.fresh or is_too_flat)
+        not (spec.fresh or is_too_flat or isinstance(spec.data, tuple) or getattr(layer, "multiscale", False))
         and type(layer).__name__.lower() == spec.layer_type
         and layer.ndim == spec.placement.ndim
         and getattr(layer, "rgb", False) == spec.style.get("rgb", False)

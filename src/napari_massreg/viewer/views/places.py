@@ -1,13 +1,16 @@
 """The places worth a look, folded regions and the most compressed and expanded cells, and the way to them."""
 
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
+from itertools import islice, product
 
 import numpy as np
 from napari.components import ViewerModel
 from scipy import ndimage
 
-from ...deformation import Deformation
+from ...core.window import Window
+from ...deformation import Deformation, folds_in, has_folds
+from ...io.image import Box
+from ...workflows.tiles import cropped, overview_map, tiles
 from .registered import Focus, Registration
 from .sides import Side, sides_in
 
@@ -28,6 +31,10 @@ class Place:
     box: tuple[slice, ...]
     folded_cells: int
     jacobian: float
+
+    def moved(self, by: list[int]) -> "Place":
+        box = tuple(slice(side.start + n, side.stop + n) for side, n in zip(self.box, by, strict=True))
+        return replace(self, cell=tuple(np.add(self.cell, by).tolist()), box=box)
 
     def __str__(self) -> str:
         where = ", ".join(map(str, self.cell))
@@ -61,6 +68,36 @@ def find_places(deformation: Deformation) -> tuple[list[Place], int]:
             cell = tuple(indices.tolist())
             places.append(Place(cell, tuple(slice(i, i + 1) for i in cell), 0, float(jacobian[cell])))
     return places, count
+
+
+def find_places_by_tiles(deformation: Deformation) -> tuple[list[Place], int]:
+    """`find_places` for a large map. The extreme cells are sought around those of an overview.
+
+    A folded region that crosses from one tile into the next counts in both.
+    """
+
+    def places_in(box: Box) -> tuple[list[Place], int]:
+        (places, count), corner = find_places(cropped(deformation, box)), [cells.start for cells in box]
+        return [place.moved(corner) for place in places], count
+
+    shape, folds, count = deformation.shape, list[Place](), 0
+    for box in tiles(shape, "Looking for folds") if has_folds(deformation) else ():
+        if len(folds_in(deformation, box)):
+            places, regions = places_in(box)
+            folds = sorted(
+                folds + [place for place in places if place.folded_cells],
+                key=lambda place: -place.folded_cells,
+            )[:MOST_REGIONS]
+            count += regions
+    coarse, extremes = overview_map(deformation), list[Place]()
+    steps = np.divide(coarse.spacing, deformation.spacing).round().astype(int)
+    for rough in (place for place in find_places(coarse)[0] if not place.folded_cells):
+        box = Window.between(np.subtract(rough.cell, 1) * steps, np.add(rough.cell, 2) * steps, shape).slices
+        alike = (
+            p for p in places_in(box)[0] if not p.folded_cells and (p.jacobian < 1) == (rough.jacobian < 1)
+        )
+        extremes += islice(alike, 1)
+    return folds + extremes, count
 
 
 def fold_section(deformation: Deformation, place: Place) -> np.ndarray:

@@ -19,15 +19,17 @@ from ...options import Options, warp_kind
 from ...result import Result, comparison_of
 from ...series import SeriesResult
 from ...workflows.export import ItkPlacement
+from ...workflows.tiles import is_large
 from ...workflows.verdict import Verdict
 from ..layers.output_grid import OutputGrid
 from ..layers.snapshot import LayerSnapshot
+from .large_frames import LargeImages
 
 UNFINISHED, NOT_CONVERGED, DOUBTFUL = (
     each.flag for each in (Verdict.UNFINISHED, Verdict.NOT_CONVERGED, Verdict.DOUBTFUL)
 )
 
-Images = tuple[np.ndarray, np.ndarray]  # (reference, template) on one grid, as the solver got them
+Images = tuple[Any, Any]  # (reference, template) on one grid, as the solver got them. Large ones are lazy
 SolverInput = tuple[Images, dict[str, Any]]  # with the masks and landmarks, as keywords of `register`
 
 _serials = count()
@@ -64,6 +66,7 @@ class FrameResult:
     load_covered: Callable[[], np.ndarray] | None = None
     load_channels: Callable[[], Images | None] | None = None  # if each guided the map by itself
     correct: Callable[[np.ndarray], np.ndarray] | None = None  # a movie's own warp of the frame's channels
+    large: LargeImages | None = None  # if the images are not held in memory
 
     @classmethod
     def held(
@@ -87,8 +90,21 @@ class FrameResult:
     def keywords(self) -> dict[str, Any]:
         return {} if self.load_input is None else self.load_input()[1]
 
+    @property
+    def overview(self) -> "FrameResult":
+        """The frame itself; or for large images, a binned one that is held in memory."""
+        if self.large is None:
+            return self
+        if self.large.solved is not None:
+            solved: FrameResult = self.large.solved()
+            return solved
+        deformation, images, masks = self.large.binned
+        return FrameResult.held(deformation, (images, masks), self.fit)
+
     def comparison(self, options: Options) -> Comparison:
-        """The masses of the two images, and what the deformation carries from one to the other."""
+        """The masses of the `overview`'s two images, and what the map carries from one to the other."""
+        if self.large is not None:
+            return self.overview.comparison(options)
         if self.result is not None and (kept := comparison_of(self.result)) is not None:
             return kept
         assert self.load_input is not None
@@ -165,6 +181,16 @@ class Registration:
     @property
     def is_series(self) -> bool:
         return self.grid.time_axis is not None
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its maps are never held whole. The frames of a series fit in memory."""
+        return not self.is_series and is_large(self.grid.shape)
+
+    def overview(self, time: int) -> "Registration":
+        """That of a frame's `FrameResult.overview`, on a grid over the same field."""
+        frame = self.frames[time].overview
+        return replace(self, grid=self.grid.resized(frame.deformation.shape), frames={time: frame})
 
     def kind(self, time: int) -> str:
         """How a frame of the template was warped: "density" or "intensity"."""

@@ -28,7 +28,10 @@ class Advice(Container):
     def text(self) -> str:
         return "\n".join(part.value for part in self if isinstance(part, Text))
 
-    def offer(self, doubts: Sequence[str] = (), *, polish: bool = False) -> None:
+    def offer(
+        self, doubts: Sequence[str] = (), *, polish: bool = False, remedies: Sequence[Doubt] = ()
+    ) -> None:
+        """``remedies`` are ways out of a refusal."""
         for part in list(self):
             self.remove(part)
             part.native.deleteLater()
@@ -39,6 +42,8 @@ class Advice(Container):
             if doubt.remedy and self._rerun is None:
                 text += f" Register again with {settings_words(doubt.remedy)}."
             self._add(f"⚠ {in_panel_words(text)}", QColor(ORANGE), doubt.action, doubt.remedy)
+        for each in remedies:
+            self._add(each, None, each.action, each.remedy)
         if polish:
             self._add(_POLISH, None, "Polish: match that too", {"polish": True})
         self.native.setVisible(bool(len(self)))

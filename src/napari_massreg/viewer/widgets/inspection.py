@@ -15,6 +15,7 @@ from ...deformation import SUFFIX
 from ..layers.snapshot import LayerSnapshot
 from ..storage import save_registration
 from ..tasks import inspecting
+from ..tasks.messages import Progress
 from ..tasks.worker import Job, message_for
 from ..views import lines, outputs, places, visibility
 from ..views.maps import COMPARISONS, MAPS
@@ -135,7 +136,17 @@ class InspectionWidget(Panel):
         self._submit(f"save {path}", write, self.status.say)
 
     def _submit(self, key: str, task: Callable[[], Iterator[Any]], receive: Callable[[Any], None]) -> None:
-        self._worker.submit(key, Job(lambda job: task(), receive, self._report))
+        def on_tile(progress: Progress) -> None:
+            self.status.say(progress.text)
+            said.append(progress.text)
+
+        def finish(error: str | None) -> None:
+            if self.status.value in said[-1:]:
+                self.status.say("")
+            self._report(error)
+
+        said: list[str] = []
+        self._worker.submit(key, Job(lambda job: task(), receive, finish, on_tile=on_tile))
 
     def _report(self, error: str | None) -> None:
         if error is not None:

@@ -7,6 +7,7 @@ from napari.components import ViewerModel
 
 from ..history import Run
 from ..tasks.messages import Progress
+from ..tasks.worker import Offer
 from ..words import in_panel_words
 from .advice import Advice
 from .controls import Foldout, Text, holding, stack, theme_colour
@@ -56,6 +57,8 @@ class Outcome:
     def fail(self, message: str) -> None:
         self.status.say(message, theme_colour(self._viewer, "error"))
         self.notes.say("")
+        if isinstance(message, Offer):
+            self.advice.offer(remedies=message.remedies)
 
     def _show_details(self, text: str, records: list[Any] | None = None) -> None:
         if records is not None:

@@ -19,7 +19,7 @@ from ..tasks.epi_run import run_epi
 from ..tasks.messages import DrawGrid, Progress, RunRequest, RunSummary
 from ..tasks.pair_run import reopen_pair, run_pair
 from ..tasks.series_run import reopen_series, run_series
-from ..tasks.worker import Job, message_for
+from ..tasks.worker import Job, Offer, message_for
 from ..views import outputs
 from ..views.arranging import arrange
 from ..views.lines import compile_shapes, show_lines
@@ -204,7 +204,8 @@ class RegistrationWidget(Panel):
         )
         self.progress.value = 0
         self._enable_buttons()
-        self._worker.submit(_RUN, Job(partial(task, run.request), partial(self._receive, run), self._finish))
+        receive = partial(self._receive, run)
+        self._worker.submit(_RUN, Job(partial(task, run.request), receive, self._finish, on_tile=receive))
         return run
 
     def _group_for(self, request: RunRequest, *, is_apart: bool) -> UUID:
@@ -313,7 +314,7 @@ class RegistrationWidget(Panel):
             self._add_to_list(run)
         if is_whole or (earlier is None and run.number):
             self._take_as_shown(run)
-        elif earlier is not None and not self._again:
+        elif earlier is not None and not self._again and not isinstance(error, Offer):
             lead = (
                 "Cancelled. This is the earlier result: "
                 if error is None

@@ -75,7 +75,7 @@ class RunActions(Container):
                 )
 
         task = partial(save_run, run.request, run.summary.registration, Path(folder))
-        self._worker.submit(f"save {folder}", Job(task, receive, self._report))
+        self._worker.submit(f"save {folder}", Job(task, receive, self._report, on_tile=receive))
 
     def _ask_to_save(self) -> None:
         title, options = "Name a new folder for the run", QFileDialog.Option.DontConfirmOverwrite
