@@ -3,7 +3,7 @@
 import gzip
 import sys
 import zipfile
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 
@@ -65,6 +65,59 @@ def two_contrasts_in_3d(tuning):
         case = moving_volume(f"brain, {kind},", kind, t2 if tuning else t1, rng, t1 if tuning else t2)
         case.kind = "T1 and T2, 3D"
         yield case
+
+
+def _heart(rng, size):
+    """Masks of the body, the two blood pools, the heart's wall and the liver, on a grid four times finer."""
+    y, x = (np.indices((4 * size, 4 * size)) + 0.5) / (4 * size) - 0.5
+    turn = rng.uniform(0, 2 * np.pi)
+    along, across = np.cos(turn) * y + np.sin(turn) * x, np.cos(turn) * x - np.sin(turn) * y
+    body = np.hypot(y / rng.uniform(0.34, 0.42), x / rng.uniform(0.34, 0.42)) < 1
+    inner, wall = rng.uniform(0.09, 0.12), rng.uniform(0.05, 0.08)
+    radius = np.hypot(along - 0.04, across / rng.uniform(0.85, 1.15))
+    right = (np.hypot((along + inner + wall + 0.02) / 0.08, across / 0.13) < 1) & (radius >= inner + wall)
+    ring = (radius >= inner) & (radius < inner + wall)
+    return body, right & body, radius < inner, ring, body & (across > 0.27)
+
+
+# The activity of the parts of `_heart` in five frames: the bolus passes both pools, and the wall takes it up.
+_ACTIVITY = [(0.7, 55, 2, 0.7, 0.7), (1.5, 45, 42, 4, 2), (2, 14, 42, 14, 3), (2, 8, 18, 26, 8), (2, 4, 4, 36, 14)]
+
+
+def uptake(tuning):
+    """A dynamic PET of a heart: each earlier frame against the last, at rest, shifted, or breathing.
+
+    The error is the largest in the body. A case's ``parts`` mark the two pools and the wall.
+    """
+    for seed in range(500, 503) if tuning else range(600, 604):
+        rng, size = np.random.default_rng(seed), (64, 96)[seed % 2]
+        body, *parts = _heart(rng, size)
+        blur, shift = rng.uniform(1, 1.6), rng.uniform(-0.06, 0.06, (2, 1, 1)) * size
+        fine = np.indices(body.shape, dtype=float)
+        breath = np.array([0.04 * size * np.sin(np.pi * fine / (4 * size)).prod(axis=0) ** 2, 0 * fine[0]])
+
+        def binned(image, size=size):
+            return image.reshape(size, 4, size, 4).mean(axis=(1, 3))
+
+        def frame(number, u, body=body, parts=parts, fine=fine, blur=blur, rng=rng):
+            image = body * float(_ACTIVITY[number][0])
+            for part, value in zip(parts, _ACTIVITY[number][1:], strict=True):
+                image[part] = value
+            sharp = ndimage.gaussian_filter(ndimage.map_coordinates(image, fine + 4 * u, order=1), 2 * blur)
+            return ndimage.gaussian_filter(rng.poisson(10 * binned(sharp)) / 10, 0.87 * blur)
+
+        for kind, u in {"at rest": 0 * fine, "shifted": shift + 0 * fine, "breathing": breath}.items():
+            reference, truth = frame(4, u), np.array([binned(each) for each in u])
+            inside = binned(ndimage.map_coordinates(1.0 * body, fine + 4 * u, order=0)) > 0.5
+            for number in range(4):
+                error = partial(_largest_distance, truth, inside)
+                case = Case(f"seed {seed}, frame {number}", kind, reference, frame(number, 0), error)
+                case.parts = [binned(part) > 0.5 for part in parts[:3]]
+                yield case
+
+
+def _largest_distance(truth, scored, displacement):
+    return np.linalg.norm(displacement - truth, axis=0)[scored].max()
 
 
 def separate_cells(tuning):
