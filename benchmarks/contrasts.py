@@ -81,7 +81,13 @@ def _heart(rng, size):
 
 
 # The activity of the parts of `_heart` in five frames: the bolus passes both pools, and the wall takes it up.
-_ACTIVITY = [(0.7, 55, 2, 0.7, 0.7), (1.5, 45, 42, 4, 2), (2, 14, 42, 14, 3), (2, 8, 18, 26, 8), (2, 4, 4, 36, 14)]
+_ACTIVITY = [
+    (0.7, 55, 2, 0.7, 0.7),
+    (1.5, 45, 42, 4, 2),
+    (2, 14, 42, 14, 3),
+    (2, 8, 18, 26, 8),
+    (2, 4, 4, 36, 14),
+]
 
 
 def uptake(tuning):

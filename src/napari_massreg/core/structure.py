@@ -5,7 +5,7 @@ from scipy import ndimage
 
 _FINEST, _COARSEST, _CONTRAST_WIDTH = 0.8, 3.0, 4.0  # Gaussian σ, in cells
 _FAINT = 0.3  # of the mean contrast; fainter structure may be noise, and is not raised to the same level
-_EDGE_WIDTH, _FAINT_EDGE = 2.0, 0.5  # as above, for `edges`
+_EDGE_WIDTH, _FAINT_EDGE = 2.0, 0.25  # as above, for `edges`
 _SIGN_WIDTH = 1.0  # Gaussian σ, in cells, over which an edge keeps its direction
 
 

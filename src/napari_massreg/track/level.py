@@ -165,6 +165,10 @@ class EdgePyramid:
     def level(self, number: int) -> Level:
         return self._pyramid.level(number)
 
+    def forget(self) -> None:
+        """Free the images."""
+        vars(self).pop("_pyramid", None)
+
     @cached_property
     def _pyramid(self) -> Pyramid:
         finest = Pyramid(self.grids[:1], self.images, self.masks, self.smoothing, self.is_open).level(0).edges

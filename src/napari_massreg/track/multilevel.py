@@ -16,6 +16,7 @@ from .objective import Objective
 from .optimiser import Iteration, minimise
 from .problem import Problem
 from .rematch import rematched
+from .rigid import RigidObjective
 from .warp import Warper
 
 
@@ -28,6 +29,7 @@ class Candidate:
     estimate: Estimate
     terms: Sequence[ImageTerm] = ()  # as the last level's fit has left them
     shares: np.ndarray = field(default_factory=lambda: np.ones(0))  # of each channel, in what the images told
+    freedom: str | None = None  # "none", "shift" or "rigid", if the map may not deform
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,21 @@ class Multilevel:
         self.pyramid, self.problem, self._is_folded = pyramid, problem, is_folded
         self._iterations: Counter[int] = Counter()
 
-    def fit(self, levels: Sequence[int], candidates: list[Candidate], is_final: bool = False) -> Fitting:
+    def fit(
+        self,
+        levels: Sequence[int],
+        candidates: list[Candidate],
+        is_final: bool = False,
+        is_strict: bool = False,
+    ) -> Fitting:
         """Fit all candidates on each of ``levels`` in turn. Yield every iteration, and return the fits.
 
-        If the fit ``is_final``, the last level has the finest knots and is solved to the tolerance.
+        If the fit ``is_strict``, the last level has the finest knots and is solved to the tolerance. So it
+        is if the fit ``is_final``, which ends the run.
         """
+        is_strict = is_strict or is_final
         for position, number in enumerate(levels, 1):
-            level, is_finest, fitted = self.pyramid.level(number), is_final and position == len(levels), []
+            level, is_finest, fitted = self.pyramid.level(number), is_strict and position == len(levels), []
             for candidate in candidates:
                 objective = self._objective(level, candidate, is_finest)
                 for count, last in enumerate(minimise(objective, self._is_folded), 1):
@@ -64,9 +74,14 @@ class Multilevel:
                     ends = last.converged or last.stalled or count == self.problem.max_iterations
                     images = level.reference[last.channel], level.template[last.channel]
                     yield LevelIteration(
-                        number, self._iterations[number], images, candidate.model, last, is_finest and ends
+                        number,
+                        self._iterations[number],
+                        images,
+                        candidate.model,
+                        last,
+                        is_final and is_finest and ends,
                     )
-                terms = () if is_final else objective.images  # they hold images, and only choices need them
+                terms = () if is_strict else objective.images  # they hold images, and only choices need them
                 fitted.append(
                     replace(candidate, estimate=last.estimate, terms=terms, shares=objective.shares)
                 )
@@ -84,6 +99,10 @@ class Multilevel:
         landmarks = (
             LandmarkTerm(level.grid, start, *problem.landmarks, is_finest) if problem.landmarks else None
         )
+        if candidate.freedom:
+            return RigidObjective(
+                Warper(level, start), images, landmarks, problem, is_finest, freedom=candidate.freedom
+            )
         if len(candidate.shares):  # it has been fitted on a coarser level
             leader = images[int(candidate.shares.argmax())]
             start = start if is_finest else rematched(leader.level, leader.channel, start)

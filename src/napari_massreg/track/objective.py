@@ -1,6 +1,6 @@
 """The objective on one level: a sum of data terms, a regulariser and a penalty on folds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,9 +75,12 @@ class Objective:
             self.terms.append((self._landmarks, weight := self._landmark_weight(blocks)))
             statistics = first_pass(self._landmarks, spline.warps)
             blocks += weight * total(self._landmarks.gauss_newton(warp, statistics) for warp in spline.warps)
-        regulariser, prior = self.regularisation.regulariser, self.regularisation.prior
         self.blocks = blocks  # the posterior is drawn from them
-        self.inverse_hessian = InverseHessian(regulariser, prior, blocks, self.problem.border)
+        self.inverse_hessian = self._inverse_hessian()
+
+    def _inverse_hessian(self) -> Callable[[np.ndarray], np.ndarray]:
+        regulariser, prior = self.regularisation.regulariser, self.regularisation.prior
+        return InverseHessian(regulariser, prior, self.blocks, self.problem.border)
 
     def _refit_images(self, spline: SplineMap) -> np.ndarray:
         """Weigh each channel by its reliability over its noise, and return the sum of their blocks."""

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.structure import correlation, edge_agreement, structure
+from .agreement import CLEARLY_BETTER, agreement, best_start, score
+from .contrast import by_structure, finished_by_structure
 from .data_terms.image import ImageTerm
 from .estimate import Estimate
 from .ground import ground_level
@@ -19,8 +20,6 @@ from .offset import hidden_offset
 from .settings import TrackSettings
 from .warp import Warper
 
-_CLEARLY_BETTER = 1.1  # a later start must agree this much better than an earlier one
-_AGAINST_LANDMARKS = 0.1  # and this much more, if it disregards them
 _LEAST_JACOBIAN = 0.1  # a coarse fit may still fold
 
 
@@ -44,9 +43,9 @@ def solve(
         coarse, [Candidate(each, start, start) for each in models for start in starts]
     )
     level = pyramid.level((middle or fine)[0])
-    fits = [_best_start(level, [fit for fit in fits if fit.model is each], settings) for each in models]
+    fits = [best_start(level, [fit for fit in fits if fit.model is each], settings) for each in models]
     if edge_starts:
-        fits = (yield from _by_structure(multilevel, coarse, level, fits[0], edge_starts)) or fits
+        fits = (yield from by_structure(multilevel, coarse, level, fits[0], edge_starts)) or fits
     if middle:
         fits = yield from multilevel.fit(middle, [_checked(level, fit, settings) for fit in fits])
 
@@ -58,9 +57,9 @@ def solve(
     )
     del level, fits  # they hold images
     if isinstance(chosen.model, Structure):
-        (chosen,) = yield from multilevel.fit(fine[:-1], [chosen])
-        chosen, fine = replace(chosen, model=Structure(is_near=True), terms=()), fine[-1:]
-    yield from multilevel.fit(fine, [chosen], is_final=True)
+        yield from finished_by_structure(multilevel, fine, chosen)
+    else:
+        yield from multilevel.fit(fine, [chosen], is_final=True)
 
 
 def _schedule(cells: list[int], ndim: int, settings: TrackSettings) -> tuple[list[int], list[int], list[int]]:
@@ -75,82 +74,14 @@ def _schedule(cells: list[int], ndim: int, settings: TrackSettings) -> tuple[lis
     return coarse, middle, levels[len(coarse + middle) :] or [0]
 
 
-def _agreement(level: Level, fit: Candidate, settings: TrackSettings) -> tuple[float, float]:
-    """The correlation of the images' structure under a map, and the share of the reference that it covers."""
-    (warp,) = Warper(level, fit.estimate)(fit.estimate.coefficients).warps
-    overlap, found = warp.overlap(), []
-    for term in fit.model.terms(level, settings):
-        images = term.reference(warp.window), term.warped(warp).image
-        found.append(correlation(*(structure(image, overlap) for image in images)))
-    return float(np.average(found, weights=fit.shares)), float(overlap.mean())
-
-
-def _score(agreement: float, overlap: float) -> float:
-    """What fits from different starts are compared by. A small overlap agrees by chance more easily."""
-    return max(agreement, 0.0) * float(overlap**0.25)
-
-
-def _best_start(level: Level, fits: list[Candidate], settings: TrackSettings) -> Candidate:
-    """The first fit that agrees nearly as well as the best.
-
-    One wrong pair of landmarks spoils only a small part, so among the fits that follow landmarks the best
-    wins. Those that follow none must be far better, since landmarks are given where the images mislead.
-    """
-    if len(fits) == 1:
-        return fits[0]
-    scores = np.array([_score(*_agreement(level, fit, settings)) for fit in fits])
-    is_guided = np.array([fit.estimate.trusted is not None and fit.estimate.trusted.any() for fit in fits])
-    if is_guided.any():
-        best_guided = is_guided & (scores == scores[is_guided].max())
-        scores = np.where(is_guided, np.where(best_guided, scores, -1), scores - _AGAINST_LANDMARKS)
-    return fits[int(np.argmax(_CLEARLY_BETTER * scores >= scores.max()))]
-
-
 def _checked(level: Level, fit: Candidate, settings: TrackSettings) -> Candidate:
     """The fit, or its start if that agrees clearly better.
 
     Shading is all that a faint image's coarse levels show, and it can lead them away from a good start.
     """
     restarted = replace(fit, estimate=fit.start)
-    gained = _agreement(level, restarted, settings)[0] - _agreement(level, fit, settings)[0]
+    gained = agreement(level, restarted, settings)[0] - agreement(level, fit, settings)[0]
     return replace(restarted if gained > settings.restart_gain else fit, terms=())
-
-
-def _by_structure(
-    multilevel: Multilevel,
-    coarse: list[int],
-    level: Level,
-    bright: Candidate,
-    edge_starts: Callable[[], list[Estimate]],
-) -> Fitting:
-    """The fit of structure if the images have two contrasts, and else none. ``bright`` is that of brightness.
-
-    They have if some aligned edges run opposite ways, and the edges correlate better than the brightness.
-    The first two tests only spare most pairs of one contrast the search and the fit.
-    """
-    settings = multilevel.problem.settings
-
-    def is_inverted(same: float, opposite: float) -> bool:
-        return opposite > settings.inverted * (same + opposite)
-
-    same, opposite = _edge_agreement(level, bright.estimate, bright.shares)
-    if same > settings.same_edges and not is_inverted(same, opposite):
-        return []
-    starts, roughly = edge_starts(), multilevel.pyramid.level(coarse[-1])
-    if not any(is_inverted(*_edge_agreement(roughly, start, bright.shares)) for start in starts):
-        return []
-    fits = yield from multilevel.fit(coarse, [Candidate(Structure(), start, start) for start in starts])
-    fit = _best_start(level, fits, settings)
-    own, other = (_score(*_agreement(level, each, settings)) for each in (fit, bright))
-    return [fit] if own > other and is_inverted(*_edge_agreement(level, fit.estimate, fit.shares)) else []
-
-
-def _edge_agreement(level: Level, estimate: Estimate, shares: np.ndarray) -> np.ndarray:
-    """`edge_agreement` under a map, averaged over the channels by their ``shares``."""
-    (warp,) = Warper(level, estimate)(estimate.coefficients).warps
-    overlap = warp.overlap()
-    found = [edge_agreement(each, warp.intensity(k).image, overlap) for k, each in enumerate(level.reference)]
-    return np.average(found, axis=0, weights=shares)
 
 
 def _with_offset(multilevel: Multilevel, number: int, free: Candidate, kept: Candidate) -> Fitting:
@@ -182,8 +113,8 @@ def _best_model(level: Level, free: Candidate, kept: Candidate, settings: TrackS
     misfit = _variance_ratio(kept, free, settings)
     if misfit > settings.faint_misfit:
         return free
-    (own, own_overlap), (other, other_overlap) = (_agreement(level, fit, settings) for fit in (kept, free))
-    if _score(other, other_overlap) > _CLEARLY_BETTER * _score(own, own_overlap):
+    (own, own_overlap), (other, other_overlap) = (agreement(level, fit, settings) for fit in (kept, free))
+    if score(other, other_overlap) > CLEARLY_BETTER * score(own, own_overlap):
         return free  # the two models may have ended at different starts
     if own > other + settings.visible_compression:
         return kept

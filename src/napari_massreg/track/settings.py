@@ -62,9 +62,20 @@ class TrackSettings:
     kept_agreement: float = 0.97  # the least correlation of kept mass, over that of free mass
     offset_misfit: float = 1.04  # the most that an offset may leave, over none, with which V fits more noise
 
-    # The choice between brightness and structure; see `edge_agreement`
-    same_edges: float = 0.65  # if a fit of brightness aligns this much, structure is not tried
+    # The choice between brightness and structure
+    one_contrast: float = (
+        0.8  # if brightness correlates this well and is not inverted, structure is not tried
+    )
+    edge_gain: float = (
+        0.1  # if a start aligns the edges this much better than brightness did, that was misled
+    )
     inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
+
+    # Whether two contrasts show a deformation. Odds are C/(1 − C), for the edges' correlation C.
+    rigid_cells: int = 300_000  # it is judged on the finest grid with at most this many
+    clear_odds: float = 0.8  # with less, noise hides more than the contrast does, and the evidence decides
+    deformation_odds: float = 1.25  # the gain that it must bring; a tracer's uptake gives up to 1.15
+    rigid_odds: float = 1.05  # the same for a shift over no motion, and for a turn over a shift
 
 
 DEFAULTS = TrackSettings()

@@ -1,0 +1,113 @@
+"""The choices for two contrasts: whether the images have them, and how much motion their edges bear out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.structure import edge_agreement
+from .agreement import agreement, best_start, score
+from .estimate import Estimate
+from .level import Level
+from .models import Structure
+from .multilevel import Candidate, Fitting, LevelIteration, Multilevel
+from .warp import Warper
+
+_NEAR = Structure(is_near=True)
+
+
+def by_structure(
+    multilevel: Multilevel,
+    coarse: list[int],
+    level: Level,
+    bright: Candidate,
+    edge_starts: Callable[[], list[Estimate]],
+) -> Fitting:
+    """The fit of structure if the images have two contrasts, and else none. ``bright`` is that of brightness.
+
+    They have if the edges correlate better than the brightness, each under its own fit on ``level``, and if
+    brightness misleads: some aligned edges run opposite ways, or its fit leaves the edges apart.
+    The tests before the fit only spare most pairs of one contrast the work.
+    """
+    settings = multilevel.problem.settings
+
+    def is_inverted(on: Level, estimate: Estimate) -> bool:
+        (warp,) = Warper(on, estimate)(estimate.coefficients).warps
+        seen = warp.overlap()
+        found = [edge_agreement(each, warp.intensity(k).image, seen) for k, each in enumerate(on.reference)]
+        same, opposite = np.average(found, axis=0, weights=bright.shares)
+        return bool(opposite > settings.inverted * (same + opposite))
+
+    def of_edges(estimate: Estimate) -> float:
+        return score(*agreement(level, replace(bright, model=Structure(), estimate=estimate), settings))
+
+    correlation, overlap = agreement(level, bright, settings)
+    if correlation > settings.one_contrast and not is_inverted(level, bright.estimate):
+        return []
+    starts, beyond = edge_starts(), of_edges(bright.estimate) + settings.edge_gain
+    is_misled = any(of_edges(start) > beyond for start in starts)
+    if is_misled or any(is_inverted(multilevel.pyramid.level(coarse[-1]), start) for start in starts):
+        fits = yield from multilevel.fit(coarse, [Candidate(Structure(), start, start) for start in starts])
+        fit = best_start(level, fits, settings)
+        is_better = max(map(of_edges, (fit.start, fit.estimate))) > score(correlation, overlap)
+        if is_better and (is_misled or is_inverted(level, fit.estimate)):
+            return [fit]
+    multilevel.pyramid.edges.forget()
+    return []
+
+
+def finished_by_structure(
+    multilevel: Multilevel, levels: list[int], fit: Candidate
+) -> Iterator[LevelIteration]:
+    """Take a fit of structure through the last ``levels``, unless the edges show no deformation."""
+    if rigid := (yield from _rigid_if_enough(multilevel, fit)):
+        fit, levels = rigid[0], [number for number in levels if number < _judged_level(multilevel)] or [0]
+    (fit,) = yield from multilevel.fit(levels[:-1], [fit])
+    yield from multilevel.fit(levels[-1:], [replace(fit, model=_NEAR, terms=())], is_final=True)
+
+
+def _judged_level(multilevel: Multilevel) -> int:
+    counts = [grid.cell_count for grid in multilevel.pyramid.grids]
+    return min(sum(count > multilevel.problem.settings.rigid_cells for count in counts), len(counts) - 1)
+
+
+def _rigid_if_enough(multilevel: Multilevel, fit: Candidate) -> Fitting:
+    """No motion, a shift or a rigid motion, whichever is the least that the edges ask for; or else no fit.
+
+    An edge without a counterpart, as where a tracer arrives, draws a map towards any other edge. A true
+    deformation shows in the edges that have one: they nearly meet, and a fit from there makes them meet.
+    Fits are compared by the odds C/(1 − C) of the edges' correlation C.
+    """
+    problem, pyramid, number = multilevel.problem, multilevel.pyramid, _judged_level(multilevel)
+    settings, is_open = problem.settings, problem.border.is_open
+    if problem.landmarks or problem.regularisation:
+        return []
+
+    def odds(each: Candidate) -> float:
+        judged = replace(each, model=Structure(), shares=fit.shares)
+        correlation = agreement(pyramid.level(number), judged, settings)[0]
+        return correlation / (1 - correlation + 1e-9)
+
+    def fitted(each: Candidate, freedom: str | None) -> Fitting:
+        return multilevel.fit([number], [replace(each, model=_NEAR, freedom=freedom)], is_strict=True)
+
+    start = Estimate(fit.start.lattice, fit.start.lattice.zeros(), fit.start.motion)
+    rigid = [Candidate(Structure(), start, start, freedom="none")]
+    if is_open:
+        coarser = range(len(pyramid.grids) - 1, number, -1)
+        few = [
+            k for k in coarser if pyramid.grids[k].cell_count > settings.start_cells[start.lattice.ndim - 2]
+        ]
+        (shifted,) = yield from multilevel.fit(few, [replace(rigid[0], freedom="shift")])
+        rigid = [replace(rigid[0], estimate=replace(start, motion=np.eye(len(start.motion))))]
+        rigid += yield from fitted(shifted, "shift")
+        rigid += yield from fitted(rigid[-1], "rigid")
+    found = np.array([odds(each) for each in rigid])
+    if found.max() < settings.clear_odds:
+        return []
+    (bent,) = yield from fitted(
+        replace(rigid[-1], estimate=replace(rigid[-1].estimate, precision=None)), None
+    )
+    if odds(bent) > settings.deformation_odds * found.max():
+        return []
+    return [rigid[int(np.argmax(settings.rigid_odds * found >= found.max()))]]
