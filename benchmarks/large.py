@@ -1,6 +1,6 @@
 """Register large images by the whole command, and measure its time, its memory and its error.
 
-    python benchmarks/large.py [lung] [elastix] [speckle] [scaling] [--folder PATH]
+    python benchmarks/large.py [lung] [elastix] [speckle] [scaling] [volume] [--folder PATH]
 
 Run nothing beside it. The images and outputs take about 5 GB in the folder, which is temporary by default.
 """
@@ -24,8 +24,9 @@ from napari_massreg.deformation import displacement_in
 
 LUNGS = (120, 512, 512), (303, 384, 266)  # 31 million voxels: as a scanner has them, and evenly enlarged
 SPECKLE, SCALING = 6000, (2100, 6640)  # pixels along a side; the second pair differs tenfold in pixels
+VOLUME = 208  # voxels along a side
 RIPPLE, WAVELENGTH = 0.8, 80.0  # pixels
-BAND = 500  # rows that are made, or scored, at once
+BAND = 3_000_000  # pixels that are made, or scored, at once
 BORDER = 20  # pixels, in which the drift takes the speckle out of view
 
 
@@ -123,57 +124,65 @@ itk.imwrite(warped, sys.argv[3])
     )
 
 
-def motion(rows, columns):
-    """A drift, a slight shear, and the ripple along both axes."""
-    phase = 2 * np.pi / WAVELENGTH
+def motion(*at):
+    """A drift, a slight shear, and a ripple of each component along the next axis."""
+    drifts = (6.3 + 0.001 * at[1], -4.6, 2.2)
+    phases = [2 * np.pi * each / WAVELENGTH for each in (*at[1:], at[0])]
     return np.array(
-        np.broadcast_arrays(
-            6.3 + 0.001 * columns + RIPPLE * np.sin(phase * columns), -4.6 + RIPPLE * np.sin(phase * rows)
-        )
+        np.broadcast_arrays(*(drifts[k] + RIPPLE * np.sin(each) for k, each in enumerate(phases)))
     )
 
 
-def speckle_files(folder, size):
+def bands(size, ndim, border=0):
+    """Windows that hold all pixels but those of the ``border``."""
+    rows, rest = max(BAND // size ** (ndim - 1), 1), [slice(border, size - border)] * (ndim - 1)
+    return [
+        (slice(start, min(start + rows, size - border)), *rest)
+        for start in range(border, size - border, rows)
+    ]
+
+
+def speckle_files(folder, size, ndim=2):
     """Grains of about 3 pixels, with noise of 5% of their contrast, in two tiled TIFF files of 16 bits."""
     import tifffile
 
-    paths, rng = (
-        [folder / f"speckle-{size}-{name}.tif" for name in ("reference", "template")],
-        np.random.default_rng(0),
-    )
+    paths = [folder / f"speckle-{size}-{name}.tif" for name in ("reference", "template")]
     if not paths[1].exists():
-        scene = ndimage.gaussian_filter(rng.standard_normal((size + 2 * BORDER,) * 2, np.float32), 1.3)
+        rng = np.random.default_rng(0)
+        scene = ndimage.gaussian_filter(rng.standard_normal((size + 2 * BORDER,) * ndim, np.float32), 1.3)
         scene = 2000 + 400 * scene / scene.std()
         spline, reference = (
             ndimage.spline_filter(scene, output=np.float32),
-            np.empty((size, size), np.float32),
+            np.empty((size,) * ndim, np.float32),
         )
-        for start in range(0, size, BAND):
-            at = np.mgrid[start : min(start + BAND, size), :size]
-            reference[start : start + BAND] = ndimage.map_coordinates(
-                spline, at + motion(*at) + BORDER, prefilter=False
-            )
-        for path, image in zip(paths, (reference, scene[BORDER:-BORDER, BORDER:-BORDER]), strict=True):
-            noisy = image + 20 * rng.standard_normal(image.shape, np.float32)
-            tifffile.imwrite(path, noisy.clip(0).round().astype(np.uint16), tile=(256, 256))
+        for window in bands(size, ndim):
+            at = np.mgrid[window]
+            reference[window] = ndimage.map_coordinates(spline, at + motion(*at) + BORDER, prefilter=False)
+        for path, image in zip(paths, (reference, scene[(slice(BORDER, -BORDER),) * ndim]), strict=True):
+            noisy = (image + 20 * rng.standard_normal(image.shape, np.float32)).clip(0).round()
+            tifffile.imwrite(path, noisy.astype(np.uint16), tile=(256, 256), metadata={"axes": "ZYX"[-ndim:]})
     return paths
 
 
 def speckle_errors(deformation):
     """The mean error and the largest, over all pixels but the border. Block edges are among them."""
-    inner, total, worst = deformation.shape[0] - 2 * BORDER, 0.0, 0.0
-    for start in range(BORDER, BORDER + inner, BAND):
-        window = slice(start, min(start + BAND, BORDER + inner)), slice(BORDER, BORDER + inner)
+    size, ndim, total, worst = deformation.shape[0], len(deformation.shape), 0.0, 0.0
+    for window in bands(size, ndim, BORDER):
         errors = np.linalg.norm(displacement_in(deformation, window) - motion(*np.ogrid[window]), axis=0)
         total, worst = total + errors.sum(), max(worst, errors.max())
-    return total / inner**2, worst
+    return total / (size - 2 * BORDER) ** ndim, worst
 
 
-def speckle(folder, size=SPECKLE):
-    cost, deformation, verdict = registered(speckle_files(folder, size), folder / "speckle")
+def speckle(folder, size=SPECKLE, ndim=2):
+    cost, deformation, verdict = registered(speckle_files(folder, size, ndim), folder / "speckle")
     mean, worst = speckle_errors(deformation)
-    print(f"speckle {size}²: {cost}; {mean:.4f} px, worst {worst:.3f}; {verdict}")
+    print(f"speckle {deformation.shape}: {cost}; {mean:.4f} px, worst {worst:.3f}; {verdict}")
     return cost
+
+
+def volume(folder):
+    """Unlike the enlarged lung, it has detail at the voxel's scale, so that no level is skipped."""
+    speckle(folder, VOLUME, 3)
 
 
 def scaling(folder):
@@ -184,7 +193,7 @@ def scaling(folder):
     )
 
 
-PARTS = {part.__name__: part for part in (lung, elastix, speckle, scaling)}
+PARTS = {part.__name__: part for part in (lung, elastix, speckle, scaling, volume)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -25,9 +25,9 @@ class Carried:
     @classmethod
     def of(cls, template: Input, deformation: Deformation, window: Window, kind: str) -> "Carried":
         jacobian, folded = cells_in(deformation, window.slices)
-        source = Window.of(source_window(deformation, window.slices))
-        is_inside = min(source.start) > 0 and np.less(source.stop, template.shape).all()
-        with_view = template.is_partial or not (is_inside or keeps_border(deformation))
+        with_view = template.is_partial or not (
+            keeps_border(deformation) or _stays_inside(deformation, window)
+        )
         channels, in_view = template.channels, np.ones(window.shape, bool)
         masses = warp_in(deformation, _Layers(template, with_view), window.slices)
         if with_view:
@@ -36,6 +36,11 @@ class Carried:
         if kind != "density":
             shown = warp_in(deformation, _Layers(template, False), window.slices, kind)
         return cls(masses[:channels], shown[:channels], shown[-channels:], in_view, jacobian, folded)
+
+
+def _stays_inside(deformation: Deformation, window: Window) -> bool:
+    source = Window.of(source_window(deformation, window.slices))
+    return bool(min(source.start) > 0 and np.less(source.stop, deformation.shape).all())
 
 
 @dataclass(frozen=True, eq=False)

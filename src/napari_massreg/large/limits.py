@@ -3,6 +3,7 @@
 import math
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from ..options import Options
 
 BySize = Mapping[int, int]  # one figure for 2D, and one for 3D
 
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _FULL_CHANNELS = 3  # of the largest size that is held in memory
 # The least that runs were measured to take, so that none is refused that would fit.
 TRACK_BYTES, _EXACT_BYTES = 250, 700  # for each pixel that is solved at once
@@ -95,10 +97,14 @@ def solver_bytes(shape: tuple[int, ...], options: Options, channels: int = 1) ->
 
 
 def free_memory() -> float:
-    """In bytes, with the swap space."""
+    """In bytes, with the swap space, and within the limit of the container that this process runs in."""
     import psutil
 
-    return psutil.virtual_memory().available + psutil.swap_memory().free
+    free = psutil.virtual_memory().available + psutil.swap_memory().free
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # there is none, or it is "max"
+            free = min(free, int(Path(path).read_bytes()) - psutil.Process().memory_info().rss)
+    return max(free, 0)
 
 
 def check_memory(needed: float, remedy: str) -> None:

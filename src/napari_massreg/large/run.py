@@ -34,6 +34,7 @@ from .verdict import all_doubts, chosen_options, status_of
 from .work import COSTS, Costs, Work
 
 _SCRATCH_BYTES = 6  # for each pixel and channel that is solved: the binned levels, the blocks and the splines
+_MOST_THREADS = 4  # each holds a block; further cores serve the kernels within the blocks
 _SPARE_MEMORY = 2.0  # threads are added while this many times their least memory is free
 
 
@@ -66,7 +67,9 @@ class LargeRun:
         limits.check_memory(
             max(overview, block * (len(self._grids) > 1)), "Close other programs, or raise binning."
         )
-        return int(np.clip(limits.free_memory() // (_SPARE_MEMORY * block), 1, core_count()))
+        return int(
+            np.clip(limits.free_memory() // (_SPARE_MEMORY * block), 1, min(core_count(), _MOST_THREADS))
+        )
 
     def __iter__(self) -> Iterator[Step]:
         assert self._output is not None

@@ -13,6 +13,7 @@ import numpy as np
 from ..binning import binned_shape
 from ..core.channels import joined, split
 from ..core.checks import checked_mask
+from ..core.cluster import check_cluster
 from ..core.run_folder import owned_steps, owning
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
@@ -28,7 +29,7 @@ from .result import SeriesResult, SeriesStep, store_of
 from .state import MANIFEST, START_AGAIN, Manifest, resumed_options
 from .store import FolderStore, MemoryStore, PairStore, resumes
 from .survey import Survey
-from .workers import Stop, check_cluster, workers_on
+from .workers import Stop, workers_on
 
 MEAN = "mean"
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ..core.cluster import connected
-from ..errors import InputError
 from .frame import FinishedFrame, FrameInput, SeriesTarget, StartingFrame, Stopped, failure, register_frame
 from .inputs import FrameInputs
 
@@ -157,19 +156,6 @@ class ClusterWorkers:
 
 
 Workers = LocalWorkers | ClusterWorkers
-
-
-def check_cluster(cluster: Any) -> None:
-    if cluster is None:
-        return
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise InputError(
-            'A cluster needs the package distributed. Install it with: pip install "napari-massreg[cluster]"'
-        ) from error
-    if not isinstance(cluster, str | Client) and not hasattr(cluster, "scheduler_address"):
-        raise InputError(f"cluster is {cluster!r}; give a scheduler's address, or a distributed.Client.")
 
 
 @contextmanager
