@@ -133,6 +133,40 @@ def test_the_table_follows_each_labels_tissue_and_keeps_names_as_text(
     assert float(row["displacement_y (µm)"]) == pytest.approx(4, abs=0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("is_series", [False, True])
+def test_the_uncertainty_is_a_map_and_an_error_bar_in_the_table(
+    viewer, widget, run, inspect, settle, is_series
+):
+    specimen = 400 * texture((48, 56))
+    frames = np.random.default_rng(0).poisson([specimen, np.roll(specimen, 2, axis=0)])
+    if is_series:
+        viewer.add_image(frames, scale=(1, 2, 2), axis_labels=("t", "y", "x"))
+    else:
+        for frame in frames:
+            viewer.add_image(frame, scale=(2, 2))
+    widget.controls["preset"].value = "track"
+    run()
+    if is_series:
+        viewer.dims.set_point(0, 1)
+    inspection = inspect()
+    inspection.views.view.value = "uncertainty"
+    settle(inspection)
+    expected = 2 * np.linalg.norm(register(*frames, 2, preset="track").uncertainty, axis=0)
+    shown = outputs(viewer)["map"]
+    assert shown.name.startswith("uncertainty")
+    assert np.median(np.squeeze(shown.data) / expected) == pytest.approx(1, abs=0.25 if is_series else 1e-6)
+
+    viewer.add_labels(np.pad(np.ones((10, 10), np.uint8), ((19, 19), (23, 23))), scale=(2, 2))
+    settle(inspection)
+    inspection.actions.error_bars.value = True
+    click(inspection.actions.measure_button)
+    settle(inspection)
+    row = inspection.actions.table.rows[-1]
+    inspection.actions.table.close()
+    assert 0 < row["displacement_y_sd"] < expected[19:29, 23:33].max()
+
+
 def test_empty_labels_get_a_message(viewer, run, inspect, settle):
     add_pair(viewer)
     run()

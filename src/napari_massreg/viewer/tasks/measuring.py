@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...io.boxes import joined_channels
 from ...io.units import unit_symbol
+from ...workflows.error_bars import with_error_bars
 from ...workflows.lazy_images import LazyWarp, lazy_labels
 from ...workflows.measure import Row, amounts, label_rows
 from ...workflows.traces import with_traces
@@ -16,6 +17,7 @@ from ..layers.inputs import aligned_layer
 from ..layers.snapshot import LayerSnapshot
 from ..views.figures import remark_on
 from ..views.registered import Registration
+from ..views.uncertainty import errors_in
 from .applying import offset_for
 from .messages import Progress
 
@@ -34,6 +36,7 @@ def measured(
     on_template: bool,
     time: int,
     pixel_on_pixel: bool,
+    has_error_bars: bool = False,
 ) -> Iterator[Progress | Measured]:
     """The labels mark tissue, which is followed through all frames. ``time`` is the displayed frame."""
     marked, note = _on_reference(registration, labels, on_template, time, pixel_on_pixel)
@@ -58,7 +61,7 @@ def measured(
             for layer, image in zip(layers, images, strict=True)
         ]
         for each in marked:
-            rows += label_rows(
+            found = label_rows(
                 each,
                 frame.deformation,
                 *map(joined_channels, zip(*masses, strict=True)),
@@ -69,6 +72,11 @@ def measured(
                 remark=remark_on(frame.fit, registration.flag),
                 covered=None if frame.load_covered is None else frame.load_covered(),
             )
+            if has_error_bars:
+                found = with_error_bars(
+                    found, each, frame.deformation, errors_in(frame, registration.options)
+                )
+            rows += found
     rows.sort(key=lambda row: (row.get("frame", 0), row["label"]))
     yield Measured(with_traces(rows, grid.seconds_per_frame), registration, note)
 

@@ -19,7 +19,9 @@ from ...workflows.colours import (
     MapScale,
     difference_limit,
     reach,
+    uncertainty_scale,
 )
+from ...workflows.error_bars import uncertain_length
 from ..layers.output_grid import OutputGrid
 from ..layers.snapshot import LayerSnapshot
 from .colours import colormap_of
@@ -28,6 +30,7 @@ from .outputs import LayerSpec
 from .pyramids import map_pyramid
 from .registered import FrameResult, Registration
 from .sides import Side
+from .uncertainty import errors_in
 
 COMPARISONS = ("overlay", "checkerboard", "morph", "flicker")
 
@@ -166,9 +169,17 @@ def _strain_energy(registration: Registration, time: int) -> MapContent:
     return _from_zero("strain energy", energy, "Elastic energy per volume", options.mu * LEAST_RANGE**2)
 
 
+def _uncertainty(registration: Registration, time: int) -> MapContent:
+    frame = registration.frames[time]
+    values = uncertain_length(errors_in(frame, registration.options), frame.deformation.spacing)
+    limit = reach(values, LEAST_RANGE * min(frame.deformation.spacing))
+    return "uncertainty", values, uncertainty_scale(registration.grid.unit_symbol), (0.0, limit)
+
+
 MAPS: dict[str, tuple[str, Callable[[Registration, int], MapContent]]] = {
     "jacobian": ("volume ratio (Jacobian) and folds", _jacobian),
     "displacement": ("length of the displacement", _displacement),
+    "uncertainty": ("uncertainty (takes a moment)", _uncertainty),
     "largest strain": ("largest principal strain", _principal_strain("largest", 0)),
     "smallest strain": ("smallest principal strain", _principal_strain("smallest", -1)),
     "shear": ("shear", _shear),

@@ -231,7 +231,7 @@ class InspectionWidget(Panel):
             )
             return
         with self.views.view.changed.blocked():
-            self.views.offer(frame, has_difference="difference" in self._layers())
+            self.views.offer(frame, registration.options, has_difference="difference" in self._layers())
         self._submit("findings", partial(inspecting.findings, registration, time), self._show_findings)
         self._draw_view()
 

@@ -24,6 +24,7 @@ from ..views import outputs
 from ..views.places import counted
 from ..views.registered import Registration
 from ..views.sides import Side, sides_in
+from ..views.uncertainty import has_uncertainty
 from .controls import SPACING, Menu, Text, button, named, row, set_shown
 from .docks import docked
 from .label_table import TITLE, LabelTable
@@ -58,7 +59,11 @@ class LayerActions(Container):
         self.measure_button = button(
             "Measure", "A table of each label's amount, volume ratio, displacement and strain.", self._measure
         )
-        self._measuring = row(self.drawn_on, self.measure_button)
+        self.error_bars = CheckBox(
+            text="±",
+            tooltip="Add error bars to the displacement and the strain. It takes nearly a run's time.",
+        )
+        self._measuring = row(self.drawn_on, self.error_bars, self.measure_button)
         rows = [row(self.target, self.pixel_on_pixel), self._measuring, row(self.way, self.apply_button)]
         super().__init__(widgets=[Text("Apply to a layer, or measure labels:"), *rows], labels=False)
         self.margins = (0, 0, 0, 0)
@@ -91,6 +96,7 @@ class LayerActions(Container):
         self.way.offer(ways_of(layer, self.drawn_on.value))
         self.apply_button.enabled = layer is not None
         set_shown(self._measuring, isinstance(layer, Labels))
+        set_shown(self.error_bars, _has_error_bars(registration))
         could = registration is not None and could_lie_pixel_on_pixel(layer, registration.grid)
         set_shown(self.pixel_on_pixel, could)
         if registration is not None and self._judged != (judged := (id(layer), registration.group, could)):
@@ -146,6 +152,7 @@ class LayerActions(Container):
             on_template,
             time,
             self.pixel_on_pixel.value,
+            self.error_bars.value and _has_error_bars(registration),
         )
         self._submit(
             "measure",
@@ -168,6 +175,12 @@ class LayerActions(Container):
             viewer.window.add_dock_widget(self.table, name=TITLE, area="bottom")
         (self.table.parentWidget() or self.table).show()
         self._status.say(f"The table has {counted(len(message.rows), 'row')}. {message.note}".strip())
+
+
+def _has_error_bars(registration: Registration | None) -> bool:
+    if registration is None or registration.is_large:
+        return False
+    return any(has_uncertainty(frame, registration.options) for frame in registration.frames.values())
 
 
 def _label_names(layer: Labels) -> dict[int, str]:

@@ -2,8 +2,10 @@
 
 from magicgui.widgets import CheckBox, Container, Label, Slider, SpinBox
 
+from ...options import Options
 from ..views.maps import COMPARISONS, MAPS
 from ..views.registered import FrameResult
+from ..views.uncertainty import has_uncertainty
 from .controls import SPACING, Menu, button, row, set_shown
 
 _VIEWS = {
@@ -53,9 +55,10 @@ class ViewForm(Container):
         self.view.changed.connect(self._offer_slider)
         self._offer_slider()
 
-    def offer(self, frame: FrameResult, *, has_difference: bool) -> None:
+    def offer(self, frame: FrameResult, options: Options, *, has_difference: bool) -> None:
         """Only the views that the registration has the data for."""
         absent = ["difference"] * (not has_difference)
+        absent += ["uncertainty"] * (not has_uncertainty(frame, options))
         if frame.load_input is None:
             absent += [*COMPARISONS, *["mass change"] * (frame.load_mass_change is None)]
         self.view.offer([(words, kind) for kind, words in _VIEWS.items() if kind not in absent], "jacobian")
