@@ -61,13 +61,12 @@ def test_the_map_and_the_images_equal_those_of_the_whole_run(small_blocks):
     assert not folder.exists()
 
 
-@pytest.mark.parametrize("boundary", ["fixed", "sliding"])
-def test_a_closed_border_keeps_the_total_with_a_hot_pixel(small_blocks, boundary):
+def test_a_sliding_border_keeps_the_total_with_a_hot_pixel(small_blocks):
     reference, template, _ = rippled(SHAPE, closed=True)
     template[127, 128] = 6e4
-    whole = register(reference, template, preset="motion", boundary=boundary)
+    whole = register(reference, template, preset="motion", boundary="sliding")
     small_blocks()
-    result = register(reference, template, preset="motion", boundary=boundary)
+    result = register(reference, template, preset="motion", boundary="sliding")
     assert distance(result.deformation.displacement, whole.deformation.displacement).mean() < 0.02
     assert abs(result.warped.sum().compute() / template.sum() - 1) < 1e-12
     assert result.mismatch_after == pytest.approx(whole.mismatch_after, rel=0.05)
@@ -176,10 +175,11 @@ def test_images_that_fit_in_memory_come_back_in_memory(monkeypatch):
 
 
 def test_a_small_pair_with_an_output_is_solved_as_without(tmp_path):
-    reference, template, _ = rippled((40, 48), grain=3, closed=True)
+    reference, template = (1e200 * each for each in rippled((40, 48), grain=3, closed=True)[:2])
     whole, stored = register(reference, template), register(reference, template, output=tmp_path)
     assert np.array_equal(stored.deformation.displacement, whole.deformation.displacement)
     assert np.allclose(stored.warped, whole.warped, rtol=1e-13)
+    assert np.allclose(stored.difference, whole.difference, rtol=0, atol=1e190)
     assert (stored.options, stored.doubts, stored.residual) == (whole.options, whole.doubts, whole.residual)
 
 

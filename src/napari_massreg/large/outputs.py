@@ -31,6 +31,7 @@ from .work import Work
 DTYPES = {"warped": "f8", "difference": "f4", "jacobian": "f4", "mass_change": "f4", "covered": "u1"}
 
 _OF_EACH_CHANNEL = ("warped", "difference", "mass_change")
+_SINGLE_RANGE = 1e25  # beyond it, a difference needs double precision
 _LOST_BY_ROUNDING = 1e-13
 _CONTEXT = {2: 64, 3: 12}  # pixels around a tile, over which `mass_change` may average
 
@@ -174,7 +175,8 @@ def written_outputs(
     """Write the images for the folder's deformation, and return the figures that count all pixels."""
     shape, channels, costs = inputs[0].shape, inputs[0].channels, work.costs
     tile, leading, images = tile_of(shape, channels), () if inputs[0].axis is None else (channels,), {}
-    for name, dtype in DTYPES.items():
+    fits_single = all(1 / _SINGLE_RANGE < unit < _SINGLE_RANGE for unit in inputs[0].units)
+    for name, dtype in (DTYPES if fits_single else DTYPES | {"difference": "f8"}).items():
         axes = leading if name in _OF_EACH_CHANNEL else ()
         images[name] = Multiscale.made(work.folder.image(name), axes, shape, dtype, tile)
     warped, kind = images["warped"], warp_kind(overview.options, overview.keeps_mass)

@@ -81,7 +81,7 @@ def block_doubts(figures: Outcome) -> Iterator[Doubt]:
         if len(places := figures.get(kind, ())):
             named = ", ".join(str(tuple(round(index) for index in place)) for place in places[:3])
             finding = (
-                f"In {len(places):,} of the {figures['blocks']:,} blocks, {what}: around the pixel {named}"
+                f"In {len(places):,} of {figures['blocks']:,} block(s), {what}: around the pixel {named}"
                 + (" and others." if len(places) > 3 else ".")
             )
             advice = "Check the result there by eye. Add landmarks, or mask out what has no counterpart."
