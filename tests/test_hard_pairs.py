@@ -1,13 +1,10 @@
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import ndimage
 from skimage import data
 
-from napari_massreg import Options, register
-from napari_massreg.exact.settings import DEFAULTS
-from napari_massreg.run import Run
+from napari_massreg import register
 from pairs import assert_trustworthy, blobs, finest, linear_iterations, smooth_motion, texture
 
 ROWS, COLUMNS = np.indices((64, 64))
@@ -103,15 +100,3 @@ def test_ordinary_pairs_reach_the_tightest_tolerance_in_few_iterations(load_pair
 def test_real_volumes(load_pair, name):
     reference, template, spacing = load_pair(name)
     assert_trustworthy(register(reference, template, spacing), template)
-
-
-@pytest.mark.slow
-def test_a_creeping_descent_is_followed_to_a_lower_energy(load_pair):
-    reference, *others = load_pair("fair_hands_2d")
-    # Rounding alone moves one run's energy by a per cent.
-    nudged = reference * (1 + 1e-6 * np.random.default_rng(0).normal(size=(4, *reference.shape)))
-
-    def energy(settings):
-        return sum(list(Run(each, *others, Options(), settings=settings))[-1].energy for each in nudged)
-
-    assert energy(DEFAULTS) < energy(replace(DEFAULTS, creep_after=100))

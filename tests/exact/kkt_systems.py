@@ -16,7 +16,7 @@ def linearised(grid, material, epsilon=1e-3, *, uniform=False, feasibility=False
     constraint = MassConstraint(grid, *(ndimage.gaussian_filter(image, 1) for image in images))
     u = oracles.random_displacement(grid, 0.6)
     value = constraint.evaluate(u)
-    thin = FoldPenalty(0.3, grid.from_cells(1.0)).at(value.cells).jacobian
+    thin = FoldPenalty(grid.from_cells(0.3), grid.from_cells(1.0)).at(value.cells).jacobian
     return KKTSystem(
         grid=grid,
         material=material,

@@ -13,15 +13,15 @@ PROBLEM = Problem(GRID, *moving_blobs(GRID.shape), Material(), prevent_folds=Tru
 SMOOTH = 0.01 * oracles.sampled(GRID, oracles.wave, oracles.wave)
 
 
-def search(step, least_at, forbid_folds=False, line_search=None):
+def search(step, least_at, most_folds=np.inf, line_search=None, correct=None):
     """Along a parabola whose minimum is at the length ``least_at``."""
 
-    def merit(iterate, length):
+    def merit(iterate):
         return (np.vdot(iterate.u, step) / np.vdot(step, step) - least_at) ** 2
 
     start = PROBLEM.at(GRID.zeros(2))
     return (line_search or LineSearch(PROBLEM)).along(
-        start, step, GRID.zeros(), merit, -2 * least_at, forbid_folds
+        start, step, GRID.zeros(), merit, -2 * least_at, most_folds, correct
     )
 
 
@@ -47,7 +47,7 @@ def test_a_step_that_does_not_descend_is_not_taken(least_at):
 
 def test_the_test_for_foldings_shortens_a_step_that_the_merit_accepts():
     folded, whole = search(spike(3), 1)
-    unfolded, shortened = search(spike(3), 1, forbid_folds=True)
+    unfolded, shortened = search(spike(3), 1, most_folds=0)
     assert (whole, shortened) == (1, 0.25)
     assert folded.folded_cells > unfolded.folded_cells == 0
 
@@ -66,7 +66,14 @@ def test_a_step_that_ran_into_the_fold_penalty_is_damped_there_although_c_was_pr
     problem = Problem(GRID, *moving_blobs(GRID.shape), Material(), prevent_folds=True)
     start, line_search = problem.refit_fold_penalty(problem.at(GRID.zeros(2))), LineSearch(problem)
     change = problem.at(spike(3)).constraint.residual - start.constraint.residual
-    line_search.along(start, spike(3), change, lambda iterate, length: length, -1.0, forbid_folds=False)
+    line_search.along(start, spike(3), change, lambda iterate: iterate.u.max(), -1.0, np.inf, lambda *_: None)
     damping = GRID.cells(line_search.damping)
     assert damping[6, 7]
     assert np.count_nonzero(damping) == np.count_nonzero(damping[4:8, 5:10])
+
+
+@pytest.mark.parametrize(("share", "expected"), [(0.3, (0.3, 1)), (2, (0.5, 0.5))])
+def test_a_correction_is_taken_only_if_it_lowers_the_merit(share, expected):
+    iterate, length = search(SMOOTH, 0.3, correct=lambda *_: PROBLEM.at(share * SMOOTH))
+    assert length == expected[1]
+    np.testing.assert_array_equal(iterate.u, expected[0] * SMOOTH)

@@ -1,12 +1,11 @@
 from itertools import groupby
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from exact.model.oracles import assert_close
 from napari_massreg.core.grid import Grid
-from napari_massreg.exact import multilevel
+from napari_massreg.exact import continuation, multilevel
 from napari_massreg.exact.model.material import Material
 from napari_massreg.exact.sqp import Sqp, StoppingCriteria
 from napari_massreg.exact.transfer import interpolate_cells, resize_displacement
@@ -27,7 +26,7 @@ def test_the_pyramid_is_as_deep_as_asked_where_the_image_allows(levels, sizes):
 
 def test_levels_run_from_coarse_to_fine_and_only_the_finest_meets_the_tolerance():
     by_level = [list(group) for _, group in groupby(solve(), lambda each: each.level)]
-    assert [level[0].problem.grid for level in by_level] == GRIDS[::-1]
+    assert [level[0].grid for level in by_level] == GRIDS[::-1]
     for level in by_level:
         assert [each.number for each in level] == list(range(1, len(level) + 1))
         assert level[-1].iteration.converged
@@ -41,23 +40,12 @@ def test_a_level_starts_from_the_displacement_and_the_multiplier_below_it(monkey
         starts[problem.grid] = start
         return Sqp(problem, solver, criteria, start, *others)
 
-    monkeypatch.setattr(multilevel, "Sqp", recording)
-    ends = {each.problem.grid: each.iteration for each in solve()}
+    monkeypatch.setattr(continuation, "Sqp", recording)
+    ends = {each.grid: each.iteration for each in solve()}
     fine, coarse = GRIDS[:2]
     assert_close(starts[fine].u, resize_displacement(ends[coarse].iterate.u, coarse, fine), 1e-12)
     assert_close(starts[fine].multiplier, interpolate_cells(ends[coarse].multiplier, coarse, fine), 1e-12)
     assert np.corrcoef(starts[fine].multiplier, ends[fine].multiplier)[0, 1] > 0.7
-
-
-def test_a_tangled_level_starts_again_without_shortcuts_and_within_its_iterations(monkeypatch):
-    def tangling(problem, solver, criteria, start, *others):
-        folded = 99 if problem.settings.momentum else 0
-        return [Mock(iterate=Mock(folded_cells=folded), stalled=False)] * criteria.max_iterations
-
-    monkeypatch.setattr(multilevel, "Sqp", tangling)
-    steps = list(multilevel.solve(GRIDS[:1], moving_blobs(GRIDS[0].shape), Material(), True, CRITERIA))
-    assert [each.iteration.iterate.folded_cells for each in steps] == [99] * 12 + [0] * 88
-    assert steps[-1].number == 100
 
 
 def test_a_coarse_image_keeps_the_mean_and_stays_positive():

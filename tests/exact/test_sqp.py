@@ -60,7 +60,7 @@ def test_directions_that_climb_stall_the_run():
             direction = super().solve(system, forcing)
             return replace(direction, u=-direction.u)
 
-    settings = replace(DEFAULTS, most_failures=3)
+    settings = replace(DEFAULTS, most_failures=3, relaxation_sweeps=0)  # relaxation would descend by itself
     _, iterations = run(StoppingCriteria(1e-3, 1e-3, 0.0, 100), Backwards(GRID, MATERIAL), settings)
     assert [(each.step_length, each.stalled) for each in iterations] == [(0, False), (0, False), (0, True)]
 

@@ -38,7 +38,7 @@ def without_undershoot(density: np.ndarray) -> np.ndarray:
 class SplineImage:
     def __init__(self, grid: Grid, image: np.ndarray) -> None:
         self._grid = grid
-        self._coefficients = np.pad(spline_coefficients(image), _MARGIN, mode="symmetric")
+        self.coefficients = np.pad(spline_coefficients(image), _MARGIN, mode="symmetric")
 
     def at_displaced_centres(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and the gradient at φ of each cell's centre, eq. (27) and (28)."""
@@ -46,7 +46,7 @@ class SplineImage:
         value, gradient = grid.zeros(), grid.zeros(grid.ndim, dtype=np.float32)
         sample = _sample_2d if grid.ndim == 2 else _sample_3d
         cost = 4**grid.ndim * grid.cell_count / grid.shape[0]
-        parallel_for(sample, 0, grid.shape[0], cost, self._coefficients, grid.strides, u, value, gradient)
+        parallel_for(sample, 0, grid.shape[0], cost, self.coefficients, grid.strides, u, value, gradient)
         return value, gradient
 
 

@@ -7,6 +7,9 @@ from scipy import ndimage
 
 from .problem import Iterate, Problem
 
+# From a trial, the c that was predicted for it, and the gain that was expected, to a better trial if any.
+Correction = Callable[[Iterate, np.ndarray, float], Iterate | None]
+
 
 class LineSearch:
     """Armijo backtracking, eq. (15), with the test for foldings, eq. (17).
@@ -23,23 +26,26 @@ class LineSearch:
         start: Iterate,
         step: np.ndarray,
         predicted_change: np.ndarray,
-        merit: Callable[[Iterate, float], float],
+        merit: Callable[[Iterate], float],
         slope: float,
-        forbid_folds: bool,
+        most_folds: float,
+        correct: Correction | None = None,
     ) -> tuple[Iterate, float]:
         """The new iterate and the step's length τ, which is 0 if no step passes."""
-        level, length, settings = merit(start, 0.0), 1.0, self._settings
+        level, length, settings = merit(start), 1.0, self._settings
         while length >= settings.shortest_step and np.isfinite(slope):
             trial = self._problem.at(start.u + length * step)
-            decreases = merit(trial, length) <= level + settings.armijo * length * min(slope, 0)
-            if decreases and not (forbid_folds and trial.folded_cells):
+            value, predicted = merit(trial), start.constraint.residual + length * predicted_change
+            corrected = correct(trial, predicted, -length * slope) if correct else None
+            if corrected and (lower := merit(corrected)) < value:
+                trial, value = corrected, lower
+            if value <= level + settings.armijo * length * min(slope, 0) and trial.folded_cells <= most_folds:
                 if length == 1:
                     self.damping *= 0.5 * (self.damping > settings.damping_range[0])
                 return trial, length
             if length == 1:
-                error = abs(trial.constraint.residual - start.constraint.residual - predicted_change)
-                wrong = error > settings.badly_predicted * start.residual
-                if not forbid_folds:  # a feasibility step's merit has no penalty
+                wrong = abs(trial.constraint.residual - predicted) > settings.badly_predicted * start.residual
+                if correct:  # a feasibility step's merit has no penalty
                     rise = trial.penalty_by_cell() - start.penalty_by_cell()
                     wrong |= rise > settings.badly_penalised * abs(slope)
                 self._damp_around(wrong)

@@ -25,6 +25,5 @@ class Momentum:
         if previous is None or not self._settings.momentum or iterate.residual > self._settings.calm_residual:
             return iterate
         ahead = self._problem.at(iterate.u + self._settings.momentum * (iterate.u - previous))
-        factor, allowance = self._settings.most_new_folds
-        tangles = ahead.folded_cells > factor * iterate.folded_cells + allowance
+        tangles = ahead.folded_cells > self._problem.most_folds_after(iterate)
         return ahead if merit(ahead) < merit(iterate) and not tangles else iterate

@@ -1,8 +1,8 @@
 """Solve from coarse to fine, prolonging the displacement and the multiplier: the paper's Algorithm 2."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import islice
 
 import numpy as np
 from scipy import ndimage
@@ -10,14 +10,12 @@ from scipy import ndimage
 from ..core.grid import Grid
 from ..core.pyramid import average_image, coarser_grids
 from ..core.spline_image import without_undershoot
+from .continuation import Level, lifted_iterations, struggles
 from .linear import solver_factory
-from .linear.coarse_schur import CoarseSchurCorrection
-from .linear.matrix_free import MatrixFreeSolver
-from .linear.system import LinearSolver, SolverFactory
+from .linear.system import SolverFactory
 from .model.material import Material
-from .problem import Problem
 from .settings import DEFAULTS, SolverSettings
-from .sqp import Iteration, Sqp, StartingPoint, StoppingCriteria
+from .sqp import Iteration, StartingPoint, StoppingCriteria
 from .transfer import interpolate_cells, resize_displacement
 
 
@@ -27,8 +25,9 @@ class LevelIteration:
 
     level: int
     number: int
-    problem: Problem
+    grid: Grid
     iteration: Iteration
+    lifted: bool  # of the second attempt, by continuation
 
 
 def pyramid(grid: Grid, levels: int | None, settings: SolverSettings = DEFAULTS) -> list[Grid]:
@@ -49,50 +48,38 @@ def solve(
     """Yield every iteration. ``start`` lives on the coarsest of ``grids``."""
     make_solver = make_solver or solver_factory("fast", not criteria.regularisation, settings)
     start = start or StartingPoint(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), settings.first_epsilon)
-    for level, grid in reversed(list(enumerate(grids))):
-        reference, template = (
-            (coarse_image(image, grids[0], grid, settings) for image in densities) if level else densities
-        )
-        own_settings = settings
-        if level and grid.cell_count <= settings.small_grid:
-            own_settings = replace(settings, descent_iterations=settings.coarse_descent_iterations)
-        pose = partial(Problem, grid, reference, template, material, prevent_folds)
-        own_criteria = _coarse_criteria(criteria, reference, densities[0], settings) if level else criteria
-        solver = make_solver(grid, material)
-        has_slow_modes = isinstance(solver, MatrixFreeSolver) and not criteria.regularisation
-        coarse_schur = CoarseSchurCorrection(grid, reference, material, settings) if has_slow_modes else None
-        iterations = _solve_level(pose, own_settings, solver, own_criteria, start, coarse_schur)
-        for number, (problem, last) in enumerate(iterations, 1):
-            yield LevelIteration(level, number, problem, last)
+
+    def posed(level: int) -> Level:
+        grid, (reference, template), own_criteria, own_settings = grids[level], densities, criteria, settings
         if level:
-            finer = grids[level - 1]
-            u = resize_displacement(last.iterate.u, grid, finer, material.interpolation_order)
-            start = StartingPoint(u, interpolate_cells(last.multiplier, grid, finer), settings.first_epsilon)
+            reference, template = (coarse_image(image, grids[0], grid, settings) for image in densities)
+            own_criteria = _coarse_criteria(criteria, reference, densities[0], settings)
+            if grid.cell_count <= settings.small_grid:
+                own_settings = replace(settings, descent_iterations=settings.coarse_descent_iterations)
+        solver = make_solver(grid, material)
+        return Level(grid, reference, template, material, prevent_folds, solver, own_criteria, own_settings)
 
+    counts = [0] * len(grids)
 
-def _solve_level(
-    pose: Callable[[SolverSettings], Problem],
-    settings: SolverSettings,
-    solver: LinearSolver,
-    criteria: StoppingCriteria,
-    start: StartingPoint,
-    coarse_schur: CoarseSchurCorrection | None,
-) -> Iterator[tuple[Problem, Iteration]]:
-    """Run the SQP. If its shortcuts tangle the grid, spend the remaining iterations on a run without them."""
-    problem, folded = pose(settings), []
-    for iteration in Sqp(problem, solver, criteria, start, coarse_schur):
-        yield problem, iteration
-        folded.append(iteration.iterate.folded_cells)
-        tangled = folded[-1] > max(settings.tangled_cells, max(folded[:3]) / 2)
-        has_time = settings.tangled_after <= len(folded) <= criteria.max_iterations / 2
-        if problem.prevent_folds and tangled and has_time and not iteration.stalled:
-            break
-    else:
-        return
-    problem = pose(settings.without_shortcuts())
-    remaining = replace(criteria, max_iterations=criteria.max_iterations - len(folded))
-    for iteration in Sqp(problem, solver, remaining, start, coarse_schur):
-        yield problem, iteration
+    def attempt(start: StartingPoint, lifted: bool) -> Generator[LevelIteration, None, bool]:
+        """Whether it came to an end, rather than being given up."""
+        for level, grid in reversed(list(enumerate(grids))):
+            own = posed(level)
+            iterations = lifted_iterations(own, start, finest=not level) if lifted else own.sqp(start)
+            for last in islice(iterations, criteria.max_iterations - (0 if level else counts[0])):
+                counts[level] += 1
+                yield LevelIteration(level, counts[level], grid, last, lifted)
+                if not lifted and struggles(own, counts[level], last):
+                    return False
+            if level:
+                finer = grids[level - 1]
+                u = resize_displacement(last.iterate.u, grid, finer, material.interpolation_order)
+                multiplier = interpolate_cells(last.multiplier, grid, finer)
+                start = StartingPoint(u, multiplier, settings.first_epsilon)
+        return True
+
+    if not (yield from attempt(start, lifted=False)):
+        yield from attempt(start, lifted=True)
 
 
 def _coarse_criteria(

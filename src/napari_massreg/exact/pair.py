@@ -13,7 +13,7 @@ from ..core.pair import Masses
 from ..deformation import Deformation, from_faces
 from ..options import Options
 from ..result import Record, Result, Status
-from ..update import Solution, Update
+from ..update import Solution, Update, as_part
 from . import multilevel
 from .densities import as_densities
 from .linear import solver_factory
@@ -87,12 +87,16 @@ class SqpRun:
 
     def __iter__(self) -> Iterator[Update]:
         best: _Snapshot | None = None
+        given_up_at = 0.0  # the progress from which a second attempt goes on
         for stage in self._prepare():
             latest = self._snapshot(stage)
             best = self._better(best or latest, latest, stage)
             status = self._status(stage, best.must_unfold)
             shown = latest if status is Status.UNFINISHED else best
-            yield Update(latest.record, status, self._progress(stage), partial(self._solution, shown))
+            update = Update(latest.record, status, self._progress(stage), partial(self._solution, shown))
+            if not stage.lifted:
+                given_up_at = update.progress
+            yield as_part(update, given_up_at, 1) if stage.lifted else update
 
     def _snapshot(self, stage: LevelIteration) -> _Snapshot:
         last, record = stage.iteration, self._record(stage)
@@ -130,14 +134,13 @@ class SqpRun:
         return float(done / work.sum())
 
     def _record(self, stage: LevelIteration) -> Record:
-        last, problem = stage.iteration, stage.problem
-        iterate = last.iterate
+        last, iterate = stage.iteration, stage.iteration.iterate
         return Record(
             level=stage.level,
             iteration=stage.number,
-            shape=problem.grid.shape,
+            shape=stage.grid.shape,
             residual=iterate.residual,
-            energy=self._options.mu * problem.grid.cell_volume * iterate.elastic_energy,
+            energy=self._options.mu * stage.grid.cell_volume * iterate.elastic_energy,
             linear_iterations=last.linear_iterations,
             step_length=last.step_length,
             folded_cells=iterate.folded_cells,

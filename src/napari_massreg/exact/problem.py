@@ -83,8 +83,9 @@ class Problem:
         self.grid, self.material, self.prevent_folds, self.settings = grid, material, prevent_folds, settings
         self.constraint = MassConstraint(grid, reference, template)
         self._boost = grid.from_cells(float(prevent_folds), np.float32)
-        self._folds = FoldPenalty(settings.fold_threshold, grid.zeros(dtype=np.float32), settings.fold_margin)
-        self._material_terms, self._penalties = material.terms(grid), [self._folds]
+        threshold = np.full(grid.size, settings.fold_threshold)
+        self.folds = FoldPenalty(threshold, grid.zeros(dtype=np.float32), settings.fold_margin)
+        self._material_terms, self._penalties = material.terms(grid), [self.folds]
 
     def at(self, u: np.ndarray) -> Iterate:
         value = self.constraint.evaluate(u)
@@ -92,23 +93,32 @@ class Problem:
             value, tuple(term.at(value.cells) for term in self._material_terms), self._penalties_at(value)
         )
 
+    def most_folds_after(self, iterate: Iterate) -> float:
+        """The folded cells that a descent step may leave. Many more at once can tangle for good."""
+        factor, count = self.settings.most_new_folds
+        return factor * iterate.folded_cells + count if self.prevent_folds else np.inf
+
     def refit_fold_penalty(self, iterate: Iterate, stuck: bool = False) -> Iterate:
         """Scale the fold penalty to the volume that each cell heads for, and stiffen it where it gives way.
 
-        A penalty that is no stiffer than needed costs little energy, and does not ambush the next step.
+        A penalty that is no stiffer than needed costs little energy, and does not ambush the next step. A
+        stiffer one begins nearer to the fold: a cell has too few unknowns to hold all its simplices at θ.
         """
-        value, cells, settings = iterate.constraint, iterate.constraint.cells, self.settings
-        at_risk = cells.smallest < settings.fold_risk * cells.volume
-        self._boost[at_risk & (self._boost < settings.most_fold_boost)] *= 2
-        if stuck:
-            self._boost[iterate.folded & (self._boost < settings.most_fold_boost_if_stuck)] *= (
-                settings.fold_boost_if_stuck
-            )
+        value, cells, settings, folds = (
+            iterate.constraint,
+            iterate.constraint.cells,
+            self.settings,
+            self.folds,
+        )
+        at_risk = np.flatnonzero(cells.smallest < settings.fold_risk * folds.threshold * cells.volume)
+        growth = np.where(stuck & iterate.folded[at_risk], settings.fold_boost_if_stuck, 2)
+        self._boost[at_risk] = boost = np.minimum(growth * self._boost[at_risk], settings.most_fold_boost)
+        folds.threshold[at_risk] = settings.fold_threshold * np.maximum(boost, 1) ** -settings.fold_narrowing
         volume = self.constraint.reference / np.maximum(value.template, 1e-9)
         np.divide(
             settings.fold_stiffness * self.material.stiffness(self.grid) * self._boost,
-            np.clip(volume, *settings.fold_volume_range) ** 2,
-            out=self._folds.stiffness,
+            np.clip(volume, *settings.fold_volume_range),
+            out=folds.stiffness,
         )
         return replace(iterate, penalties=self._penalties_at(value))
 

@@ -1,6 +1,6 @@
 """The solver's tuned constants, each with its reason. None of them changes what counts as a match."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -9,9 +9,6 @@ class SolverSettings:
     max_iterations: int = 100  # on a level; hard pairs need 15 to 40
     stationarity: float = 0.003  # share of the energy in flux; beyond it, steps gain less than 1% in all
     regularised_stationarity: float = 0.001  # with α the descent is the whole solve, so it goes further
-    creep: float = 0.1  # of the stationarity; a long descent goes on while each step gains more than this
-    creep_after: int = 10  # steps; only hard pairs take so many
-    creep_steps: int = 4  # over which the gain is taken; single ones are erratic
     small_grid: int = 20_000  # cells; on a larger grid, such patience would double the time
     negligible_energy: float = 1e-14  # for each cell; identical images have only rounding to lose
     most_failures: int = 4  # line searches in a row; each has damped the next step, in vain
@@ -39,6 +36,7 @@ class SolverSettings:
     slow_shrink: float = 1.2  # below `slow_below`, where each shrink shortens the steps
     slow_below: float = 4e-3
     least_epsilon: float = 1e-6  # single precision resolves no stiffer penalty
+    epsilon_memory: float = 0.6  # the last step's weight in a geometric mean of each cell's scale
     feasibility_epsilon: float = 1e-8  # only keeps the system regular
     high_pressure: float = (
         6.0  # in units of μ; beyond it, a soft constraint lets a cell blow up like a cavity
@@ -57,16 +55,33 @@ class SolverSettings:
     calm_residual: float = 0.5  # of the peak; with a larger c the steps are wild, and momentum feeds them
     momentum_after: int = 3  # steps; an ordinary level is done by then
     momentum_epsilon: float = 2.0  # judges the extrapolation; so soft, as the next step removes its c cheaply
-    most_new_folds: tuple[int, int] = (2, 10)  # as a factor and a count; more may tangle for good
 
-    # A level that is tangled after so many steps starts again without shortcuts
-    tangled_after: int = 12  # folds peak in the first steps, and are few by now
-    tangled_cells: int = 30  # fewer folded cells than this, or than half their early peak, still open
+    # Continuation: if a level stays folded, all start again with a constant added to both densities
+    tangled_after: int = 10  # steps; folds peak in the first ones, and are gone or few by now
+    tangled_share: float = 2e-4  # of the cells; fewer folds still open by themselves
+    lifts: tuple[float, ...] = (
+        0.1,
+        0.074,
+        0.053,
+        0.037,
+        0.023,
+        0.013,
+        0.004,
+    )  # each darkens black by a fifth
+    stage_steps: int = 4  # at most; a stage only has to stay near the path
+    stage_folds: int = 20  # a stage ends with a full step that leaves no more
+
+    # Relaxation
+    relax_from: float = 0.1  # of a step's expected gain; smaller losses are left to the next step
+    relaxed_share: tuple[float, float] = (
+        0.03,
+        0.002,
+    )  # of the cells in 2D and 3D; more costs as much as a step
+    least_relaxation_gain: float = 0.1  # of the stiffness, for one unknown
+    relaxation_sweeps: int = 8  # by then, what is left is too smooth for them
 
     # Line search
     armijo: float = 1e-4  # η in eq. (15), the usual value
-    error_epsilon: float = 0.1  # the least ε for the error of the linearisation, which the next step removes
-    lenient_steps: int = 12  # for which that holds; later, a strict decrease rules out cycles
     shortest_step: float = 1e-3  # a shorter one shows a wrong direction
     trusted_step: float = 0.2  # after a shorter one, the step's multiplier is not believed
     badly_predicted: float = 0.3  # of the residual; a cell whose c missed the prediction by more is damped
@@ -77,13 +92,14 @@ class SolverSettings:
 
     # Fold penalty
     fold_threshold: float = 0.3  # θ; smooth maps stay above it, so they cost nothing
-    fold_margin: float = 0.25  # simplices this near θ stiffen W, or a step would hit the penalty unwarned
-    fold_stiffness: float = 4.0  # a stiffer start would cut steps short
-    fold_risk: float = 0.1  # a cell with a simplex below this share of its volume is stiffened
-    most_fold_boost: float = 1e2  # enough for all but tangles, and the linear solves stay quick
+    fold_margin: float = 0.8  # of θ; simplices so near stiffen W, or a step would hit the penalty unwarned
+    fold_stiffness: float = 10.0  # a stiffer start would cut steps short
+    fold_risk: float = 1 / 3  # of θ; a cell with a thinner simplex is stiffened
+    fold_narrowing: float = 0.3  # θ falls with this power of the stiffening
+    most_new_folds: tuple[float, int] = (1.5, 50)  # in one step, as a factor and a count
+    most_fold_boost: float = 1e5  # single precision resolves no stiffer penalty
     fold_boost_if_stuck: float = 8.0  # in each step; doubling would leave the last folds for ten more
-    most_fold_boost_if_stuck: float = 1e6  # for a fold that outlasts the descent
-    fold_volume_range: tuple[float, float] = (0.03, 100.0)  # the penalty scales with 1/V², within reason
+    fold_volume_range: tuple[float, float] = (0.03, 100.0)  # the penalty scales with 1/V, within reason
 
     # Linear solver
     direct_flops: float = 5e7  # up to here, a banded factorisation beats the iteration
@@ -113,10 +129,6 @@ class SolverSettings:
     schur_weight: float = (
         5.0  # in the merit function; a multiplier update then leaves a sixth of a smooth error
     )
-
-    def without_shortcuts(self) -> "SolverSettings":
-        """No momentum, a strict line search and long solves: slower, and less prone to tangles."""
-        return replace(self, momentum=0.0, lenient_steps=0, descent_iterations=self.most_linear_iterations)
 
 
 DEFAULTS = SolverSettings()

@@ -16,6 +16,8 @@ import numpy as np
 from .line_search import LineSearch
 from .linear.coarse_schur import CoarseSchurCorrection
 from .linear.system import Direction, KKTSystem, LinearSolver
+from .merit import AugmentedLagrangian
+from .model.constraint import MassConstraint
 from .model.stencil import CellOperator
 from .momentum import Momentum
 from .problem import Iterate, Problem
@@ -66,21 +68,30 @@ class Sqp:
         self._stabilisation, self._momentum = Stabilisation(problem, start.epsilon_scale), Momentum(problem)
         self._rows: np.ndarray | None = None
         self._stationary, self._descent_steps, self._feasibility_steps = False, 0, 0
-        self._lagrangians: list[float] = []  # after each trusted descent step
+        self._failures = 0  # line searches in a row
 
     def __iter__(self) -> Iterator[Iteration]:
-        failures = 0
         for _ in range(self._criteria.max_iterations):
-            linear_iterations, length = (
-                self._feasibility_step() if self._may_finish() else self._descent_step()
-            )
-            feasible = float(abs(self._constraint_residual()).max()) <= self._criteria.tolerance
-            converged = feasible and self._may_finish()
-            failures = 0 if length else failures + 1
-            stalled = failures >= self._settings.most_failures and not converged
-            yield Iteration(self._iterate, self._multiplier, linear_iterations, length, converged, stalled)
-            if converged or stalled:
+            yield (last := self.step())
+            if last.converged or last.stalled:
                 return
+
+    def step(self) -> Iteration:
+        linear_iterations, length = self._feasibility_step() if self._may_finish() else self._descent_step()
+        feasible = float(abs(self._constraint_residual()).max()) <= self._criteria.tolerance
+        converged = feasible and self._may_finish()
+        self._failures = 0 if length else self._failures + 1
+        stalled = self._failures >= self._settings.most_failures and not converged
+        return Iteration(self._iterate, self._multiplier, linear_iterations, length, converged, stalled)
+
+    def change_constraint(
+        self, constraint: MassConstraint, coarse_schur: CoarseSchurCorrection | None
+    ) -> None:
+        """Go on from here with slightly different images."""
+        self._problem.constraint, self._coarse_schur = constraint, coarse_schur
+        self._iterate = self._problem.refit_fold_penalty(self._problem.at(self._iterate.u))
+        self._stabilisation.scale = max(self._stabilisation.scale, self._settings.restart_epsilon)
+        self._stationary, self._failures = False, 0
 
     def _may_finish(self) -> bool:
         return self._stationary and not (self._problem.prevent_folds and self._iterate.folded_cells)
@@ -94,39 +105,28 @@ class Sqp:
         start, jacobian, settings = self._iterate, self._linearise(), self._settings
         stabilisation = self._stabilisation.scale * self._stabilisation.unit
         epsilon = stabilisation + self._criteria.regularisation
-        lenient = settings.error_epsilon > self._stabilisation.scale
-        lenient &= self._descent_steps <= settings.lenient_steps
         shift = stabilisation * self._multiplier_estimate
+        merit = AugmentedLagrangian(self._problem, epsilon, shift, self._coarse_schur)
 
-        def merit(iterate: Iterate, length: float) -> float:  # eq. (16)
-            c, shifted = iterate.constraint.residual, iterate.constraint.residual + shift
-            penalty = np.vdot(shifted, shifted / epsilon) + np.vdot(c, self._coarse_penalty_gradient(c))
-            if length and lenient:
-                # At full price, this error would cut good steps short: the Maratos effect.
-                error = c - start.constraint.residual - length * change
-                penalty -= np.vdot(error, error / epsilon - error / self._epsilon(settings.error_epsilon))
-            return iterate.objective + float(penalty) / 2
-
-        # Steps 1 and 2: set up and solve eq. (14).
+        # Step 1: set up eq. (14).
         c, gradient = start.constraint.residual, start.objective_gradient()
-        coarse, constraint_force = self._coarse_penalty_gradient(c), np.zeros(gradient.shape, np.float32)
-        jacobian.add_transposed(
-            self._projected(self._multiplier + coarse).astype(np.float32), constraint_force
+        smooth, reaction = merit.smooth_part(c), np.zeros(gradient.shape, np.float32)
+        jacobian.add_transposed(self._projected(self._multiplier + smooth).astype(np.float32), reaction)
+        system = replace(
+            self._system(jacobian, epsilon, -(gradient + reaction), c + shift - epsilon * self._multiplier),
+            energy_accuracy=settings.descent_accuracy * self._criteria.stationarity * start.energy or np.inf,
+            most_iterations=self._iteration_limit(),
         )
-        residual = c + shift - epsilon * self._multiplier
-        system = self._system(jacobian, epsilon, -(gradient + constraint_force), residual)
-        accuracy = settings.descent_accuracy * self._criteria.stationarity * start.energy or np.inf
-        system = replace(system, energy_accuracy=accuracy, most_iterations=self._iteration_limit())
+        # Step 2: solve it approximately.
         direction, change = self._solve(system, settings.descent_forcing)
-
-        # Step 3. A fold on the way is left to the penalty: refusing it would let one cell jam the image.
-        slope = float(np.vdot(gradient, direction.u) + np.vdot((c + shift) / epsilon + coarse, change))
+        # Step 3: search along the step. Refusing every fold would let one cell jam the image.
+        slope = float(np.vdot(gradient, direction.u) + np.vdot((c + shift) / epsilon + smooth, change))
         self._iterate, length = self._line_search.along(
-            start, direction.u, change, merit, slope, forbid_folds=False
+            start, direction.u, change, merit, slope, self._problem.most_folds_after(start), merit.corrected
         )
-        # Step 4.
+        # Step 4: update the multiplier, and with it the merit function.
         if length:
-            update = direction.multiplier + coarse + self._coarse_penalty_gradient(change)
+            update = direction.multiplier + smooth + merit.smooth_part(change)
             if direction.iterations >= system.most_iterations:
                 update = self._stabilisation.safeguarded(update, start)
             self._multiplier = self._multiplier + length * update
@@ -167,29 +167,13 @@ class Sqp:
             self._stationary = abs(slope) <= 0.1 * allowed
             return
         step_energy = self._iterate.energy_of(step)
-        owed = float(np.vdot(self._multiplier, self._constraint_residual()))
-        self._lagrangians.append(self._iterate.energy + owed)
-        feasibility_cost = abs(owed)
-        creep = self._creep(allowed)
-        self._stationary = step_energy + feasibility_cost / 2 <= allowed and not creep
+        feasibility_cost = abs(float(np.vdot(self._multiplier, self._constraint_residual())))
+        self._stationary = step_energy + feasibility_cost / 2 <= allowed
         self._multiplier_estimate = self._multiplier
         # A soft constraint allows long steps and cheap solves, so it stays soft while it keeps up.
         lags = feasibility_cost >= step_energy or step_energy <= allowed
-        if length == 1 and lags and feasibility_cost >= creep:
+        if length == 1 and lags:
             self._stabilisation.shrink()
-
-    def _creep(self, allowed: float) -> float:
-        """What two steps gain, if a long descent still gains by steps that look stationary."""
-        settings, values = self._settings, self._lagrangians
-        # With a large λ every descent creeps, and for long.
-        affordable = (
-            self._grid.cell_count <= settings.small_grid
-            and self._problem.material.lam < settings.most_bulk_ratio
-        )
-        if not affordable or len(values) <= max(settings.creep_after, settings.creep_steps):
-            return 0.0
-        gain = (values[-1 - settings.creep_steps] - values[-1]) / settings.creep_steps
-        return 2 * gain if gain > settings.creep * allowed else 0.0
 
     def _feasibility_step(self) -> tuple[int, float]:
         """Eq. (14) without its force: the least change that removes the linearised residual."""
@@ -212,12 +196,12 @@ class Sqp:
         )
         target = regularisation * (self._multiplier + direction.multiplier)
 
-        def merit(iterate: Iterate, length: float) -> float:
+        def merit(iterate: Iterate) -> float:
             return float(np.square(iterate.constraint.residual - target).sum())
 
         slope = 2 * float(np.vdot(start.constraint.residual - target, change))
         self._iterate, length = self._line_search.along(
-            start, direction.u, change, merit, slope, forbid_folds=self._problem.prevent_folds
+            start, direction.u, change, merit, slope, most_folds=0 if self._problem.prevent_folds else np.inf
         )
         if regularisation and length:
             self._multiplier = self._multiplier + length * direction.multiplier
@@ -227,13 +211,6 @@ class Sqp:
             self._stabilisation.shrink()
             self._iterate = self._problem.refit_fold_penalty(self._iterate)
         return direction.iterations, length
-
-    def _coarse_penalty_gradient(self, residual: np.ndarray) -> np.ndarray:
-        """The derivative by c of the merit function's extra penalty on smooth residuals."""
-        gradient = self._grid.zeros(dtype=np.float32)
-        if self._coarse_schur:
-            self._coarse_schur.add_penalty_gradient(residual.astype(np.float32), gradient)
-        return gradient
 
     def _linearise(self) -> CellOperator:
         """B at the iterate, with ε fitted to it."""

@@ -23,7 +23,9 @@ class Stabilisation:
         pressure = abs(multiplier * value.template) / self._stiffness
         severity = np.maximum(volume, 1 / np.sqrt(volume))
         severity *= np.maximum(pressure / self._settings.high_pressure, 1)
-        self.unit = (jacobian.squared_norms / (4 * severity) + _LEAST_NORM) / self._stiffness
+        unit = (jacobian.squared_norms / (4 * severity) + _LEAST_NORM) / self._stiffness
+        # A row's norm leaps when its cell crosses an edge, and a merit function that leaps with it can cycle.
+        self.unit = unit * (self.unit / unit) ** self._settings.epsilon_memory if len(self.unit) else unit
 
     def safeguarded(self, update: np.ndarray, iterate: Iterate) -> np.ndarray:
         """Bound the multiplier's update. What a short solve left of c enters it divided by ε.

@@ -105,7 +105,7 @@ def test_coarse_schur_predicts_the_pressure_that_moves_mass_across_a_texture():
     image = 0.1 + texture(grid.shape)
     constraint = MassConstraint(grid, image, image)
     value = constraint.evaluate(grid.zeros(2))
-    thin = FoldPenalty(0.3, grid.zeros()).at(value.cells).jacobian
+    thin = FoldPenalty(grid.from_cells(0.3), grid.zeros()).at(value.cells).jacobian
     tilt = grid.from_cells(np.linspace(-1, 1, 384))
     system = KKTSystem(
         grid,

@@ -10,7 +10,7 @@ from napari_massreg.exact.model.folds import FoldPenalty
 from napari_massreg.exact.model.stencil import SparseRows
 
 QUADRATIC = {"elasticity": lambda grid: Elasticity(grid, 3.0), "curvature": lambda grid: Curvature(grid, 1.7)}
-TERMS = QUADRATIC | {"folds": lambda grid: FoldPenalty(0.3, random_cells(grid, 1, 5))}
+TERMS = QUADRATIC | {"folds": lambda grid: FoldPenalty(grid.from_cells(0.3), random_cells(grid, 1, 5))}
 
 
 def expansions(name, grid, steps):
@@ -45,7 +45,9 @@ def test_a_penaltys_hessian_is_that_of_its_linearised_residuals(grid):
 @on_each_grid
 def test_the_rows_of_several_penalties_stack_in_the_order_of_their_cells(grid):
     cells, v = DeformedCells(grid, random_displacement(grid, 0.8)), random_displacement(grid, seed=1)
-    parts = [FoldPenalty(threshold, grid.from_cells(1.0)).at(cells) for threshold in (0.3, 0.6)]
+    parts = [
+        FoldPenalty(grid.from_cells(threshold), grid.from_cells(1.0)).at(cells) for threshold in (0.3, 0.6)
+    ]
     stacked = SparseRows.stacked([part.jacobian for part in parts])
     change = np.empty(len(stacked.cells), np.float32)
     stacked.apply(v.astype(np.float32), change)

@@ -11,7 +11,7 @@ THRESHOLD = 0.3
 
 
 def penalty_at(grid, u, stiffness):
-    return FoldPenalty(THRESHOLD, stiffness).at(DeformedCells(grid, u))
+    return FoldPenalty(grid.from_cells(THRESHOLD), stiffness).at(DeformedCells(grid, u))
 
 
 @quickly
@@ -37,7 +37,9 @@ def test_well_shaped_cells_cost_nothing(grid):
 @on_each_grid
 def test_a_margin_stiffens_the_hessian_and_leaves_the_value_and_the_gradient(grid):
     cells, v = DeformedCells(grid, random_displacement(grid, 0.6)), random_displacement(grid, 1.0, 1)
-    plain, wide = (FoldPenalty(THRESHOLD, grid.from_cells(1.0), margin).at(cells) for margin in (0, 0.25))
+    plain, wide = (
+        FoldPenalty(grid.from_cells(THRESHOLD), grid.from_cells(1.0), margin).at(cells) for margin in (0, 0.8)
+    )
     assert wide.value == pytest.approx(plain.value)
     np.testing.assert_allclose(wide.gradient, plain.gradient, atol=1e-5)
     assert np.vdot(v, wide.hessian_product(v)) > 1.01 * np.vdot(v, plain.hessian_product(v))

@@ -32,11 +32,11 @@ class MassConstraint:
         self.reference = grid.from_cells(reference)
         self._total = self.reference.sum()
         self.weights = self.reference / self._total
-        self._template = SplineImage(grid, template)
+        self.template = SplineImage(grid, template)
 
     def evaluate(self, u: np.ndarray) -> ConstraintValue:
         cells = DeformedCells(self.grid, u)
-        template, gradient = self._template.at_displaced_centres(u)
+        template, gradient = self.template.at_displaced_centres(u)
         residual = cells.volume * template
         mass_factor = float(residual.sum() / self._total)
         residual -= mass_factor * self.reference

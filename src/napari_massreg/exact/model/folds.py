@@ -19,9 +19,9 @@ _MARGIN_WEIGHT = 0.5  # of a row; about half of those simplices move away from t
 
 @dataclass(frozen=True)
 class FoldPenalty:
-    threshold: float  # θ
+    threshold: np.ndarray  # θ, for each cell
     stiffness: np.ndarray  # for each cell
-    margin: float = 0.0  # simplices within it of θ get a row in the Hessian, with a residual of zero
+    margin: float = 0.0  # as a share of θ; simplices so near get a row in the Hessian, with no residual
 
     def at(self, cells: DeformedCells) -> "ThinSimplices":
         return ThinSimplices(self, cells)
@@ -31,14 +31,14 @@ class ThinSimplices(LeastSquaresExpansion):
     """A residual for each simplex below θV or within the margin, in the order of their cells."""
 
     def __init__(self, penalty: FoldPenalty, cells: DeformedCells) -> None:
-        self._grid, self._threshold = cells.grid, penalty.threshold
-        thin = np.flatnonzero(cells.smallest < (penalty.threshold + penalty.margin) * cells.volume)
+        self._grid = cells.grid
+        thin = np.flatnonzero(cells.smallest < (1 + penalty.margin) * penalty.threshold * cells.volume)
         self._cells = thin[penalty.stiffness[thin] > 0]
         self._local = cells.stencil_values(self._cells)
         self._root = np.sqrt(penalty.stiffness[self._cells], dtype=float)
-        volume = cells.volume[self._cells]
-        deficit = penalty.threshold * volume - self._simplices(self._local).volumes()
-        self._owner, self._simplex = np.nonzero((deficit > -penalty.margin * abs(volume)).T)
+        volume, self._threshold = cells.volume[self._cells], penalty.threshold[self._cells]
+        deficit = self._threshold * volume - self._simplices(self._local).volumes()
+        self._owner, self._simplex = np.nonzero((deficit > -penalty.margin * self._threshold * abs(volume)).T)
         residuals = self._root[self._owner] * np.maximum(deficit[self._simplex, self._owner], 0)
         super().__init__(residuals, self._cells[self._owner])
 

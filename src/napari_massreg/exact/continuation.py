@@ -1,0 +1,80 @@
+"""Continuation in the floor, for pairs on which a level stays folded.
+
+Mass that must pass through black crushes or swells cells thirtyfold. A constant added to both densities, the
+lift, makes that mild. All levels are solved again with the whole lift, and the finest then takes it away in
+stages, the last of which is the problem that was asked.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.grid import Grid
+from .linear.coarse_schur import CoarseSchurCorrection
+from .linear.matrix_free import MatrixFreeSolver
+from .linear.system import LinearSolver
+from .model.constraint import MassConstraint
+from .model.material import Material
+from .problem import Problem
+from .settings import SolverSettings
+from .sqp import Iteration, Sqp, StartingPoint, StoppingCriteria
+
+
+@dataclass(frozen=True)
+class Level:
+    """The problem that was asked on one grid, and how it is to be solved."""
+
+    grid: Grid
+    reference: np.ndarray
+    template: np.ndarray
+    material: Material
+    prevent_folds: bool
+    solver: LinearSolver
+    criteria: StoppingCriteria
+    settings: SolverSettings
+
+    def sqp(self, start: StartingPoint, lift: float = 0.0) -> Sqp:
+        images = self.reference + lift, self.template + lift
+        problem = Problem(self.grid, *images, self.material, self.prevent_folds, self.settings)
+        return Sqp(problem, self.solver, self.criteria, start, self.coarse_schur(lift))
+
+    def constraint(self, lift: float = 0.0) -> MassConstraint:
+        return MassConstraint(self.grid, self.reference + lift, self.template + lift)
+
+    def coarse_schur(self, lift: float) -> CoarseSchurCorrection | None:
+        if self.criteria.regularisation or not isinstance(self.solver, MatrixFreeSolver):
+            return None
+        return CoarseSchurCorrection(self.grid, self.reference + lift, self.material, self.settings)
+
+
+def struggles(level: Level, steps: int, last: Iteration) -> bool:
+    """Whether folds have outlasted the first steps, while iterations are left for a second attempt."""
+    settings = level.settings
+    tangled = (
+        level.prevent_folds and last.iterate.folded_cells > settings.tangled_share * level.grid.cell_count
+    )
+    has_time = settings.tangled_after <= steps <= level.criteria.max_iterations / 2
+    return tangled and has_time and not last.stalled
+
+
+def lifted_iterations(level: Level, start: StartingPoint, finest: bool) -> Iterator[Iteration]:
+    """One level's iterations under the lift. Their residuals are those of the problem that was asked."""
+    settings, asked = level.settings, level.constraint()
+
+    def unlifted(iteration: Iteration) -> Iteration:
+        iterate = replace(iteration.iterate, constraint=asked.evaluate(iteration.iterate.u))
+        return replace(iteration, iterate=iterate, converged=False, stalled=False)
+
+    sqp = level.sqp(start, settings.lifts[0])
+    if not finest:
+        yield from map(unlifted, sqp)
+        return
+    for lift in (*settings.lifts[1:], 0.0):
+        for _ in range(settings.stage_steps):
+            last = sqp.step()
+            yield unlifted(last)
+            if last.step_length == 1 and last.iterate.folded_cells <= settings.stage_folds:
+                break
+        sqp.change_constraint(level.constraint(lift), level.coarse_schur(lift))
+    yield from sqp
