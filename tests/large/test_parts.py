@@ -7,13 +7,17 @@ import numpy as np
 import pytest
 
 from napari_massreg import Deformation, InputError, Options, iterate
+from napari_massreg.assess.comparison import Comparison
 from napari_massreg.core.lattice import Lattice
+from napari_massreg.core.offset import MassScale
+from napari_massreg.core.pair import Pair
 from napari_massreg.core.window import Window
 from napari_massreg.deformation import folds_in, from_spline, has_folds, lazy_map, lazy_warp, storage
 from napari_massreg.deformation import lazy as lazy_module
 from napari_massreg.large import limits
 from napari_massreg.large.levels import level_grids
 from napari_massreg.large.multiscale import open_multiscale, write_multiscale
+from napari_massreg.large.probes import probe_places
 from napari_massreg.track.blocks.common import CommonSpline
 from napari_massreg.track.blocks.layout import blocks_of
 from napari_massreg.track.blocks.parts import BlockBorder
@@ -167,3 +171,15 @@ def test_files_of_the_user_are_not_written_over(tmp_path):
     (tmp_path / "warped.ome.zarr").mkdir()
     with pytest.raises(InputError, match="exists already"):
         iterate(image := unread((50, 50)), image, output=tmp_path)
+
+
+def test_probes_land_on_a_small_specimen_and_first_where_it_fits_worst():
+    rng, image = np.random.default_rng(0), np.ones((300, 300))
+    image[40:52, 203:215] += rng.random((12, 12))
+    image[251:263, 52:64] += rng.random((12, 12))
+    other = image + rng.normal(0, 0.001, image.shape)
+    other[251:263, 52:64] += 0.3 * rng.random((12, 12))
+    pair = Pair(image, other, MassScale(), (None, None), None, ())
+    places = 300 * np.array(probe_places(Comparison(pair, None, other, image > 0), 3))
+    assert abs(places[0] - (257, 58)).max() < 6
+    assert abs(places[1] - (46, 209)).max() < 6

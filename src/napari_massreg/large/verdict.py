@@ -15,6 +15,7 @@ from ..result import Result, Status
 from ..track.blocks.common import CommonSpline
 from ..track.blocks.layout import Block
 from .folder import Outcome
+from .probes import correlation_of
 
 _LEAST_SEEN = 0.1  # of a block; less is judged by nothing
 _TEXTURED = 0.5  # of the typical block's squared gradient, in both images
@@ -45,7 +46,7 @@ def level_figures(
     if not fits:
         return figures
     shared, first, second = np.array([each["products"].sum(axis=0)[0] for each in fits]).T
-    correlations, texture = shared / (np.sqrt(first * second) + 1e-300), np.minimum(first, second)
+    correlations, texture = np.array(list(map(correlation_of, fits))), np.minimum(first, second)
     told = shared.clip(1e-300)
     typical = np.average(correlations, weights=told)
     is_textured = texture >= _TEXTURED * np.average(texture, weights=told)
