@@ -11,8 +11,9 @@ from ..core.grid import Grid
 from ..core.window import Window
 from .folder import Outcome
 
-# Roughness is the mean squared wave number of a gradient. White noise has about 2, after its smoothing.
-_SMOOTH_STRUCTURE, _SMOOTH_NOISE = 0.2, 1.0
+# Roughness is the mean squared wave number of a gradient.
+_SMOOTH_STRUCTURE = 0.2  # features that are about 6 pixels wide
+_SMOOTH_NOISE = 0.55  # of the roughness of white noise
 # A probe's gain is about 1 if it has fitted white noise. In 3D, a level costs too much for a little more.
 _GAIN_OF_NOISE, _GAIN_OF_SMOOTH_NOISE = {2: 1.5, 3: 5.0}, 50.0
 _CELLS = 12  # along an axis, among which the places are chosen
@@ -73,7 +74,7 @@ def correlation_of(fit: Outcome) -> float:
     return float(shared / (np.sqrt(first * second) + 1e-300))
 
 
-def adds_detail(probe: Outcome, grid: Grid, coarser: Grid) -> bool:
+def adds_detail(probe: Outcome, grid: Grid, coarser: Grid, smoothing: float) -> bool:
     """Whether a probe has found more on ``grid`` than the ``coarser`` one holds, in the images or the motion.
 
     A fit gains much from the smooth noise of an enlarged image, and is no nearer to the truth for it.
@@ -82,5 +83,6 @@ def adds_detail(probe: Outcome, grid: Grid, coarser: Grid) -> bool:
     if abs(shared[1]) >= _SMOOTH_STRUCTURE * shared[0]:
         return True
     noise = np.sqrt(first * second) - shared
-    is_smooth = noise[1] < _SMOOTH_NOISE * noise[0]
+    slope = np.diff(ndimage.gaussian_filter(np.pad([1.0], 20), smoothing))  # of smoothed white noise
+    is_smooth = noise[1] * np.square(slope).sum() < _SMOOTH_NOISE * noise[0] * np.square(np.diff(slope)).sum()
     return bool(probe["gain"] > (_GAIN_OF_SMOOTH_NOISE if is_smooth else _GAIN_OF_NOISE[grid.ndim]))

@@ -74,7 +74,7 @@ def refined(
         probes = [
             each for each in (yield from work.stage(f"probes-{number}", fit, small, 0))() if "noise" in each
         ]
-        if probes and not any(adds_detail(each, grid, grids[number + 1]) for each in probes):
+        if probes and not any(adds_detail(each, grid, grids[number + 1], sigma) for each in probes):
             work.done += cost
             continue
         shared = (
