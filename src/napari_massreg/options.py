@@ -303,7 +303,7 @@ class Options:
             is_given = not inherited or name not in inherited or value is not inherited[name]
             object.__setattr__(self, name, spec.checked(name, value) if is_given else None)
         row = PRESETS[self.preset] | (_WHILE_POLISHING if self.polish else {})
-        if self.sources == "none":  # mass that is kept is brightness
+        if self.sources == "none" or self.solve == "together":  # both can match nothing else
             row["match"] = "brightness"
         elif self.match == "structure" and row["sources"] == "none":
             row["sources"] = "free"
