@@ -273,3 +273,17 @@ def test_a_deformation_applies_to_a_finer_copy_at_its_size(massreg, suffix, extr
     assert read("small.npy").shape == (24, 32)
     np.save("other.npy", spot[:, :40])
     assert "finer copy" in massreg(f"apply o full{suffix} -o x.npy --reference other.npy", code=2).err
+
+
+@pytest.mark.slow
+def test_a_small_reference_under_a_large_template_gives_numpy_arrays(massreg, tiled):
+    tiled()
+    write_tiff("r.ome.tif", texture((60, 70)), 1.0)
+    write_tiff("t.ome.tif", texture((60, 70), SHIFT).repeat(3, 0).repeat(3, 1) / 9, 1 / 3)
+    result = io.register_files("r.ome.tif", "t.ome.tif", "o", preset="track", page=False)
+    gc.collect()
+    assert_shift("o", SHIFT)
+    assert not list(Path("o").glob(".*"))
+    for name in ("warped", "difference", "covered", "mass_change"):
+        assert type(getattr(result, name)) is np.ndarray
+    np.testing.assert_allclose(result.covered, read("o/covered.ome.tif"))

@@ -174,9 +174,8 @@ def _fit_to_display(layer: Layer, viewer: ViewerModel) -> None:
     """A projection of maxima would hide one half of a map's scale, so a volume is drawn translucent."""
     if (tag := tag_of(layer)) is not None and tag.scale is not None:
         shape = tag.registration.grid.shape
-        layer.colormap = colormap_of(
-            tag.scale, max(shape) if viewer.dims.ndisplay == len(shape) == 3 else None
-        )
+        side = int(max(layer.level_shapes[-1] if layer.multiscale else shape))  # 3D shows the last level
+        layer.colormap = colormap_of(tag.scale, side if viewer.dims.ndisplay == len(shape) == 3 else None)
 
 
 def watch(viewer: ViewerModel) -> None:
