@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.structure import edge_agreement
+from ..core.structure import edge_agreement, structure
 from .agreement import agreement, best_start, score
 from .estimate import Estimate
 from .level import Level
@@ -76,7 +76,8 @@ def _rigid_if_enough(multilevel: Multilevel, fit: Candidate) -> Fitting:
 
     An edge without a counterpart, as where a tracer arrives, draws a map towards any other edge. A true
     deformation shows in the edges that have one: they nearly meet, and a fit from there makes them meet.
-    Fits are compared by the odds C/(1 − C) of the edges' correlation C.
+    Fits are compared by the odds C/(1 − C) of the edges' correlation C. The fewer edges there are, the more
+    of a gain may be chance.
     """
     problem, pyramid, number = multilevel.problem, multilevel.pyramid, _judged_level(multilevel)
     settings, is_open = problem.settings, problem.border.is_open
@@ -108,6 +109,15 @@ def _rigid_if_enough(multilevel: Multilevel, fit: Candidate) -> Fitting:
     (bent,) = yield from fitted(
         replace(rigid[-1], estimate=replace(rigid[-1].estimate, precision=None)), None
     )
-    if odds(bent) > settings.deformation_odds * found.max():
+    across = _edges_across(pyramid.level(number).edges.reference[int(fit.shares.argmax())])
+    if odds(bent) > (1 + settings.chance_edges / across) * found.max():
         return []
     return [rigid[int(np.argmax(settings.rigid_odds * found >= found.max()))]]
+
+
+def _edges_across(edges: np.ndarray) -> float:
+    """About how many independent pieces an image of edges has along one axis."""
+    detail = structure(edges, np.ones(edges.shape))
+    squares = np.square(detail)
+    roughness = sum(np.square(np.diff(detail, axis=k)).sum() for k in range(edges.ndim)) / squares.sum()
+    return float((squares.sum() ** 2 / np.square(squares).sum()) ** (1 / edges.ndim) * np.sqrt(roughness))

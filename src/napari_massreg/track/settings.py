@@ -74,8 +74,8 @@ class TrackSettings:
     # Whether two contrasts show a deformation. Odds are C/(1 − C), for the edges' correlation C.
     rigid_cells: int = 300_000  # it is judged on the finest grid with at most this many
     clear_odds: float = 0.8  # with less, noise hides more than the contrast does, and the evidence decides
-    deformation_odds: float = 1.25  # the gain that it must bring; a tracer's uptake gives up to 1.15
-    rigid_odds: float = 1.05  # the same for a shift over no motion, and for a turn over a shift
+    chance_edges: float = 5.5  # of n pieces of edge across the image, so many may meet by chance
+    rigid_odds: float = 1.05  # the gain that a shift must bring over no motion, and a turn over a shift
 
 
 DEFAULTS = TrackSettings()
