@@ -51,8 +51,10 @@ def source_window(deformation: Deformation, window: Block, kind: str = "density"
     cropped, origin = field.cropped(window), [2 * cells.start for cells in window]
     nodes = nodes_of if checked_kind(kind) == "density" else centres_of
     low, high = np.full(len(window), np.inf), np.full(len(window), -np.inf)
-    for block in cropped.blocks():
-        numbers = [node + start for node, start in zip(nodes(block), origin, strict=True)]
+    # Without folds, the window's own faces go furthest.
+    by_faces = kind == "density" and not deformation._has_folds
+    for grid in _faces(nodes(cropped.whole)) if by_faces else map(nodes, cropped.blocks()):
+        numbers = [node + start for node, start in zip(grid, origin, strict=True)]
         positions = mapped_grid(field, affine, numbers).reshape(len(window), -1)
         low, high = np.minimum(low, positions.min(axis=1)), np.maximum(high, positions.max(axis=1))
     first, last = (bound.clip(0, np.array(field.shape) - 1) for bound in (np.floor(low), np.ceil(high)))
@@ -81,6 +83,11 @@ def warp_in(deformation: Deformation, template: Any, window: Block, kind: str = 
     )
     inner = (slice(w.start - c.start, w.stop - c.start) for w, c in zip(window, cells, strict=True))
     return warped[(*[slice(None)] * (warped.ndim - len(window)), *inner)]
+
+
+def _faces(nodes: list[np.ndarray]) -> list[list[np.ndarray]]:
+    """The grids of the outermost nodes, two for each axis."""
+    return [[*nodes[:k], nodes[k][[end]], *nodes[k + 1 :]] for k in range(len(nodes)) for end in (0, -1)]
 
 
 def _sharing_cells(field: Field, affine: np.ndarray | None, source: Block, window: Block) -> Block:
