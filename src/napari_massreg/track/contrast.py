@@ -25,8 +25,8 @@ def by_structure(
 ) -> Fitting:
     """The fit of structure if the images have two contrasts, and else none. ``bright`` is that of brightness.
 
-    They have if the edges correlate better than the brightness, each under its own fit on ``level``, and if
-    brightness misleads: some aligned edges run opposite ways, or its fit leaves the edges apart.
+    They have if the edges correlate better on ``level`` than the brightness does, and if brightness
+    misleads: its fit leaves the edges apart, or some aligned edges run opposite ways.
     The tests before the fit only spare most pairs of one contrast the work.
     """
     settings = multilevel.problem.settings
@@ -49,8 +49,11 @@ def by_structure(
     if is_misled or any(is_inverted(multilevel.pyramid.level(coarse[-1]), start) for start in starts):
         fits = yield from multilevel.fit(coarse, [Candidate(Structure(), start, start) for start in starts])
         fit = best_start(level, fits, settings)
-        is_better = max(map(of_edges, (fit.start, fit.estimate))) > score(correlation, overlap)
-        if is_better and (is_misled or is_inverted(level, fit.estimate)):
+        if is_misled and of_edges(fit.start) > score(
+            *agreement(level, replace(bright, estimate=fit.start), settings)
+        ):
+            return [fit]
+        if of_edges(fit.estimate) > score(correlation, overlap) and is_inverted(level, fit.estimate):
             return [fit]
     multilevel.pyramid.edges.forget()
     return []
@@ -76,8 +79,8 @@ def _rigid_if_enough(multilevel: Multilevel, fit: Candidate) -> Fitting:
 
     An edge without a counterpart, as where a tracer arrives, draws a map towards any other edge. A true
     deformation shows in the edges that have one: they nearly meet, and a fit from there makes them meet.
-    Fits are compared by the odds C/(1 − C) of the edges' correlation C. The fewer edges there are, the more
-    of a gain may be chance.
+    Fits are compared by the odds of the edges' correlation. The fewer edges there are, the more of a gain
+    may be chance.
     """
     problem, pyramid, number = multilevel.problem, multilevel.pyramid, _judged_level(multilevel)
     settings, is_open = problem.settings, problem.border.is_open
@@ -87,7 +90,7 @@ def _rigid_if_enough(multilevel: Multilevel, fit: Candidate) -> Fitting:
     def odds(each: Candidate) -> float:
         judged = replace(each, model=Structure(), shares=fit.shares)
         correlation = agreement(pyramid.level(number), judged, settings)[0]
-        return correlation / (1 - correlation + 1e-9)
+        return correlation / (1 + settings.edge_bias - correlation)
 
     def fitted(each: Candidate, freedom: str | None) -> Fitting:
         return multilevel.fit([number], [replace(each, model=_NEAR, freedom=freedom)], is_strict=True)

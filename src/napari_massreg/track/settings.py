@@ -71,11 +71,12 @@ class TrackSettings:
     )
     inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
 
-    # Whether two contrasts show a deformation. Odds are C/(1 − C), for the edges' correlation C.
+    # Whether two contrasts show a deformation. Odds are C/(1 + edge_bias − C), for the edges' correlation C.
     rigid_cells: int = 300_000  # it is judged on the finest grid with at most this many
-    clear_odds: float = 0.8  # with less, noise hides more than the contrast does, and the evidence decides
+    edge_bias: float = 0.15  # edges that blur into each other lie a little apart in two contrasts
+    clear_odds: float = 0.65  # with less, noise hides more than the contrast does, and the evidence decides
     chance_edges: float = 5.5  # of n pieces of edge across the image, so many may meet by chance
-    rigid_odds: float = 1.05  # the gain that a shift must bring over no motion, and a turn over a shift
+    rigid_odds: float = 1.035  # the gain that a shift must bring over no motion, and a turn over a shift
 
 
 DEFAULTS = TrackSettings()
