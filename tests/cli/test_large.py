@@ -199,7 +199,7 @@ def padded_scan():
         (texture().astype(np.uint8) // 16, 0.5, "--kind labels", 3),
         (texture((100, 90)), 0.8, "--template-mask mask.tif", 3),
         (padded_scan(), 0.5, "--offset -1000", 3),
-        pytest.param(texture(), 0.5, "", 20, id="folded", marks=pytest.mark.slow),
+        pytest.param(texture(), 0.5, "", 45, id="folded", marks=pytest.mark.slow),
     ],
 )
 def test_apply_by_tiles_gives_what_it_gives_whole(massreg, tiled, values, size, flags, amplitude):
