@@ -41,7 +41,7 @@ accuracy: .venv/.has-dev .venv/.has-elastix ## Recover known motions beside elas
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 	$(if $(ARGS),,$(BIN)/python benchmarks/faults.py)
 
-doubts: .venv/.has-dev ## Count how often wrong and right results are doubted
+doubts: .venv/.has-dev build/.has-templates ## Count how often wrong and right results are doubted, and check the error bars
 	$(BIN)/python benchmarks/doubts.py $(ARGS)
 
 epi: .venv/.has-dev build/pyhysco/.installed ## Correct EPI distortion beside PyHySCO
@@ -94,6 +94,10 @@ build/pyhysco/.installed:
 	build/pyhysco/bin/pip install torch==2.13.0
 	build/pyhysco/bin/pip install pyhysco==0.0.4
 	build/pyhysco/bin/pip download --no-deps --dest build nilearn==0.14.1
+	@touch $@
+
+build/.has-templates: | $(BIN)/uv
+	$(BIN)/python -m pip download --no-deps --dest build nilearn==0.14.1
 	@touch $@
 
 # suite2p needs torch, so it lives apart too, with pyflowreg and their OpenCV.

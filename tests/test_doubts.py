@@ -2,14 +2,16 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_massreg import iterate, register, register_series, samples
+from napari_massreg import Options, iterate, register, register_series, samples
 from napari_massreg.assess.doubt import Doubt
 from napari_massreg.assess.optical_flow import lucas_kanade
+from napari_massreg.assess.remedies import tracking_remedy
 from napari_massreg.core.offset import bright_ground
 from napari_massreg.core.structure import structure
 from napari_massreg.series import open_series
@@ -130,6 +132,10 @@ def test_a_remedy_changes_what_stands_in_the_way_and_nothing_that_is_set(options
     assert scene.error(register(*scene.pair, **options | remedy)) < 0.1
 
 
+def test_a_remedy_leaves_the_papers_linear_solver_behind():
+    assert tracking_remedy(Options(linear_solver="paper")) == {"preset": "track", "linear_solver": "fast"}
+
+
 def test_a_series_folder_keeps_the_finding(tmp_path):
     (doubt,) = (
         register_series(np.array(views(shift=(5, -4)).pair), output=tmp_path, max_iterations=10)
@@ -166,6 +172,77 @@ def test_a_fit_that_gains_nothing_is_doubted():
     result = register(*scene.pair, preset="track", alpha=1e6, boundary="fixed")
     assert result.mismatch_after == pytest.approx(result.mismatch_before, rel=1e-3)
     assert kinds(result) == ["no better"]
+
+
+def test_a_still_specimen_is_not_doubted():
+    scene = views(share=0, counts=300)
+    assert register(*scene.pair, preset="track").doubts == ()
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"max_iterations": 5}, {"preset": "track", "match": "structure"}),
+        pytest.param(
+            {"preset": "track", "match": "brightness"}, {"match": "structure"}, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_two_contrasts_are_doubted_until_their_structure_is_matched(options, remedy):
+    scene = views(shift=(2, -1))
+    pair = scene.reference, scene.template.max() - scene.template
+    doubt = register(*pair, **options).doubts[0]
+    assert (doubt.kind, doubt.remedy) == ("two contrasts", remedy)
+    right = register(*pair, **remedy | {"preset": "track"})
+    assert scene.error(right) < 0.2
+    assert right.doubts == ()
+
+
+@pytest.mark.parametrize("width", [3, 7])
+def test_a_faint_frame_on_a_high_ground_does_not_fail(width):
+    rng, x = np.random.default_rng(width), np.indices((64, 64))
+    centres = rng.uniform(12, 52, (4, 2, 1, 1))
+    frames = [np.exp(-np.square(x + shift - centres).sum(1) / (2 * width**2)).sum(0) for shift in (0, 2)]
+    report = register_series(rng.poisson(2000 + 300 * np.array(frames)), max_iterations=10).frames[1]
+    assert report.status != "failed"
+    assert report.doubts[0].remedy == {"preset": "track"}
+
+
+@pytest.mark.parametrize("preset", [pytest.param("exact", marks=pytest.mark.slow), "track"])
+def test_a_mask_that_is_too_small_is_doubted_and_fails_no_frame(preset):
+    scene, mask = views((40, 44), shift=3), np.zeros((40, 44), bool)
+    mask[20:25, 20:25] = True
+    result = register(*scene.pair, preset=preset, mask=mask, max_iterations=10)
+    assert kinds(result)[0] == "small mask"
+    assert "25 pixels" in result.doubts[0]
+
+
+@pytest.mark.slow
+def test_a_mismatch_that_rises_is_doubted_with_the_warp_that_lowers_it():
+    scene = views(offset=100_000, share=0.04)
+    result = register(*scene.pair, preset="track")
+    assert result.mismatch_after > result.mismatch_before
+    assert [(each.kind, each.remedy) for each in result.doubts] == [("worse", {"kind": "intensity"})]
+    assert register(*scene.pair, preset="track", kind="intensity").doubts == ()
+
+
+@pytest.mark.slow
+def test_a_region_without_texture_is_doubted_with_its_place():
+    def with_flat_part(whole):
+        y, x = np.indices(whole.shape) - 64
+        flat = ndimage.gaussian_filter(1.0 * (np.hypot(y - 55, x - 75) < 48), 3)
+        return whole * (1 - flat) + 1.3 * whole.mean() * flat
+
+    scene = views((128, 128), shift=3, share=0.1, counts=400, stain=with_flat_part)
+    (doubt,) = register(*scene.pair, preset="track").doubts
+    assert doubt.kind == "uncertain region"
+    y, x = map(int, re.search(r"\(y, x\) = \((\d+), (\d+)\)", doubt).groups())
+    assert np.hypot(y - 52, x - 72) < 48
+
+
+def test_a_clear_pair_costs_no_error_bars(monkeypatch):
+    monkeypatch.delattr("napari_massreg.uncertainty.draws_and_gap")
+    assert register(*views(shift=3).pair, preset="track").doubts == ()
 
 
 def test_identical_images_and_unfinished_results_carry_no_doubt():

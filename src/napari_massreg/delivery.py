@@ -1,6 +1,8 @@
 """From a solver's map to the images and figures that the user gets."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +19,13 @@ _NOTABLE_LOSS = 1e-6
 _LOST_BY_ROUNDING = 1e-13
 
 
-def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -> Result:
-    """The result of an update. Doubts are drawn from the channel that told the solver most."""
+def delivered(
+    channels: Channels, update: Update, history: tuple[Record, ...], search: Callable[..., Any] | None = None
+) -> Result:
+    """The result of an update. Doubts are drawn from the channel that told the solver most.
+
+    ``search`` makes the `ErrorSearch` of a map that is no exact match. It runs a solver, so it is passed in.
+    """
     with serial_blas():
         solution = update.solution()
         options, leader = solution.options, list(channels.masses)[solution.channel]
@@ -36,7 +43,11 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         before = [each.mismatch_before() for each in comparisons]
         after = list(map(Comparison.mismatch, shown, differences))
         is_finished = update.status is not Status.UNFINISHED
-        found = doubts(leading, before[leader], after[leader], options) if is_finished else ()
+        errors = None
+        if search and options.alpha != 0:
+            errors = search(channels, solution.deformation, options, solution.keeps_mass)
+        rough = errors.roughly if errors else None
+        found = doubts(leading, before[leader], after[leader], options, rough) if is_finished else ()
         found += tuple(landmark_doubts(solution.deformation, pair.landmarks)) if is_finished else ()
         whole = [_with_defects(each, "density") for each in comparisons]
         warped = whole if is_density else [_with_defects(each, "intensity") for each in shown]
@@ -68,6 +79,7 @@ def delivered(channels: Channels, update: Update, history: tuple[Record, ...]) -
         _comparison=leading,
         _channels=tuple(comparisons),
         _channel_axis=channels.axis,
+        _find_errors=errors,
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .binning import Binning
-from .core.channels import ONE_DENSITY, Channels, prepared_channels
+from .core.channels import ONE_DENSITY, prepared_channels
 from .core.compiled import serial_blas
 from .core.pair import Masses
 from .deformation import Deformation, affine_of
@@ -23,7 +23,7 @@ from .exact.settings import DEFAULTS, SolverSettings
 from .options import Options, needs_alpha
 from .result import Record, Result, Status, Step
 from .track.pair import TrackRun
-from .uncertainty import errors_of_channels
+from .uncertainty import ErrorSearch
 from .update import Update
 
 _UNUSED_INITIAL = (
@@ -95,17 +95,8 @@ class Run:
         for update in _with_serial_blas(iter(self._updates)):
             history += (update.record,)
             progress = update.progress if update.status is Status.UNFINISHED else 1.0
-            build = partial(_result, self._channels, update, history)
+            build = partial(delivered, self._channels, update, history, ErrorSearch)
             yield Step(**vars(update.record), progress=progress, _build=build)
-
-
-def _result(channels: Channels, update: Update, history: tuple[Record, ...]) -> Result:
-    """The delivered result, with the means to find its uncertainty."""
-    result = delivered(channels, update, history)
-    if result.options.alpha == 0:
-        return result
-    find_errors = partial(errors_of_channels, channels, result.deformation, result.options, result.keeps_mass)
-    return replace(result, _find_errors=find_errors)
 
 
 def _uses_sqp(options: Options, has_own_solver: bool, has_landmarks: bool, channel_count: int) -> bool:

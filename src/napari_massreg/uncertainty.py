@@ -1,16 +1,21 @@
 """Error bars on the motion of a finished run, or of a saved one."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .assess.motion_errors import MotionErrors
-from .binning import Binning
+from .binning import Binning, binned_shape
 from .core.channels import Channels, prepared_channels
 from .core.compiled import serial_blas
+from .core.grid import Grid
 from .deformation import Deformation
 from .options import Options
 from .track.uncertainty import draws_and_gap
+
+_ROUGH_CELLS = (70_000, 100_000)  # inside the masks, in 2D and 3D
+_SHORTEST = 12  # cells along a binned axis
 
 
 def motion_errors(
@@ -52,4 +57,36 @@ def errors_of_channels(
     with serial_blas():
         draws, gap = draws_and_gap(guiding, options, solved, points, keeps_mass)
     zoom = np.divide(deformation.shape, solved.shape, dtype=np.float32).reshape(-1, *[1] * len(gap))
-    return MotionErrors(deformation.shape, zoom * draws, zoom * gap)
+    return MotionErrors(deformation.shape, zoom * draws, zoom * gap, float(zoom.prod() ** (1 / zoom.size)))
+
+
+@dataclass(eq=False)
+class ErrorSearch:
+    """Finds the errors of one result when it is called, and keeps them."""
+
+    channels: Channels
+    deformation: Deformation
+    options: Options
+    keeps_mass: bool
+    _found: MotionErrors | None = None
+
+    def __call__(self) -> MotionErrors:
+        if self._found is None:
+            self._found = errors_of_channels(self.channels, self.deformation, self.options, self.keeps_mass)
+        return self._found
+
+    def roughly(self) -> MotionErrors:
+        """The errors at a bounded cost, for the doubts: those of a large image are found on a binned one."""
+        shape, masks = self.deformation.shape, next(iter(self.channels.masses.values())).masks
+        share = min(1.0 if mask is None else mask.mean() for mask in masks)
+        coarse = grid = Grid(shape, self.deformation.spacing).resized(binned_shape(shape, self.options))
+        while share * coarse.cell_count > _ROUGH_CELLS[len(shape) - 2]:
+            if (coarser := coarse.coarsened(_SHORTEST)).shape == coarse.shape:
+                break
+            coarse = coarser
+        if coarse is grid:
+            return self()
+        options = replace(
+            self.options, binning=tuple(round(n / m) for n, m in zip(shape, coarse.shape, strict=True))
+        )
+        return errors_of_channels(self.channels, self.deformation, options, self.keeps_mass)

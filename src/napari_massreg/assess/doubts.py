@@ -1,21 +1,27 @@
 """Say when a result may be wrong, and why. docs/doubts.md has the reasoning and the measured rates."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from ..options import Options, given_values
+from ..options import Options
 from .brightfield import is_brightfield_taken_as_mass
+from .certainty import Certainty, certainty, needs_error_bars, suspects
 from .comparison import Comparison
 from .doubt import Doubt
-from .flow_check import FlowCheck, check_against_flow
+from .flow_check import STILL, FlowCheck, check_against_flow
+from .motion_errors import MotionErrors
+from .relation import are_unrelated, have_two_contrasts
+from .remedies import remedied, tracking_remedy
+from .thumbnail import Thumbnail, Thumbnails
 
 _IDENTICAL = 1e-6  # a mismatch that leaves nothing to doubt
-# By chance, the correlation of n cells reaches about 12/√n over all shifts, and 16/√n under a smooth map.
-_CHANCE_BY_SHIFT, _CHANCE_BY_MAP = 17.0, 25.0
-_SURE_CORRELATION = 0.6  # beyond chance, however few the cells
+# The side of a mask, in pixels, that is never enough; and of one that is the likely cause of any trouble.
+_TINY_MASK, _SMALL_MASK = (12, 8), (40, 16)  # in 2D and 3D
+_ONE_CONTRAST = 0.85  # a correlation that two contrasts do not reach
+_SURE_CORRELATION = 0.6
 _SAME_TEXTURE = 0.9  # a correlation at which the flow can be trusted
 _LOST_STRUCTURE = 0.7  # of the correlation that the flow or a shift reaches
 _NEGLIGIBLE_DISTANCE = 0.1  # pixels
@@ -25,37 +31,70 @@ _BORDER_CROSSING = 0.5  # pixels
 _TURN_GAIN = 1.3  # the best turn's score over the best shift's
 _NOTABLE_OFFSET = 0.25  # of the reference's mean
 _LITTLE_OVERLAP = 0.25  # of the smaller mask
-_NO_BETTER = 0.999  # of the mismatch without motion
+_NO_BETTER, _WORSE = 0.999, 1.02  # of the mismatch without motion
+_LEAST_RISE = 0.001  # of the mismatch; interpolation alone causes less
+_MOST_NAMED = 3  # regions
+
+FindErrors = Callable[[], MotionErrors]
 
 
-def doubts(comparison: Comparison, before: float, after: float, options: Options) -> tuple[Doubt, ...]:
-    """All doubts about a finished run, whose mismatch went from ``before`` to ``after``."""
+def doubts(
+    comparison: Comparison,
+    before: float,
+    after: float,
+    options: Options,
+    find_errors: FindErrors | None = None,
+) -> tuple[Doubt, ...]:
+    """All doubts about a finished run, whose mismatch went from ``before`` to ``after``.
+
+    ``find_errors`` gives the map's error bars. It is called only if a cheaper sign gives cause.
+    """
     if max(before, after) < _IDENTICAL:
         return ()
-    check = check_against_flow(comparison)
-    if _is_unrelated(check):
+    thumbnails = Thumbnails(comparison)
+    is_unrelated = are_unrelated(thumbnails)
+    if _is_mask_within(comparison, _SMALL_MASK if is_unrelated else _TINY_MASK):
+        return (_small_mask(comparison), *_folds(comparison, options))
+    if is_unrelated:
         finding = "The images share no structure, so the deformation means nothing."
         advice = "Check that they show the same specimen, and that neither is blank."
         return (Doubt.from_parts("unrelated", finding, advice),)
-    unmatched_before, unmatched_after = 1 - check.correlation_unmoved, 1 - check.correlation_by_map
-    is_no_better = after > _NO_BETTER * before and unmatched_after > _NO_BETTER * unmatched_before
+    check = check_against_flow(thumbnails.matched, comparison.pair)
+    motion = (
+        _two_contrasts(thumbnails, check, options)
+        or _not_the_flow(comparison, thumbnails.matched, check, options, find_errors is not None)
+        or _uncertain(comparison, thumbnails, check, options, find_errors)
+        or _no_better(comparison, check, options, before, after)
+    )
     return (
         *_brightfield(comparison, options),
-        *_wrong_motion(comparison, check, options, is_no_better),
+        *([motion] if motion else []),
         *_little_overlap(comparison),
         *_folds(comparison, options),
     )
 
 
-def _remedied(kind: str, finding: str, remedy: dict[str, Any], action: str, effect: str) -> Doubt:
-    """A doubt whose advice is to run again with the options ``remedy``, which have that ``effect``."""
-    settings = ", ".join(f"{name}={value!r}" for name, value in remedy.items())
-    return Doubt.from_parts(kind, finding, f"Register again with {settings}, which {effect}.", remedy, action)
+def _smaller_mask(comparison: Comparison) -> int:
+    """The pixels in the smaller of the two masks."""
+    masks = comparison.pair.masks
+    return min(comparison.covered.size if mask is None else int(np.count_nonzero(mask)) for mask in masks)
+
+
+def _is_mask_within(comparison: Comparison, sides: tuple[int, int]) -> bool:
+    """Whether a mask leaves out most of the image, and keeps no more than a square or cube of this side."""
+    ndim = comparison.covered.ndim
+    return bool(_smaller_mask(comparison) <= min(sides[ndim - 2] ** ndim, comparison.covered.size / 2))
+
+
+def _small_mask(comparison: Comparison) -> Doubt:
+    count = _smaller_mask(comparison)
+    finding = f"The mask is too small to show the motion: it holds only {count:,} pixel{'s' * (count > 1)}."
+    return Doubt.from_parts("small mask", finding, "Draw a larger mask, with some texture in it.")
 
 
 def _brightfield(comparison: Comparison, options: Options) -> Iterator[Doubt]:
-    if is_brightfield_taken_as_mass(comparison, only_if_shaded=not _tracking_remedy(options)):
-        yield _remedied(
+    if is_brightfield_taken_as_mass(comparison, only_if_shaded=not tracking_remedy(options)):
+        yield remedied(
             "bright ground",
             "The specimen is dark on a bright background, as in brightfield. The background was taken for "
             "mass, which smudges the warped image.",
@@ -65,33 +104,114 @@ def _brightfield(comparison: Comparison, options: Options) -> Iterator[Doubt]:
         )
 
 
-def _wrong_motion(
-    comparison: Comparison, check: FlowCheck, options: Options, is_no_better: bool
-) -> Iterator[Doubt]:
-    """At most one doubt about the motion itself."""
-    if not _departs_from_flow(check):
-        if is_no_better:
-            finding = (
-                "The fit is no better than no motion: either nothing moved, or the motion was not found."
-            )
-            yield Doubt.from_parts("no better", finding, "If you can see a motion, add landmarks.")
-    elif remedy := _tracking_remedy(options):
-        kind, finding, effect = _likeliest_cause(comparison, check)
-        action = "Track motion instead" if "preset" in remedy else "Let tissue leave and brightness change"
-        yield _remedied(kind, finding, remedy, action, effect)
-    else:
-        finding = f"The images do not show the motion clearly. {_not_followed(check)}"
-        yield Doubt.from_parts("undetermined", finding, "Add landmarks, or mask out what has no counterpart.")
+def _two_contrasts(thumbnails: Thumbnails, check: FlowCheck, options: Options) -> Doubt | None:
+    if options.match == "structure" or check.correlation_by_map > _ONE_CONTRAST:
+        return None
+    if not have_two_contrasts(thumbnails):
+        return None
+    finding = (
+        "The images have different contrasts: parts that are bright in one are dark in the other. "
+        "This map matches their brightness, and so moves the wrong parts together."
+    )
+    remedy = tracking_remedy(options) | {"match": "structure"}
+    return remedied("two contrasts", finding, remedy, "Match structure instead", "aligns their edges")
+
+
+def _not_the_flow(
+    comparison: Comparison, finest: Thumbnail, check: FlowCheck, options: Options, has_errors: bool
+) -> Doubt | None:
+    """The doubt about a map that does not follow the images' structure, with its likeliest cause."""
+    remedy = tracking_remedy(options)
+    # Against a fit that allows for all that the flow does, it takes a better match, or else error bars.
+    if not _departs_from_flow(finest, check, must_fit_better=has_errors and not remedy):
+        return None
+    if not remedy:
+        return _undetermined(comparison, _not_followed(check))
+    kind, finding, effect = _likeliest_cause(comparison, finest, check)
+    action = "Track motion instead" if "preset" in remedy else "Let tissue leave and brightness change"
+    return remedied(kind, finding, remedy, action, effect)
+
+
+def _uncertain(
+    comparison: Comparison,
+    thumbnails: Thumbnails,
+    check: FlowCheck,
+    options: Options,
+    find_errors: FindErrors | None,
+) -> Doubt | None:
+    """The doubt about error bars that are wide, everywhere or in some regions."""
+    if find_errors is None or not needs_error_bars(cells := suspects(thumbnails), check):
+        return None
+    found = certainty(thumbnails.matched, cells, check, find_errors())
+    if found.is_undetermined and not tracking_remedy(options):  # a narrower model answers to the flow
+        figures = f"This map moves by {_pixels(found.motion)}, and may be off by {_pixels(found.error)}."
+        return _undetermined(comparison, figures)
+    return _uncertain_regions(comparison, found) if found.regions else None
+
+
+def _undetermined(comparison: Comparison, figures: str) -> Doubt:
+    if _is_mask_within(comparison, _SMALL_MASK):
+        return _small_mask(comparison)
+    finding = f"The images do not show the motion clearly. {figures}"
+    advice = f"Add {_landmarks(comparison)}, or mask out what has no counterpart."
+    return Doubt.from_parts("undetermined", finding, advice)
+
+
+def _uncertain_regions(comparison: Comparison, found: Certainty) -> Doubt:
+    named, axes = found.regions[:_MOST_NAMED], ", ".join("zyx"[-comparison.covered.ndim :])
+    places = " and ".join(f"({', '.join(map(str, each.centre))})" for each in named)
+    more = (
+        f", and in {len(found.regions) - len(named)} more place(s)" if len(found.regions) > len(named) else ""
+    )
+    finding = (
+        f"The motion is uncertain around the pixel{'s' * (len(named) > 1)} ({axes}) = {places}{more}. "
+        f"It may be off by {_pixels(named[0].error)} there, and by {_pixels(found.error)} elsewhere."
+    )
+    advice = f"Add {_landmarks(comparison)} there, or leave that part out of what you measure."
+    return Doubt.from_parts("uncertain region", finding, advice)
+
+
+def _no_better(
+    comparison: Comparison, check: FlowCheck, options: Options, before: float, after: float
+) -> Doubt | None:
+    if after > max(_WORSE * before, before + _LEAST_RISE):
+        return _worse(comparison, options, before)
+    if options.match == "structure" and check.map_length < STILL:
+        return None  # the solver has tested for a motion, and found none
+    unmatched_before, unmatched_after = 1 - check.correlation_unmoved, 1 - check.correlation_by_map
+    if after > _NO_BETTER * before and unmatched_after > _NO_BETTER * unmatched_before:
+        finding = "The fit is no better than no motion: either nothing moved, or the motion was not found."
+        return Doubt.from_parts(
+            "no better", finding, f"If you can see a motion, add {_landmarks(comparison)}."
+        )
+    return None
+
+
+def _worse(comparison: Comparison, options: Options, before: float) -> Doubt:
+    """The doubt about a risen mismatch. A warp that keeps values tells whether the map is to blame."""
+    finding = "The images agree less than they did without any motion."
+    as_values = replace(
+        comparison, carried=comparison.deformation.warp(comparison.pair.template, "intensity")
+    )
+    if options.kind != "intensity" and as_values.mismatch(as_values.difference()) < before:
+        finding += " The warp brightens what is squeezed, and these images do not show that."
+        return remedied("worse", finding, {"kind": "intensity"}, "Keep the values", "keeps the values")
+    advice = "Mask out what stays in place or has no counterpart, such as a black border."
+    return Doubt.from_parts("worse", f"{finding} This map may be wrong.", advice)
+
+
+def _landmarks(comparison: Comparison) -> str:
+    return "landmarks" if comparison.pair.landmarks is None else "more landmarks"
 
 
 def _little_overlap(comparison: Comparison) -> Iterator[Doubt]:
-    covered = comparison.covered.mean()
-    smaller_mask = min(1.0 if mask is None else mask.mean() for mask in comparison.pair.masks)
-    if covered < _LITTLE_OVERLAP * smaller_mask:
+    if np.count_nonzero(comparison.covered) < _LITTLE_OVERLAP * _smaller_mask(comparison):
         finding = (
-            f"The template covers only {covered:.0%} of the reference, and so little can match by chance."
+            f"The template covers only {comparison.covered.mean():.0%} of the reference, "
+            "and so little can match by chance."
         )
-        yield Doubt.from_parts("little overlap", finding, "Check the result by eye, or add landmarks.")
+        advice = f"Check the result by eye, or add {_landmarks(comparison)}."
+        yield Doubt.from_parts("little overlap", finding, advice)
 
 
 def _folds(comparison: Comparison, options: Options) -> Iterator[Doubt]:
@@ -102,64 +222,33 @@ def _folds(comparison: Comparison, options: Options) -> Iterator[Doubt]:
     if options.prevent_folds:
         yield Doubt.from_parts("folds", finding, "Do not rely on the result near the folds.")
     else:
-        yield _remedied(
-            "folds", finding, {"prevent_folds": True}, "Prevent folds", "keeps the map one to one"
-        )
+        yield remedied("folds", finding, {"prevent_folds": True}, "Prevent folds", "keeps the map one to one")
 
 
-def _tracking_remedy(options: Options) -> dict[str, Any]:
-    """The options to change so that tissue may leave the view and mass may change. Empty if both may."""
-    if options.boundary == "open" and options.sources != "none":
-        return {}
-    remedy: dict[str, Any] = {} if options.preset == "track" else {"preset": "track"}
-    given = given_values(options)  # these win over any preset
-    for name, hindrances, value in (
-        ("boundary", ("fixed", "sliding"), "open"),
-        ("sources", ("none",), "auto"),
-        ("alpha", (0,), None),
-        ("polish", (True,), False),
-    ):
-        if given.get(name) in hindrances:
-            remedy[name] = value
-    return remedy
-
-
-def _is_unrelated(check: FlowCheck) -> bool:
-    """Whether neither the map, nor any shift or turn, aligns the structure better than chance does."""
-
-    def beyond_chance(factor: float, cells: float) -> float:
-        return min(factor / np.sqrt(cells), _SURE_CORRELATION)
-
-    if check.correlation_by_map > beyond_chance(_CHANCE_BY_MAP, check.overlap * check.grid.cell_count + 1):
-        return False
-    least = beyond_chance(_CHANCE_BY_SHIFT, check.search.grid.cell_count)
-    return check.best_shift.score < least and check.best_turn.score < least
-
-
-def _departs_from_flow(check: FlowCheck) -> bool:
+def _departs_from_flow(finest: Thumbnail, check: FlowCheck, must_fit_better: bool) -> bool:
     """Whether the map fails to follow the structure.
 
     Let r be the map's distance from the flow, over the flow's length. Let m = (1 − c_map)/(1 − c_flow), with
     the correlations c, say how many times as much the map leaves unmatched. Where the images differ in more
     than motion, the flow is wrong too, so a large r counts only with a large m.
     """
-    if check.distance < _NEGLIGIBLE_DISTANCE:
+    if check.distance < _NEGLIGIBLE_DISTANCE or check.is_still:
         return False
     by_map, by_flow = check.correlation_by_map, check.correlation_by_flow
     r, m = check.distance / (check.flow_length + 1e-30), (1 - by_map) / (1 - by_flow + 1e-6)
     return (
-        by_map < _LOST_STRUCTURE * max(by_flow, check.best_shift.score)
+        by_map < _LOST_STRUCTURE * max(by_flow, finest.best_shift.score)
         or any(r > most_r and m > most_m for most_r, most_m in _DISTANCE_IF_UNMATCHED)
         # Noise holds both correlations down, so that m says nothing.
-        or (r > _DISTANCE_IF_TRUSTED and (by_flow > _SAME_TEXTURE or check.is_noisy))
-        or (by_map < _SURE_CORRELATION and _is_turned(check) and by_map < check.best_turn.score)
+        or (not must_fit_better and r > _DISTANCE_IF_TRUSTED and (by_flow > _SAME_TEXTURE or check.is_noisy))
+        or (by_map < _SURE_CORRELATION and _is_turned(finest) and by_map < finest.best_turn.score)
     )
 
 
-def _is_turned(check: FlowCheck) -> bool:
+def _is_turned(finest: Thumbnail) -> bool:
     """Whether a turn aligns the structure clearly better than any shift."""
-    by_shift = check.best_shift.score
-    return by_shift < _SURE_CORRELATION and check.best_turn.score > _TURN_GAIN * by_shift
+    by_shift = finest.best_shift.score
+    return by_shift < _SURE_CORRELATION and finest.best_turn.score > _TURN_GAIN * by_shift
 
 
 def _pixels(length: float) -> str:
@@ -173,10 +262,12 @@ def _not_followed(check: FlowCheck) -> str:
     )
 
 
-def _likeliest_cause(comparison: Comparison, check: FlowCheck) -> tuple[str, str, str]:
+def _likeliest_cause(comparison: Comparison, finest: Thumbnail, check: FlowCheck) -> tuple[str, str, str]:
     """Why a map does not follow the structure: the doubt's kind, its finding, and the remedy's effect."""
-    if _is_turned(check):
-        finding = f"The specimen is turned by about {abs(check.best_turn.degrees):.0f}°, and this map is not."
+    if _is_turned(finest):
+        finding = (
+            f"The specimen is turned by about {abs(finest.best_turn.degrees):.0f}°, and this map is not."
+        )
         return "turned", finding, "finds the turn"
     if comparison.closed and check.border_crossing > _BORDER_CROSSING:
         finding = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.checks import check_shape, checked_landmarks, checked_mask, real_array
 from ..errors import InputError
+from ..large.limits import is_lazy
 from ..options import Options, needs_alpha
 from .frame import FrameInput
 
@@ -29,6 +30,11 @@ class FrameInputs:
         self.channels = 1 if self.channel_axis is None else full[self.channel_axis]
         self.frame_shape = full[1:]
         self.shape = _checked_shape(tuple(n for axis, n in enumerate(full) if axis != self.channel_axis))
+        if is_lazy(self.shape[1:], self.channels):
+            raise InputError(
+                f"The frames are too large for a series: each has {self.channels} channel(s) of shape "
+                f"{self.shape[1:]}. Crop them, pick fewer channels, or register them in pairs."
+            )
         if template_mask is not None and not hasattr(template_mask, "shape"):
             template_mask = real_array(template_mask, "template_mask")
         self._is_stack = template_mask is not None and tuple(template_mask.shape) == self.shape

@@ -12,21 +12,23 @@ import numpy as np
 from ..core.lattice import Lattice
 from ..core.pair import Landmarks, Masses
 from ..deformation import Deformation
+from ..delivery import may_hide_offset
 from ..options import SPECS, Options
+from .estimate import Estimate
 from .initialisation import _from_deformation
+from .level import Pyramid
 from .models import FreeMass, KeptMass, Structure
 from .multilevel import Candidate, Multilevel
 from .objective import Objective
+from .offset import hidden_offset
 from .pair import TrackRun
 from .posterior import Posterior
+from .warp import Warper
 
 _DRAWS = 24
 # The prior is learnt from a map that lacks the motion which noise hides, so it is too narrow. The posterior
 # is widened by this factor, times a power of how much more smoothing than the least the images need.
-_WIDENING, _FAINT_POWER = 1.6, 0.35
-# Runs with one model see the same noise alike, and so agree more than independent ones would. Free mass tells
-# less than kept mass, so most of a gap between these two is the opposite run's own error.
-_GAP_OF_ONE_MODEL, _GAP_OF_TWO_MODELS = 1.3, 0.7
+_WIDENING, _FAINT_POWER = 1.45, 0.25
 _LOOSE_TOLERANCE = 0.01
 _CHOSEN_AFRESH = ("preset", "alpha", "curvature", "smoothing", "max_iterations")
 
@@ -41,10 +43,33 @@ class _Refit(TrackRun):
         is_held = not problem.border.is_open and not options.prealign
         motion = np.eye(lattice.ndim + 1) if is_held else None
         estimate = _from_deformation(deformation, self._grid, lattice, motion)
-        by_brightness = KeptMass() if keeps_mass else FreeMass()
+        self._offsets = self._hidden_offsets(pyramid, estimate) if keeps_mass else ()
+        by_brightness = KeptMass(self._offsets) if keeps_mass else FreeMass()
         model = Structure(is_near=True) if options.match == "structure" else by_brightness
         multilevel = Multilevel(pyramid, problem, self._is_folded)
         return multilevel._objective(level, Candidate(model, estimate, estimate), True)
+
+    def offsets_as_mass(self) -> list[float]:
+        """The offsets that `objective_at` has found, in the units of each channel's masses."""
+        floor = self._options.floor or 0.0
+        offsets = self._offsets or [floor] * len(self._channels)
+        peaks = (max(each.reference.max(), each.template.max()) for each in self._channels)
+        return [
+            max(offset - floor, 0) / (1 - floor) * peak for offset, peak in zip(offsets, peaks, strict=True)
+        ]
+
+    def _hidden_offsets(self, pyramid: Pyramid, estimate: Estimate) -> tuple[float, ...]:
+        """The camera's offsets with which a map of kept mass was fitted, as that map shows them."""
+        if not may_hide_offset(self._options):
+            return ()
+        level = pyramid.level(min(1, len(pyramid.grids) - 1))
+        warps, terms = (
+            Warper(level, estimate)(estimate.coefficients).warps,
+            FreeMass().terms(level, self._problem.settings),
+        )
+        for term in terms:
+            term.reweigh(warps)
+        return tuple(hidden_offset(term, estimate) for term in terms)
 
 
 def draws_and_gap(
@@ -60,12 +85,23 @@ def draws_and_gap(
     would otherwise pass for a certain one.
     """
     kept = {name: getattr(options, name) for name in SPECS if name not in _CHOSEN_AFRESH}
+    if keeps_mass:
+        kept["match"] = "brightness"
     options = Options(preset="track", **kept)
     run = _Refit(channels, deformation.spacing, options, None, landmarks)
     lattice, draws = _draws(run.objective_at(deformation, keeps_mass))
-    backward = _backward_map(channels, deformation.spacing, options, landmarks)
-    factor = _GAP_OF_TWO_MODELS if keeps_mass and options.sources == "auto" else _GAP_OF_ONE_MODEL
-    return draws, factor * _gap(deformation, backward, lattice)
+    # The opposite run takes the model that this one chose, which spares it the time for the choice.
+    sources = "none" if keeps_mass else "free"
+    options = replace(options, sources=sources, tolerance=max(options.tolerance, _LOOSE_TOLERANCE))
+    swapped = [
+        Masses(each.template - offset, each.reference - offset, (each.masks[1], each.masks[0]))
+        for each, offset in zip(channels, run.offsets_as_mass(), strict=True)
+    ]
+    opposite = TrackRun(
+        swapped, deformation.spacing, options, None, landmarks and (landmarks[1], landmarks[0])
+    )
+    backward = deque(opposite, maxlen=1)[0].solution().deformation
+    return draws, _gap(deformation, backward, lattice)
 
 
 def _draws(objective: Objective) -> tuple[Lattice, np.ndarray]:
@@ -75,21 +111,6 @@ def _draws(objective: Objective) -> tuple[Lattice, np.ndarray]:
     draws = Posterior(objective).draws(_DRAWS, np.random.default_rng(0))
     draws = np.einsum("ab,nb...->na...", _WIDENING * faintness**_FAINT_POWER * to_pixels, draws)
     return estimate.lattice, draws.astype(np.float32)
-
-
-def _backward_map(
-    channels: list[Masses], spacing: tuple[float, ...], options: Options, landmarks: Landmarks | None
-) -> Deformation:
-    """The map from the template to the reference, found afresh.
-
-    Where the images decide whether mass is kept, it is left free. That spares the time for the choice, and
-    the gap then shows what rests on it.
-    """
-    swapped = [Masses(each.template, each.reference, (each.masks[1], each.masks[0])) for each in channels]
-    sources = "free" if options.sources == "auto" else options.sources
-    options = replace(options, sources=sources, tolerance=max(options.tolerance, _LOOSE_TOLERANCE))
-    run = TrackRun(swapped, spacing, options, None, landmarks and (landmarks[1], landmarks[0]))
-    return deque(run, maxlen=1)[0].solution().deformation
 
 
 def _gap(forward: Deformation, backward: Deformation, lattice: Lattice) -> np.ndarray:
