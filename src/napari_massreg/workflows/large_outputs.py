@@ -25,6 +25,7 @@ from .tiles import announce
 
 MULTISCALE = ".ome.zarr"
 MOST_VALUES_IN_OWN_FORMAT = 2**28  # in a frame; other programs could not open more in one piece
+_MOST_TILES_AT_ONCE = 4
 
 LazyFrames = Callable[[int], BoxArray]  # a frame as (channels, *grid)
 
@@ -83,7 +84,10 @@ def _outcomes(
 def _held(array: BoxArray, folder: Path, tasks: Tasks, activity: str) -> BoxArray:
     """The array in a temporary file, from which planes are read as fast as tiles."""
     (channels, *shape), store = array.shape, ScratchArray(array.shape, array.dtype, folder)
-    windows = Window.tiles(shape, tile_of(tuple(shape), channels))
+    tile = tile_of(tuple(shape), channels)
+    rows = (*(max(side // 2, 1) for side in tile[:-1]), shape[-1])  # a stored image's chunks are half a tile
+    # The file takes one write for each run of adjacent values, so whole rows are many times faster.
+    windows = Window.tiles(shape, rows if math.prod(rows) <= _MOST_TILES_AT_ONCE * math.prod(tile) else tile)
     for window, outcome in _outcomes(tasks, _Tile([array]), windows, activity):
         store.put((0, *window.start), outcome["values"][0])
     return view_of(store)
