@@ -96,7 +96,7 @@ def all_doubts(
     if overview.deformation.shape == deformation.shape:
         return overview.doubts
     is_better = figures["mismatch_after"] < _BETTER * figures["mismatch_before"]
-    answered = ("folds", "landmarks", *["no better"] * bool(is_better))
+    answered = ("folds", "landmarks", *["no better", "worse"] * bool(is_better))
     binned = f"On the images binned to {'×'.join(map(str, overview.deformation.shape))}: "
     found = [each.prefixed(binned) for each in overview.doubts if each.kind not in answered]
     found += [*block_doubts(figures), *landmark_doubts(deformation, landmarks)]

@@ -107,7 +107,7 @@ def map_figures(statistics: Content, ndim: int) -> list[tuple[str, str, str]]:
         ("Displacement", f"{moves['mean']:.2g} px", f"In the mean; at most {moves['max']:.3g} px."),
         (
             "Area ratio" if ndim == 2 else "Volume ratio",
-            f"{ratio['min']:.2g} to {ratio['max']:.3g}",
+            f"{ratio['min']:.3g} to {ratio['max']:.3g}",
             "Below 1, tissue is smaller in the template.",
         ),
         ("Folded cells", f"{statistics['folded_cells']:,}", "Real tissue does not fold."),
