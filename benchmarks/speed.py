@@ -68,7 +68,7 @@ def effort(result):
 
 def against_peers(pairs, flags, repeats=1):
     others = [method for method in flags.also if method != "ANTs" or peers.has_ants()]
-    ours = "exact, s", "Ratio", "Iterations", "Residual", "Folds"
+    ours = "exact, s", "Ratio", "Iterations", "Energy", "Residual", "Folds"
     table("Pair", "Size", "elastix, s", "Its folds", *ours, *(f"{method}: ratio" for method in others))
     ratios = []
     for name, pair in pairs:
@@ -93,11 +93,13 @@ def against_peers(pairs, flags, repeats=1):
             f"{seconds:.2f}",
             f"{ratios[-1]:.2f}",
             effort(result),
+            f"{result.energy:.0f}",
             f"{result.residual:.0e}",
             result.deformation.folded.sum(),
             *(f"{each / unit:.2f}" for each in more),
         )
-    print(f"\nRatio of the exact match: median {np.nanmedian(ratios):.2f}, worst {np.nanmax(ratios):.2f}")
+    median, most, worst = np.nanpercentile(ratios, [50, 90, 100])
+    print(f"\nRatio of the exact match: median {median:.2f}, nine in ten {most:.2f}, worst {worst:.2f}")
 
 
 def real(names):

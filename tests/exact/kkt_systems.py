@@ -23,7 +23,6 @@ def linearised(grid, material, epsilon=1e-3, *, uniform=False, feasibility=False
         jacobian=constraint.jacobian(value),
         weights=constraint.weights,
         penalty_jacobian=thin,
-        damping=np.maximum(oracles.random_cells(grid, -8, 2, seed=5), 0),
         epsilon=epsilon * (np.ones(grid.size) if uniform else oracles.random_cells(grid, 0.2, 1, seed=6)),
         force=oracles.random_displacement(grid, 0.0 if feasibility else 1.0, seed=7),
         residual=value.residual,
@@ -53,8 +52,7 @@ def dense_elasticity(grid, material):
 def dense_local_terms(system):
     grid = system.grid
     thin = dense_rows(grid, system.penalty_jacobian.rows, system.penalty_jacobian.cells)
-    damped = oracles.dense(grid, lambda u: grid.cells(np.sqrt(system.damping) * grid.at_centres(u)))
-    return thin.T @ thin + damped.T @ damped
+    return thin.T @ thin
 
 
 def dense_kkt(system):

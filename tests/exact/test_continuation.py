@@ -1,22 +1,24 @@
-from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from napari_massreg import Options, Status
 from napari_massreg.core.grid import Grid
-from napari_massreg.exact import continuation
+from napari_massreg.exact import continuation, multilevel
 from napari_massreg.exact.model.constraint import MassConstraint
 from napari_massreg.exact.settings import DEFAULTS
 from napari_massreg.run import Run
 from pairs import assert_trustworthy, moving_blobs
 
 PAIR = moving_blobs((22, 24))
-STRUGGLING = replace(DEFAULTS, tangled_after=2, tangled_share=-1)
 
 
-def steps(settings, **options):
-    return list(Run(*PAIR, (1.0, 1.0), Options(**options), settings=settings))
+def steps(struggling, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        if struggling:
+            patch.setattr(multilevel, "struggles", lambda level, steps, last: steps == 2)
+        return list(Run(*PAIR, (1.0, 1.0), Options(**options)))
 
 
 @pytest.fixture
@@ -33,19 +35,19 @@ def lifts(monkeypatch):
 
 
 def test_an_ordinary_pair_gets_no_lift(lifts):
-    assert steps(DEFAULTS)[-1].result.converged
+    assert steps(struggling=False)[-1].result.converged
     assert lifts == [0, 0]
 
 
 def test_a_level_that_struggles_lifts_all_levels_and_the_last_stage_solves_what_was_asked(lifts):
-    result = steps(STRUGGLING)[-1].result
+    result = steps(struggling=True)[-1].result
     assert lifts == [0, DEFAULTS.lifts[0], *DEFAULTS.lifts, 0]
     assert_trustworthy(result, PAIR[1])
-    assert result.energy == pytest.approx(steps(DEFAULTS)[-1].result.energy, rel=0.01)
+    assert result.energy == pytest.approx(steps(struggling=False)[-1].result.energy, rel=0.01)
 
 
 def test_every_stage_reports_the_residual_of_the_problem_that_was_asked():
-    *unfinished, last = steps(STRUGGLING)
+    *unfinished, last = steps(struggling=True)
     asked = MassConstraint(Grid(PAIR[0].shape, (1.0, 1.0)), *last.result.densities)
     for step in (each for each in unfinished if each.level == 0):
         assert step.residual == pytest.approx(abs(asked.evaluate(step.result._state.u).residual).max())
@@ -54,5 +56,21 @@ def test_every_stage_reports_the_residual_of_the_problem_that_was_asked():
 
 
 def test_running_out_of_iterations_in_a_stage_is_not_convergence():
-    last = steps(STRUGGLING, max_iterations=5)[-1]
+    last = steps(struggling=True, max_iterations=5)[-1]
     assert (last.level, last.iteration, last.result.status) == (0, 5, Status.MAX_ITERATIONS)
+
+
+@pytest.mark.parametrize(
+    ("count", "folds", "residual", "limit", "expected"),
+    [
+        (10, 3, 0.9, 100, True),
+        (9, 3, 0.9, 100, False),
+        (10, 0, 0.9, 100, False),
+        (10, 3, 0.1, 100, False),
+        (10, 3, 0.9, 15, False),
+    ],
+)
+def test_a_level_struggles_if_folds_and_a_large_residual_last(count, folds, residual, limit, expected):
+    level = Mock(settings=DEFAULTS, criteria=Mock(regularisation=0, max_iterations=limit))
+    last = Mock(iterate=Mock(folded_cells=folds, residual=residual), stalled=False)
+    assert continuation.struggles(level, count, last) == expected

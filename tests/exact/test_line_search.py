@@ -3,7 +3,7 @@ import pytest
 
 from exact.model import oracles
 from napari_massreg.core.grid import Grid
-from napari_massreg.exact.line_search import LineSearch
+from napari_massreg.exact.line_search import line_search
 from napari_massreg.exact.model.material import Material
 from napari_massreg.exact.problem import Problem
 from pairs import moving_blobs
@@ -13,16 +13,14 @@ PROBLEM = Problem(GRID, *moving_blobs(GRID.shape), Material(), prevent_folds=Tru
 SMOOTH = 0.01 * oracles.sampled(GRID, oracles.wave, oracles.wave)
 
 
-def search(step, least_at, most_folds=np.inf, line_search=None, correct=None):
+def search(step, least_at, most_folds=np.inf, correct=None):
     """Along a parabola whose minimum is at the length ``least_at``."""
 
     def merit(iterate):
         return (np.vdot(iterate.u, step) / np.vdot(step, step) - least_at) ** 2
 
     start = PROBLEM.at(GRID.zeros(2))
-    return (line_search or LineSearch(PROBLEM)).along(
-        start, step, GRID.zeros(), merit, -2 * least_at, most_folds, correct
-    )
+    return line_search(PROBLEM, start, step, merit, -2 * least_at, most_folds, correct)
 
 
 def spike(height):
@@ -50,26 +48,6 @@ def test_the_test_for_foldings_shortens_a_step_that_the_merit_accepts():
     unfolded, shortened = search(spike(3), 1, most_folds=0)
     assert (whole, shortened) == (1, 0.25)
     assert folded.folded_cells > unfolded.folded_cells == 0
-
-
-def test_a_rejected_step_damps_only_where_it_was_badly_predicted_and_a_full_one_relaxes_that():
-    line_search = LineSearch(PROBLEM)
-    search(spike(3), 0.1, line_search=line_search)
-    damping = GRID.cells(line_search.damping).copy()
-    assert damping[5:7, 7].all()
-    assert np.count_nonzero(damping) == np.count_nonzero(damping[4:8, 5:10])
-    search(SMOOTH, 1, line_search=line_search)
-    np.testing.assert_array_equal(GRID.cells(line_search.damping), damping / 2)
-
-
-def test_a_step_that_ran_into_the_fold_penalty_is_damped_there_although_c_was_predicted():
-    problem = Problem(GRID, *moving_blobs(GRID.shape), Material(), prevent_folds=True)
-    start, line_search = problem.refit_fold_penalty(problem.at(GRID.zeros(2))), LineSearch(problem)
-    change = problem.at(spike(3)).constraint.residual - start.constraint.residual
-    line_search.along(start, spike(3), change, lambda iterate: iterate.u.max(), -1.0, np.inf, lambda *_: None)
-    damping = GRID.cells(line_search.damping)
-    assert damping[6, 7]
-    assert np.count_nonzero(damping) == np.count_nonzero(damping[4:8, 5:10])
 
 
 @pytest.mark.parametrize(("share", "expected"), [(0.3, (0.3, 1)), (2, (0.5, 0.5))])

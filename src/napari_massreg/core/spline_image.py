@@ -38,7 +38,9 @@ def without_undershoot(density: np.ndarray) -> np.ndarray:
 class SplineImage:
     def __init__(self, grid: Grid, image: np.ndarray) -> None:
         self._grid = grid
-        self.coefficients = np.pad(spline_coefficients(image), _MARGIN, mode="symmetric")
+        self.coefficients = np.ascontiguousarray(
+            np.pad(spline_coefficients(image), _MARGIN, mode="symmetric")
+        )
 
     def at_displaced_centres(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and the gradient at φ of each cell's centre, eq. (27) and (28)."""

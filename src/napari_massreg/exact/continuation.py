@@ -49,11 +49,11 @@ class Level:
 
 
 def struggles(level: Level, steps: int, last: Iteration) -> bool:
-    """Whether folds have outlasted the first steps, while iterations are left for a second attempt."""
+    """Whether folds and a large c have outlasted the first steps, while iterations are left to try again."""
     settings = level.settings
-    tangled = (
-        level.prevent_folds and last.iterate.folded_cells > settings.tangled_share * level.grid.cell_count
-    )
+    if level.criteria.regularisation or not level.prevent_folds:
+        return False
+    tangled = last.iterate.folded_cells > 0 and last.iterate.residual > settings.tangled_residual
     has_time = settings.tangled_after <= steps <= level.criteria.max_iterations / 2
     return tangled and has_time and not last.stalled
 

@@ -1,7 +1,7 @@
 """Solve from coarse to fine, prolonging the displacement and the multiplier: the paper's Algorithm 2."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
@@ -50,14 +50,12 @@ def solve(
     start = start or StartingPoint(grids[-1].zeros(grids[-1].ndim), grids[-1].zeros(), settings.first_epsilon)
 
     def posed(level: int) -> Level:
-        grid, (reference, template), own_criteria, own_settings = grids[level], densities, criteria, settings
+        grid, (reference, template), own_criteria = grids[level], densities, criteria
         if level:
             reference, template = (coarse_image(image, grids[0], grid, settings) for image in densities)
             own_criteria = _coarse_criteria(criteria, reference, densities[0], settings)
-            if grid.cell_count <= settings.small_grid:
-                own_settings = replace(settings, descent_iterations=settings.coarse_descent_iterations)
         solver = make_solver(grid, material)
-        return Level(grid, reference, template, material, prevent_folds, solver, own_criteria, own_settings)
+        return Level(grid, reference, template, material, prevent_folds, solver, own_criteria, settings)
 
     counts = [0] * len(grids)
 

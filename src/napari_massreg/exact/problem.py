@@ -98,7 +98,7 @@ class Problem:
         factor, count = self.settings.most_new_folds
         return factor * iterate.folded_cells + count if self.prevent_folds else np.inf
 
-    def refit_fold_penalty(self, iterate: Iterate, stuck: bool = False) -> Iterate:
+    def refit_fold_penalty(self, iterate: Iterate) -> Iterate:
         """Scale the fold penalty to the volume that each cell heads for, and stiffen it where it gives way.
 
         A penalty that is no stiffer than needed costs little energy, and does not ambush the next step. A
@@ -111,8 +111,7 @@ class Problem:
             self.folds,
         )
         at_risk = np.flatnonzero(cells.smallest < settings.fold_risk * folds.threshold * cells.volume)
-        growth = np.where(stuck & iterate.folded[at_risk], settings.fold_boost_if_stuck, 2)
-        self._boost[at_risk] = boost = np.minimum(growth * self._boost[at_risk], settings.most_fold_boost)
+        self._boost[at_risk] = boost = np.minimum(2 * self._boost[at_risk], settings.most_fold_boost)
         folds.threshold[at_risk] = settings.fold_threshold * np.maximum(boost, 1) ** -settings.fold_narrowing
         volume = self.constraint.reference / np.maximum(value.template, 1e-9)
         np.divide(

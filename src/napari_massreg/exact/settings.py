@@ -9,9 +9,8 @@ class SolverSettings:
     max_iterations: int = 100  # on a level; hard pairs need 15 to 40
     stationarity: float = 0.003  # share of the energy in flux; beyond it, steps gain less than 1% in all
     regularised_stationarity: float = 0.001  # with α the descent is the whole solve, so it goes further
-    small_grid: int = 20_000  # cells; on a larger grid, such patience would double the time
     negligible_energy: float = 1e-14  # for each cell; identical images have only rounding to lose
-    most_failures: int = 4  # line searches in a row; each has damped the next step, in vain
+    most_failures: int = 4  # line searches in a row; each has changed the merit function, in vain
 
     # Levels
     coarsest_cells: int = 10  # along an axis; fewer show no shape
@@ -19,9 +18,6 @@ class SolverSettings:
     coarse_tolerance: float = 0.1  # a coarse level only has to find the basin
     coarse_stationarity: float = 0.01
     coarse_iterations: int = 30
-    coarse_descent_iterations: int = (
-        90  # on a small grid; it chooses the basin, and short solves choose worse
-    )
 
     # A restart skips the coarse levels if
     similar_stiffness: float = (
@@ -50,15 +46,12 @@ class SolverSettings:
     feasibility_aim: float = 0.6  # of the tolerance; the rest is left for the linearisation's error
     least_progress: float = 0.9  # a feasibility step that leaves more of c hands back to the descent
 
-    # Momentum
-    momentum: float = 0.6  # of the last step; more throws cells into folds
-    calm_residual: float = 0.5  # of the peak; with a larger c the steps are wild, and momentum feeds them
-    momentum_after: int = 3  # steps; an ordinary level is done by then
-    momentum_epsilon: float = 2.0  # judges the extrapolation; so soft, as the next step removes its c cheaply
-
     # Continuation: if a level stays folded, all start again with a constant added to both densities
     tangled_after: int = 10  # steps; folds peak in the first ones, and are gone or few by now
-    tangled_share: float = 2e-4  # of the cells; fewer folds still open by themselves
+    tangled_residual: float = 0.3  # of the peak; with a smaller c, the last folds still open by themselves
+    stage_epsilon: float = (
+        0.01  # the least ε at a stage's start; a harder constraint cannot follow the images
+    )
     lifts: tuple[float, ...] = (
         0.1,
         0.074,
@@ -84,21 +77,15 @@ class SolverSettings:
     armijo: float = 1e-4  # η in eq. (15), the usual value
     shortest_step: float = 1e-3  # a shorter one shows a wrong direction
     trusted_step: float = 0.2  # after a shorter one, the step's multiplier is not believed
-    badly_predicted: float = 0.3  # of the residual; a cell whose c missed the prediction by more is damped
-    badly_penalised: float = 0.02  # of the slope; so is one whose fold penalty rose by more
-    first_damping: float = 0.3  # in units of the stiffness; it holds back ripples a few cells wide
-    damping_growth: float = 3.0  # faster than the halving after a full step, so that it does not cycle
-    damping_range: tuple[float, float] = (0.05, 100.0)  # less has no effect, and more pins the cell
 
     # Fold penalty
     fold_threshold: float = 0.3  # θ; smooth maps stay above it, so they cost nothing
     fold_margin: float = 0.8  # of θ; simplices so near stiffen W, or a step would hit the penalty unwarned
-    fold_stiffness: float = 10.0  # a stiffer start would cut steps short
+    fold_stiffness: float = 16.0  # a stiffer start would cut steps short
     fold_risk: float = 1 / 3  # of θ; a cell with a thinner simplex is stiffened
-    fold_narrowing: float = 0.3  # θ falls with this power of the stiffening
+    fold_narrowing: float = 0.2  # θ falls with this power of the stiffening
     most_new_folds: tuple[float, int] = (1.5, 50)  # in one step, as a factor and a count
     most_fold_boost: float = 1e5  # single precision resolves no stiffer penalty
-    fold_boost_if_stuck: float = 8.0  # in each step; doubling would leave the last folds for ten more
     fold_volume_range: tuple[float, float] = (0.03, 100.0)  # the penalty scales with 1/V, within reason
 
     # Linear solver

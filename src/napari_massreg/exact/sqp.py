@@ -13,13 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .line_search import LineSearch
+from .line_search import line_search
 from .linear.coarse_schur import CoarseSchurCorrection
 from .linear.system import Direction, KKTSystem, LinearSolver
 from .merit import AugmentedLagrangian
 from .model.constraint import MassConstraint
 from .model.stencil import CellOperator
-from .momentum import Momentum
 from .problem import Iterate, Problem
 from .stabilisation import Stabilisation
 
@@ -62,10 +61,10 @@ class Sqp:
     ) -> None:
         self._problem, self._solver, self._criteria = problem, solver, criteria
         self._grid, self._settings = problem.grid, problem.settings
-        self._line_search, self._coarse_schur = LineSearch(problem), coarse_schur
+        self._coarse_schur = coarse_schur
         self._iterate = problem.refit_fold_penalty(problem.at(start.u))
         self._multiplier = self._multiplier_estimate = start.multiplier
-        self._stabilisation, self._momentum = Stabilisation(problem, start.epsilon_scale), Momentum(problem)
+        self._stabilisation = Stabilisation(problem, start.epsilon_scale)
         self._rows: np.ndarray | None = None
         self._stationary, self._descent_steps, self._feasibility_steps = False, 0, 0
         self._failures = 0  # line searches in a row
@@ -90,7 +89,7 @@ class Sqp:
         """Go on from here with slightly different images."""
         self._problem.constraint, self._coarse_schur = constraint, coarse_schur
         self._iterate = self._problem.refit_fold_penalty(self._problem.at(self._iterate.u))
-        self._stabilisation.scale = max(self._stabilisation.scale, self._settings.restart_epsilon)
+        self._stabilisation.scale = max(self._stabilisation.scale, self._settings.stage_epsilon)
         self._stationary, self._failures = False, 0
 
     def _may_finish(self) -> bool:
@@ -100,7 +99,6 @@ class Sqp:
         return self._iterate.constraint.residual - self._criteria.regularisation * self._multiplier
 
     def _descent_step(self) -> tuple[int, float]:
-        self._extrapolate()
         self._descent_steps += 1
         start, jacobian, settings = self._iterate, self._linearise(), self._settings
         stabilisation = self._stabilisation.scale * self._stabilisation.unit
@@ -121,8 +119,14 @@ class Sqp:
         direction, change = self._solve(system, settings.descent_forcing)
         # Step 3: search along the step. Refusing every fold would let one cell jam the image.
         slope = float(np.vdot(gradient, direction.u) + np.vdot((c + shift) / epsilon + smooth, change))
-        self._iterate, length = self._line_search.along(
-            start, direction.u, change, merit, slope, self._problem.most_folds_after(start), merit.corrected
+        self._iterate, length = line_search(
+            self._problem,
+            start,
+            direction.u,
+            merit,
+            slope,
+            most_folds=self._problem.most_folds_after(start),
+            correct=lambda trial, length: merit.corrected(trial, c + length * change, -length * slope),
         )
         # Step 4: update the multiplier, and with it the merit function.
         if length:
@@ -131,33 +135,18 @@ class Sqp:
                 update = self._stabilisation.safeguarded(update, start)
             self._multiplier = self._multiplier + length * update
         self._update_penalty(direction.u, length, slope)
-        self._iterate = self._problem.refit_fold_penalty(self._iterate, stuck=self._stationary)
+        self._iterate = self._problem.refit_fold_penalty(self._iterate)
         return direction.iterations, length
 
     def _iteration_limit(self) -> int:
         """Short solves first. A descent that they fail to finish gets ever longer ones."""
         settings = self._settings
         if self._criteria.regularisation:
-            # W is not damped here, and with curvature the iterations grow like √λ.
+            # W has no extra shear here, and with curvature the iterations grow like √λ.
             growth = min(np.sqrt(1 + self._problem.material.lam / 10), settings.most_growth_with_lam)
             return int(settings.regularised_iterations * growth)
         overdue = max(self._descent_steps - settings.short_solves, 0)
         return int(min(settings.descent_iterations * (1 + overdue / 4), settings.most_linear_iterations))
-
-    def _epsilon(self, scale: float) -> np.ndarray:
-        return scale * self._stabilisation.unit + self._criteria.regularisation
-
-    def _extrapolate(self) -> None:
-        if self._stationary or self._descent_steps < max(self._settings.momentum_after - 1, 1):
-            self._momentum.forget()
-            return
-        epsilon = self._epsilon(self._settings.momentum_epsilon)
-
-        def merit(iterate: Iterate) -> float:  # without the fold penalty, which the next step meets
-            c = iterate.constraint.residual - self._criteria.regularisation * self._multiplier
-            return iterate.energy + float(np.vdot(c, self._multiplier + c / epsilon / 2))
-
-        self._iterate = self._momentum.ahead_of(self._iterate, merit)
 
     def _update_penalty(self, step: np.ndarray, length: float, slope: float) -> None:
         """Judge whether the energy is stationary, and update p̄ and ε."""
@@ -177,11 +166,10 @@ class Sqp:
 
     def _feasibility_step(self) -> tuple[int, float]:
         """Eq. (14) without its force: the least change that removes the linearised residual."""
-        self._momentum.forget()
         self._feasibility_steps += 1
         start, residual, settings = self._iterate, self._constraint_residual(), self._settings
         jacobian, regularisation = self._linearise(), self._criteria.regularisation
-        epsilon = self._epsilon(settings.feasibility_epsilon)
+        epsilon = settings.feasibility_epsilon * self._stabilisation.unit + regularisation
         system = self._system(jacobian, epsilon, np.zeros_like(start.u), residual)
         direction, change = self._solve(
             replace(
@@ -200,9 +188,8 @@ class Sqp:
             return float(np.square(iterate.constraint.residual - target).sum())
 
         slope = 2 * float(np.vdot(start.constraint.residual - target, change))
-        self._iterate, length = self._line_search.along(
-            start, direction.u, change, merit, slope, most_folds=0 if self._problem.prevent_folds else np.inf
-        )
+        most_folds = 0 if self._problem.prevent_folds else np.inf
+        self._iterate, length = line_search(self._problem, start, direction.u, merit, slope, most_folds)
         if regularisation and length:
             self._multiplier = self._multiplier + length * direction.multiplier
         left = np.linalg.norm(self._constraint_residual()) / np.linalg.norm(residual)
@@ -226,14 +213,12 @@ class Sqp:
     def _system(
         self, jacobian: CellOperator, epsilon: np.ndarray, force: np.ndarray, residual: np.ndarray
     ) -> KKTSystem:
-        material = self._problem.material
         return KKTSystem(
             grid=self._grid,
-            material=material,
+            material=self._problem.material,
             jacobian=jacobian,
             weights=self._problem.constraint.weights,
             penalty_jacobian=self._iterate.penalty_jacobian(),
-            damping=self._line_search.damping * np.float32(material.stiffness(self._grid)),
             epsilon=epsilon,
             force=force,
             residual=residual,

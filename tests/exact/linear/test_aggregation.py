@@ -73,16 +73,6 @@ def test_coarsening_a_gram_field_equals_aggregation_in_one_go(grid):
 
 
 @on_each_grid
-def test_damping_weighs_a_translation_in_the_fine_grids_units(grid):
-    fine = doubled(grid, less=1)
-    damping, aggregation = np.maximum(oracles.random_cells(fine), 0), Aggregation(fine, grid)
-    gram = aggregation.zeros()
-    aggregation.add_damping(gram, damping)
-    on_values = gram.sum(axis=0)[:: grid.ndim + 1, :: grid.ndim + 1]
-    assert_close(on_values, damping.sum() * np.diag(np.divide(fine.shape, grid.shape) ** 2), 1e-5)
-
-
-@on_each_grid
 def test_gram_operator_is_the_quadratic_form_of_the_features(grid):
     gram, u = random_gram(grid), random_displacement(grid)
     to_features = oracles.dense(grid, lambda v: features(grid, v)).reshape(grid.cell_count, gram.shape[1], -1)

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 from exact.kkt_systems import dense_elasticity, dense_jacobian, dense_local_terms, linearised
@@ -9,11 +8,10 @@ from napari_massreg.exact.model.material import Material
 
 
 @on_each_grid
-def test_divergence_and_centring(grid):
-    u, centres = oracles.random_displacement(grid), np.indices(grid.shape)
+def test_divergence(grid):
+    u = oracles.random_displacement(grid)
     unknowns = u[grid.is_unknown]
     assert_close(assembly.divergence(grid) @ unknowns, oracles.divergence(grid, u).ravel(), 1e-14)
-    assert_close(assembly.centring(grid) @ unknowns, oracles.displacement_at(grid, u, centres).ravel(), 1e-14)
 
 
 @on_each_grid
@@ -26,6 +24,5 @@ def test_elasticity_is_the_matrix_of_the_kernel(grid, material):
 def test_jacobian_and_local_terms_are_the_matrices_of_their_rows(grid):
     system = linearised(grid, Material())
     assert len(system.penalty_jacobian.cells)
-    assert system.damping.any()
     assert_close(assembly.jacobian(system.jacobian).toarray(), dense_jacobian(system), 1e-14)
     assert_close(assembly.local_terms(system).toarray(), dense_local_terms(system), 1e-13)

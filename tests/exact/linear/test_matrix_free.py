@@ -113,7 +113,6 @@ def test_coarse_schur_predicts_the_pressure_that_moves_mass_across_a_texture():
         constraint.jacobian(value),
         constraint.weights,
         thin,
-        grid.zeros(),
         np.full(grid.size, 1e-8),
         grid.zeros(2),
         tilt,

@@ -98,13 +98,6 @@ class Aggregation:
 
         parallel_for(add_planes, 0, planes, gram[0].size * len(cells) / planes)
 
-    def add_damping(self, gram: np.ndarray, damping: np.ndarray) -> None:
-        """Add Σ damping · |u|², with u at the cell centres in the fine grid's index units."""
-        cells = np.flatnonzero(damping)
-        for row in stencil.centring_rows(self.fine.ndim):
-            rows = np.broadcast_to(row[..., None], (*row.shape, len(cells)))
-            self.add_rows(gram, rows, damping[cells].astype(np.float32), cells)
-
     def coarsened(self, fine_gram: np.ndarray) -> np.ndarray:
         gram = self.zeros()
         self._gather(_add_shifted, self._cells, gram, fine_gram.ravel())

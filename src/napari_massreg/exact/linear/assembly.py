@@ -29,11 +29,6 @@ def divergence(grid: Grid) -> sparse.csr_array:
     return reduce(add, _from_faces(grid, -1.0, 1.0))
 
 
-def centring(grid: Grid) -> sparse.csr_array:
-    """The displacement at the cell centres, one component after another."""
-    return sparse.vstack(_from_faces(grid, 0.5, 0.5), format="csr")
-
-
 def metric(grid: Grid) -> np.ndarray:
     """Each unknown's squared spacing along its own axis."""
     return np.repeat(np.square(grid.spacing), grid.is_unknown.sum(axis=1))
@@ -70,11 +65,6 @@ def jacobian(operator: stencil.CellOperator) -> sparse.csr_array:
 
 
 def local_terms(system: KKTSystem) -> sparse.csr_array:
-    """W − A: the penalties' Hessian and the damping."""
-    grid = system.grid
-    penalties = _stencil_matrix(grid, system.penalty_jacobian)
-    terms = penalties.T @ penalties
-    if system.damping.any():
-        centre, damping = centring(grid), np.tile(system.damping[grid.is_cell], grid.ndim).astype(float)
-        terms += centre.T @ sparse.diags_array(damping) @ centre
-    return terms.tocsr()
+    """W − A: the penalties' Hessian."""
+    penalties = _stencil_matrix(system.grid, system.penalty_jacobian)
+    return (penalties.T @ penalties).tocsr()

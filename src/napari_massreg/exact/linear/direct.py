@@ -8,7 +8,6 @@ import numpy as np
 from scipy import linalg
 
 from ...core.grid import Grid
-from ..model import stencil
 from ..model.material import Material
 from .banded import band_layout
 from .system import Direction, KKTSystem
@@ -17,9 +16,6 @@ from .system import Direction, KKTSystem
 class DirectSolver:
     def __init__(self, grid: Grid, material: Material) -> None:
         self._layout = band_layout(grid, material)
-        self._damping = self._layout.squares(stencil.centring_rows(grid.ndim).reshape(grid.ndim, -1).T).sum(
-            axis=1
-        )
 
     def solve(self, system: KKTSystem, forcing: float = 0.0) -> Direction:
         grid, layout = system.grid, self._layout
@@ -33,7 +29,7 @@ class DirectSolver:
         def transposed(p: np.ndarray | float) -> np.ndarray:
             return np.bincount(layout.stencils.ravel(), (rows * p).ravel(), layout.count + 1)[:-1]
 
-        elements = layout.squares(rows) * sigma + np.outer(self._damping, system.damping[grid.is_cell])
+        elements = layout.squares(rows) * sigma
         layout.add_squares(system.penalty_jacobian, elements)
         band = layout.of_elements(elements)
         band += layout.stiffness

@@ -63,10 +63,8 @@ class _PenalisedSystem:
         self._settings = settings
         grid, penalties = system.grid, system.penalty_jacobian
         self._system, self._cycle, self._size = system, cycle, grid.size
-        self._shape, self._strides = (grid.ndim, grid.size), np.array(grid.strides)
+        self._shape = grid.ndim, grid.size
         self._weights, self._inside = system.weights.astype(np.float32), grid.is_cell.astype(np.float32)
-        self._damped = np.flatnonzero(system.damping)
-        self._damping = system.damping[self._damped].astype(np.float32)
         self.epsilon = np.concatenate(
             [grid.is_cell * system.epsilon, np.ones(len(penalties.cells))], dtype=np.float32
         )
@@ -83,8 +81,6 @@ class _PenalisedSystem:
     def add_row_sum_bound(self, out: np.ndarray, solenoidal: bool) -> None:
         self._system.jacobian.add_row_sum_bound(self.penalty[: self._size], out, solenoidal)
         self._system.penalty_jacobian.add_row_sum_bound(self.penalty[self._size :], out)
-        if len(self._damped):
-            _add_damping(self._damped, self._damping, self._strides, np.ones_like(out), out)
 
     def update_coarse_grids(self) -> None:
         system, aggregation, penalties = (
@@ -95,7 +91,6 @@ class _PenalisedSystem:
         gram = aggregation.zeros()
         aggregation.add_rows(gram, system.jacobian.rows, self.penalty[: self._size], None)
         aggregation.add_rows(gram, penalties.rows, self.penalty[self._size :], penalties.cells)
-        aggregation.add_damping(gram, system.damping)
         self._cycle.update_coarse_grids(gram)
 
     def _to_rows(self, u: np.ndarray, out: np.ndarray) -> None:
@@ -113,10 +108,8 @@ class _PenalisedSystem:
         self._system.penalty_jacobian.add_transposed(rows[self._size :], out)
 
     def _forces(self, u: np.ndarray, out: np.ndarray) -> None:
-        """out = (A + damping)·u + Rᵀ·rows."""
+        """out = A·u + Rᵀ·rows."""
         self._cycle.stiffness.apply(u, out)
-        if len(self._damped):
-            _add_damping(self._damped, self._damping, self._strides, u, out)
         self._add_transposed(self._rows, out)
 
     def _apply_penalised(self, u: np.ndarray, out: np.ndarray) -> None:
@@ -215,15 +208,3 @@ def _couple(
         multiplier = y[i] + penalty[i] * rows[i]
         out[i] = rows[i] - epsilon[i] * multiplier
         rows[i] = multiplier + penalty[i] * out[i]
-
-
-@loop_kernel
-def _add_damping(
-    cells: np.ndarray, damping: np.ndarray, strides: np.ndarray, u: np.ndarray, out: np.ndarray
-) -> None:
-    for k in range(len(strides)):
-        for n in range(len(cells)):
-            lower, upper = np.uint64(cells[n]), np.uint64(cells[n] + strides[k])
-            force = np.float32(0.25) * damping[n] * (u[k, lower] + u[k, upper])
-            out[k, lower] += force
-            out[k, upper] += force

@@ -1,9 +1,9 @@
 """The linear system of one SQP iteration: eq. (14), stabilised.
 
     [ W    (ΠB)ᵀ ] [δu]   [ force ]
-    [ ΠB    −ε   ] [δp] = [ −c    ]       W = A + CᵀC + damping
+    [ ΠB    −ε   ] [δp] = [ −c    ]       W = A + CᵀC
 
-C is the Jacobian of the penalties, and the damping weighs the step's length at the cell centres.
+C is the Jacobian of the penalties.
 """
 
 import math
@@ -26,7 +26,6 @@ class KKTSystem:
     jacobian: CellOperator  # B
     weights: np.ndarray  # ρ_R / Σρ_R, which defines Π
     penalty_jacobian: SparseRows  # C
-    damping: np.ndarray
     epsilon: np.ndarray  # for each cell
     force: np.ndarray
     residual: np.ndarray  # c

@@ -35,14 +35,6 @@ def stacked_offsets(grid: Grid) -> np.ndarray:
     return (flat_offsets(grid) + grid.size * np.arange(grid.ndim)[:, None]).ravel()
 
 
-def centring_rows(ndim: int) -> np.ndarray:
-    """For each component, the row that gives its value at the cell's centre: ``(d, d, entries)``."""
-    rows = np.zeros((ndim, *entries(ndim).shape[:2]), np.float32)
-    for k, faces in enumerate(own_faces(ndim)):
-        rows[k, k, faces] = 0.5
-    return rows
-
-
 @cache
 def own_faces(ndim: int) -> np.ndarray:
     """For each component, the entries on the cell's own lower and upper face."""

@@ -138,6 +138,5 @@ def test_the_block_triangular_preconditioner_couples_the_blocks():
         jacobian=constraint.jacobian(value),
         weights=constraint.weights,
         penalty_jacobian=FoldPenalty(grid.from_cells(0.3), grid.zeros()).at(value.cells).jacobian,
-        damping=grid.zeros(),
     )
     assert BlockTriangularSolver(grid, material).solve(system, 1e-8).iterations <= 18
