@@ -17,7 +17,7 @@ PAIR = moving_blobs((22, 24))
 def steps(struggling, **options):
     with pytest.MonkeyPatch.context() as patch:
         if struggling:
-            patch.setattr(multilevel, "struggles", lambda level, steps, last: steps == 2)
+            patch.setattr(multilevel, "struggles", lambda level, residuals, last: len(residuals) == 2)
         return list(Run(*PAIR, (1.0, 1.0), Options(**options)))
 
 
@@ -72,5 +72,5 @@ def test_running_out_of_iterations_in_a_stage_is_not_convergence():
 )
 def test_a_level_struggles_if_folds_and_a_large_residual_last(count, folds, residual, limit, expected):
     level = Mock(settings=DEFAULTS, criteria=Mock(regularisation=0, max_iterations=limit))
-    last = Mock(iterate=Mock(folded_cells=folds, residual=residual), stalled=False)
-    assert continuation.struggles(level, count, last) == expected
+    last = Mock(iterate=Mock(folded_cells=folds), stalled=False)
+    assert continuation.struggles(level, [residual] + [0.9] * (count - 1), last) == expected

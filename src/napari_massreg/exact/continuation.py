@@ -48,14 +48,13 @@ class Level:
         return CoarseSchurCorrection(self.grid, self.reference + lift, self.material, self.settings)
 
 
-def struggles(level: Level, steps: int, last: Iteration) -> bool:
+def struggles(level: Level, residuals: list[float], last: Iteration) -> bool:
     """Whether folds and a large c have outlasted the first steps, while iterations are left to try again."""
     settings = level.settings
-    if level.criteria.regularisation or not level.prevent_folds:
+    if level.criteria.regularisation or not level.prevent_folds or last.stalled:
         return False
-    tangled = last.iterate.folded_cells > 0 and last.iterate.residual > settings.tangled_residual
-    has_time = settings.tangled_after <= steps <= level.criteria.max_iterations / 2
-    return tangled and has_time and not last.stalled
+    tangled = last.iterate.folded_cells > 0 and min(residuals) > settings.tangled_residual
+    return tangled and settings.tangled_after <= len(residuals) <= level.criteria.max_iterations / 2
 
 
 def lifted_iterations(level: Level, start: StartingPoint, finest: bool) -> Iterator[Iteration]:

@@ -62,12 +62,13 @@ def solve(
     def attempt(start: StartingPoint, lifted: bool) -> Generator[LevelIteration, None, bool]:
         """Whether it came to an end, rather than being given up."""
         for level, grid in reversed(list(enumerate(grids))):
-            own = posed(level)
+            own, residuals = posed(level), []
             iterations = lifted_iterations(own, start, finest=not level) if lifted else own.sqp(start)
             for last in islice(iterations, criteria.max_iterations - (0 if level else counts[0])):
                 counts[level] += 1
                 yield LevelIteration(level, counts[level], grid, last, lifted)
-                if not lifted and struggles(own, counts[level], last):
+                residuals.append(last.iterate.residual)
+                if not lifted and struggles(own, residuals, last):
                     return False
             if level:
                 finer = grids[level - 1]

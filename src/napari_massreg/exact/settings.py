@@ -48,7 +48,7 @@ class SolverSettings:
 
     # Continuation: if a level stays folded, all start again with a constant added to both densities
     tangled_after: int = 10  # steps; folds peak in the first ones, and are gone or few by now
-    tangled_residual: float = 0.3  # of the peak; with a smaller c, the last folds still open by themselves
+    tangled_residual: float = 0.3  # of the peak; once c has been smaller, folds open by themselves
     stage_epsilon: float = (
         0.01  # the least ε at a stage's start; a harder constraint cannot follow the images
     )
