@@ -37,7 +37,7 @@ bench: .venv/.has-dev .venv/.has-elastix ## Time us beside elastix
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 	$(if $(ARGS),,$(BIN)/python benchmarks/tracking_speed.py)
 
-accuracy: .venv/.has-dev .venv/.has-elastix ## Recover known motions beside elastix and optical flow
+accuracy: .venv/.has-dev .venv/.has-elastix build/.has-templates ## Recover known motions beside elastix and optical flow
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 	$(if $(ARGS),,$(BIN)/python benchmarks/faults.py)
 

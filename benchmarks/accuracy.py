@@ -11,6 +11,7 @@ from operator import itemgetter
 from pathlib import Path
 
 import cases
+import contrasts
 import data
 import numpy as np
 import peers
@@ -149,7 +150,49 @@ def mass_change(tuning):
     table(["Scene", "Error of `mass_change`, rms, %", "Its largest in any pixel, %"], rows())
 
 
-PARTS = {part.__name__: part for part in (scenes, real, closed, pet, channels, mass_change)}
+def _beside(found, peer):
+    """For each kind, and for all: the errors of `track` and of a peer, and their ratios."""
+    kinds = list(by_kind(found, [track, peer]))
+    if len(kinds) > 1:
+        kinds.append(
+            ("all", [case for each in kinds for case in each[1]], np.vstack([each[2] for each in kinds]))
+        )
+    for kind, chosen, errors in kinds:
+        medians, ratios = np.median(errors, axis=0), errors[:, 0] / errors[:, 1]
+        worst = f"{ratios.max():.2f}, {chosen[ratios.argmax()].name}"
+        yield kind, *spread(errors), f"{medians[0] / medians[1]:.2f}", worst
+
+
+def two_contrasts(tuning):
+    found = [*contrasts.two_contrasts(tuning), *contrasts.two_contrasts_in_3d(tuning)]
+    table(["Contrasts", "`track`", "elastix", "Ratio", "Worst case's ratio"], _beside(found, elastix))
+
+
+def cells(tuning):
+    table(
+        ["Scene", "`track`", "flow", "Ratio", "Worst case's ratio"],
+        _beside(contrasts.separate_cells(tuning), flow),
+    )
+
+
+def uptake(tuning):
+    """A part's amount after the warp is compared with that before, which is the truth where nothing moved."""
+    found = {}
+    for case in contrasts.uptake(tuning):
+        result = register(*case.pair, preset="track")
+        changes = [abs(result.warped[part].sum() / case.template[part].sum() - 1) for part in case.parts]
+        errors = case.initial_error, case.error(result.deformation.displacement), 100 * max(changes)
+        found.setdefault(case.kind, []).append(errors)
+    table(
+        ["Body", "Unregistered", "`track`", "Change of an amount, %"],
+        ((kind, *spread(np.array(each))[: 3 if kind == "at rest" else 2]) for kind, each in found.items()),
+    )
+
+
+PARTS = {
+    part.__name__: part
+    for part in (scenes, real, closed, pet, channels, mass_change, two_contrasts, uptake, cells)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

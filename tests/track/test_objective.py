@@ -14,7 +14,7 @@ from napari_massreg.track.data_terms.term import Evaluation, first_pass
 from napari_massreg.track.estimate import Estimate
 from napari_massreg.track.lbfgs import Lbfgs
 from napari_massreg.track.level import Pyramid
-from napari_massreg.track.models import FreeMass, KeptMass
+from napari_massreg.track.models import FreeMass, KeptMass, Structure
 from napari_massreg.track.objective import Objective
 from napari_massreg.track.preconditioner import InverseHessian
 from napari_massreg.track.problem import Problem
@@ -22,7 +22,9 @@ from napari_massreg.track.regulariser import Prior, Regulariser, divergence, inn
 from napari_massreg.track.warp import Warper
 from pairs import moving_blobs
 
-models = pytest.mark.parametrize("model", [FreeMass(), KeptMass((0.0, 0.02))], ids=["free", "kept"])
+models = pytest.mark.parametrize(
+    "model", [FreeMass(), KeptMass((0.0, 0.02)), Structure(is_near=True)], ids=["free", "kept", "structure"]
+)
 boxes = pytest.mark.parametrize(
     ("shape", "border"), [((30, 36), "open"), ((30, 36), "sliding"), ((12, 14, 13), "open")]
 )
