@@ -44,7 +44,8 @@ def by_structure(
     correlation, overlap = agreement(level, bright, settings)
     if correlation > settings.one_contrast and not is_inverted(level, bright.estimate):
         return []
-    starts, beyond = edge_starts(), of_edges(bright.estimate) + settings.edge_gain
+    starts = edge_starts()
+    beyond = max(of_edges(bright.estimate) + settings.edge_gain, settings.clear_edges)
     is_misled = any(of_edges(start) > beyond for start in starts)
     if is_misled or any(is_inverted(multilevel.pyramid.level(coarse[-1]), start) for start in starts):
         fits = yield from multilevel.fit(coarse, [Candidate(Structure(), start, start) for start in starts])

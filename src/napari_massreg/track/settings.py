@@ -69,6 +69,7 @@ class TrackSettings:
     edge_gain: float = (
         0.1  # if a start aligns the edges this much better than brightness did, that was misled
     )
+    clear_edges: float = 0.4  # a start that aligns them less may be chance
     inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
 
     # Whether two contrasts show a deformation. Odds are C/(1 + edge_bias − C), for the edges' correlation C.
