@@ -14,22 +14,17 @@ from .thumbnail import Thumbnail, Thumbnails
 _FLOW_DISTANCE = 0.4  # of the motion
 _WEAK_CORRELATION = 0.72
 _FEW_CELLS = 1500
-_UNMATCHED = 0.8  # a local mismatch of the structures; tissue that both images show stays below half of it
+_UNMATCHED = 0.8  # a local mismatch of the structures, over their local and their usual power
 _WINDOW = 5  # cells, applied twice
 _SHARED = 0.3  # of the usual power of the structures
 _BLANK_REACH, _LEAST_BLANK = 0.06, 0.02  # of the shortest axis, and of the grid
 
 # Lengths are in the pixels on which the errors were found.
-_UNDETERMINED = (
-    (0.48, 0.0),
-    (0.3, 1.0),
-    (0.0, 2.0),
-)  # an error bar above both a share of the motion and a length
+# A map is undetermined if its error bar exceeds both a share of the motion and a length.
+_UNDETERMINED = ((0.48, 0.0), (0.3, 1.0), (0.0, 2.0))
 _SMALL = 0.5  # a motion of 0 with such an error bar is a finding; and binning alone causes as much
-_IF_UNMATCHED, _IF_BLANK = (
-    (2.5, 3.0),
-    (10.0, 1.0),
-)  # a region's least error bar: times the rest's, and as a length
+# A region's least error bar, as a multiple of the usual one and as a length.
+_IF_UNMATCHED, _IF_BLANK = (2.5, 3.0), (10.0, 1.0)
 _CLEARLY_WORSE = 1.5  # times 1 − correlation
 _LEAST_REGION = 0.002  # of the grid
 _RIM = 0.12  # of each axis
