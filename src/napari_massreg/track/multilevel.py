@@ -105,8 +105,9 @@ class Multilevel:
             )
         if len(candidate.shares):  # it has been fitted on a coarser level
             leader = images[int(candidate.shares.argmax())]
-            start = start if is_finest else rematched(leader.level, leader.channel, start)
             image = level.reference[leader.channel]
-            if start.firmness is not None or (start.is_rematched and has_separate_objects(image)):
+            if not is_finest and has_separate_objects(image):  # the parts of one body are alike, and tied
+                start = rematched(leader.level, leader.channel, start)
+            if start.firmness is not None or start.is_rematched:
                 start = replace(start, firmness=firmness(image, lattice))
         return Objective(Warper(level, start), images, landmarks, problem, is_finest)
