@@ -85,6 +85,12 @@ def test_sharp_points_are_the_specimen_if_there_is_nothing_else():
         assert np.argwhere(mended != image).tolist() == [[2, 3]]
 
 
+def test_the_tip_of_a_sharp_body_in_a_volume_is_no_defect():
+    ball = np.square(np.indices((16, 40, 40)).T - (8, 20, 20)).sum(axis=-1).T <= 37
+    images = [each + 2000.0 * ball for each in noisy_pair(tissue((16, 40, 40)))]
+    assert all(map(np.array_equal, pair_without_defects(images), images))
+
+
 def test_single_photons_are_no_defects():
     images = noisy_pair(0.02 * texture((200, 200)))
     assert all(

@@ -22,6 +22,7 @@ _BEYOND_CHANCE = 3
 _PASSES = 3  # a defect can hide a fainter one beside it
 _STRAYS = 0.5  # percent of the pixels, at either end of the range, which may be defects
 _LONGEST_TAIL = 20
+_SMALLEST_FRAME = 32  # pixels; in a smaller one, the specimen itself is often as sharp as a defect
 _SAMPLE, _TILE = 30_000, 8
 _SIDES = ((0, -1), (0, 1), (-1, 0), (1, 0))
 
@@ -31,7 +32,7 @@ def pair_without_defects(images: Sequence[np.ndarray]) -> list[np.ndarray]:
 
     If sharp points are all that the images show, those are the specimen.
     """
-    still = _mended(images, _FAINTEST)
+    still = _mended(images, _FAINTEST) if min(images[0].shape[-2:]) >= _SMALLEST_FRAME else list(images)
     alone = [without_defects(image) for image in still]
     for found in (alone, still):
         if all(new is old for new, old in zip(found, images, strict=True)):
@@ -83,7 +84,9 @@ def _defects(stack: np.ndarray, share: float) -> np.ndarray:
     least = share * min(np.ptp(_range(image)), _LONGEST_TAIL * np.ptp(_range(image, 10 * _STRAYS)) or np.inf)
     if np.ptp(image) > least:
         _mark_clusters(stack, _least_steps(stack), steps, np.empty((_MOST_PIXELS, 2), np.int64))
-    return steps > least
+    found = steps > least
+    # The same sensor records every plane, so a sharp cluster in only some of them is the specimen's.
+    return found & (found.mean(axis=0) > 0.5) if len(stack) > 1 else found
 
 
 def _range(image: np.ndarray, percent: float = _STRAYS) -> np.ndarray:
