@@ -10,6 +10,7 @@ import numpy as np
 from napari_massreg import register
 
 SATURATED = 65535
+GROUND = 2000  # on which dead pixels stand out
 
 
 def _clusters(shape, rng, count):
@@ -32,7 +33,7 @@ def with_defects(case, kind, rng):
         reference, template = reference + added, template + added * (kind == "hot")
     elif kind == "dead":
         where = _clusters(shape, rng, 60)
-        reference, template = (np.where(where, 0, image + 2000) for image in (reference, template))
+        reference, template = (np.where(where, 0, image + GROUND) for image in (reference, template))
     else:
         (reference if kind == "in the reference" else template)[_clusters(shape, rng, 12)] = SATURATED
     return replace(case, reference=reference, template=template)
@@ -56,8 +57,10 @@ def measured(case, **given):
 
 def defects(tuning):
     for seed, (case, _, _) in enumerate(scenes(tuning)):
-        error, clean = measured(case)
+        plain = measured(case)
+        raised = measured(replace(case, reference=case.reference + GROUND, template=case.template + GROUND))
         for kind in DEFECTS:
+            error, clean = raised if kind == "dead" else plain
             own, result = measured(with_defects(case, kind, np.random.default_rng([6, tuning, seed])))
             is_same = [each.kind for each in result.doubts] == [each.kind for each in clean.doubts]
             yield kind, case.name, own / error, is_same
