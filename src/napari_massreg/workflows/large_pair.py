@@ -137,11 +137,8 @@ class LargePair(ImagePair):
         fixed, moving = (self.template.combined(np.array(side)) if side[1:] else side[0] for side in sides)
         return (fixed, moving), dict(zip(MASK_NAMES.values(), pairs[0].masks, strict=True))
 
-    def warped(self, result: Result, frame: int | None = None) -> Any:
-        frame = self.template_frame if frame is None else frame
-        if self.is_as_solved(frame):
-            return stored_array(result, "warped")
-        return self.carried(result.deformation, result.offset, frame, result.keeps_mass)
+    def _solvers_warp(self, result: Result) -> Any:
+        return stored_array(result, "warped")
 
     def carried(
         self,

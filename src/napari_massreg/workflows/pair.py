@@ -104,12 +104,16 @@ class ImagePair:
         is_alone = self.template.header.channels == 1 and frame == self.template_frame
         return is_alone and self.aligned.alignment.is_identity
 
-    def warped(self, result: Result, frame: int | None = None) -> np.ndarray:
+    def warped(self, result: Result, frame: int | None = None) -> Any:
         """All channels of the registered frame, or of another, on the reference's grid."""
         frame = self.template_frame if frame is None else frame
         if self.is_as_solved(frame):
-            return result.warped[None]
+            return self._solvers_warp(result)
         return self.carried(result.deformation, result.offset, frame, result.keeps_mass)
+
+    def _solvers_warp(self, result: Result) -> Any:
+        """The result's own warped image, of shape (1, *grid)."""
+        return result.warped[None]
 
     def carried(
         self,
