@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.structure import edge_agreement, structure
+from ..core.structure import edge_agreement, reversed_share, structure
 from .agreement import agreement, best_start, score
 from .estimate import Estimate
 from .level import Level
 from .models import Structure
 from .multilevel import Candidate, Fitting, LevelIteration, Multilevel
+from .settings import TrackSettings
 from .warp import Warper
 
 _NEAR = Structure(is_near=True)
@@ -21,13 +22,14 @@ def by_structure(
     coarse: list[int],
     level: Level,
     bright: Candidate,
-    edge_starts: Callable[[], list[Estimate]],
+    edge_starts: Callable[[bool], list[Estimate]],
 ) -> Fitting:
     """The fit of structure if the images have two contrasts, and else none. ``bright`` is that of brightness.
 
     They have if the edges correlate better on ``level`` than the brightness does, and if brightness
     misleads: its fit leaves the edges apart, or some aligned edges run opposite ways.
-    The tests before the fit only spare most pairs of one contrast the work.
+    The tests before the fit only spare most pairs of one contrast the work. ``edge_starts`` is told whether
+    to search for turns.
     """
     settings = multilevel.problem.settings
 
@@ -39,20 +41,19 @@ def by_structure(
         return bool(opposite > settings.inverted * (same + opposite))
 
     def of_edges(estimate: Estimate) -> float:
-        return score(*agreement(level, replace(bright, model=Structure(), estimate=estimate), settings))
+        return score(*agreement(level, replace(bright, model=Structure(), estimate=estimate)))
 
-    correlation, overlap = agreement(level, bright, settings)
+    correlation, overlap = agreement(level, bright)
     if correlation > settings.one_contrast and not is_inverted(level, bright.estimate):
         return []
-    starts = edge_starts()
+    is_turned = not np.allclose(bright.start.motion[:-1, :-1], np.eye(level.grid.ndim))
+    starts = edge_starts(is_turned or correlation < settings.right_turn)
     beyond = max(of_edges(bright.estimate) + settings.edge_gain, settings.clear_edges)
     is_misled = any(of_edges(start) > beyond for start in starts)
     if is_misled or any(is_inverted(multilevel.pyramid.level(coarse[-1]), start) for start in starts):
         fits = yield from multilevel.fit(coarse, [Candidate(Structure(), start, start) for start in starts])
-        fit = best_start(level, fits, settings)
-        if is_misled and of_edges(fit.start) > score(
-            *agreement(level, replace(bright, estimate=fit.start), settings)
-        ):
+        fit = best_start(level, fits)
+        if is_misled and of_edges(fit.start) > score(*agreement(level, replace(bright, estimate=fit.start))):
             return [fit]
         if of_edges(fit.estimate) > score(correlation, overlap) and is_inverted(level, fit.estimate):
             return [fit]
@@ -60,12 +61,20 @@ def by_structure(
     return []
 
 
+def is_partly_reversed(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
+    """Whether the images, as a fit of brightness has aligned them, have some values in reverse order."""
+    (warp,) = Warper(level, bright.estimate)(bright.estimate.coefficients).warps
+    seen = warp.overlap()
+    found = [reversed_share(each, warp.intensity(k).image, seen) for k, each in enumerate(level.reference)]
+    return bool(np.average(found, weights=bright.shares) > settings.reversed)
+
+
 def finished_by_structure(
     multilevel: Multilevel, levels: list[int], fit: Candidate
 ) -> Iterator[LevelIteration]:
     """Take a fit of structure through the last ``levels``, unless the edges show no deformation."""
-    if rigid := (yield from _rigid_if_enough(multilevel, fit)):
-        fit, levels = rigid[0], [number for number in levels if number < _judged_level(multilevel)] or [0]
+    if nearer := (yield from _nearer_fit(multilevel, fit)):
+        fit, levels = nearer[0], [number for number in levels if number < _judged_level(multilevel)] or [0]
     (fit,) = yield from multilevel.fit(levels[:-1], [fit])
     yield from multilevel.fit(levels[-1:], [replace(fit, model=_NEAR, terms=())], is_final=True)
 
@@ -75,8 +84,8 @@ def _judged_level(multilevel: Multilevel) -> int:
     return min(sum(count > multilevel.problem.settings.rigid_cells for count in counts), len(counts) - 1)
 
 
-def _rigid_if_enough(multilevel: Multilevel, fit: Candidate) -> Fitting:
-    """No motion, a shift or a rigid motion, whichever is the least that the edges ask for; or else no fit.
+def _nearer_fit(multilevel: Multilevel, fit: Candidate) -> Fitting:
+    """The least motion that the edges ask for, unless it is ``fit``: none, a shift, a turn or a spline.
 
     An edge without a counterpart, as where a tracer arrives, draws a map towards any other edge. A true
     deformation shows in the edges that have one: they nearly meet, and a fit from there makes them meet.
@@ -90,7 +99,7 @@ def _rigid_if_enough(multilevel: Multilevel, fit: Candidate) -> Fitting:
 
     def odds(each: Candidate) -> float:
         judged = replace(each, model=Structure(), shares=fit.shares)
-        correlation = agreement(pyramid.level(number), judged, settings)[0]
+        correlation = agreement(pyramid.level(number), judged)[0]
         return correlation / (1 + settings.edge_bias - correlation)
 
     def fitted(each: Candidate, freedom: str | None) -> Fitting:
@@ -108,14 +117,15 @@ def _rigid_if_enough(multilevel: Multilevel, fit: Candidate) -> Fitting:
         rigid += yield from fitted(shifted, "shift")
         rigid += yield from fitted(rigid[-1], "rigid")
     found = np.array([odds(each) for each in rigid])
-    if found.max() < settings.clear_odds:
+    has_gained = odds(fit) > found.max()
+    if has_gained and found.max() < settings.clear_odds:
         return []
     (bent,) = yield from fitted(
         replace(rigid[-1], estimate=replace(rigid[-1].estimate, precision=None)), None
     )
     across = _edges_across(pyramid.level(number).edges.reference[int(fit.shares.argmax())])
     if odds(bent) > (1 + settings.chance_edges / across) * found.max():
-        return []
+        return [] if has_gained else [bent]
     return [rigid[int(np.argmax(settings.rigid_odds * found >= found.max()))]]
 
 

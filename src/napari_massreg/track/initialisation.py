@@ -29,6 +29,7 @@ def starts(
     options: Options,
     landmarks: Landmarks | None,
     initial: Deformation | None,
+    turns: bool = True,
 ) -> list[Estimate]:
     """The starts, in the order of preference. ``landmarks`` run from the box's centre.
 
@@ -44,12 +45,12 @@ def starts(
         motions.append(np.eye(grid.ndim + 1))
     found = [Estimate(lattice, lattice.zeros(), motion) for motion in motions]
     if is_open:
-        for start in Search(channels, grid).starts(turns=options.prealign != "translation"):
+        for start in Search(channels, grid).starts(turns and options.prealign != "translation"):
             found.append(Estimate(lattice, np.tensordot(start.strain, lattice.knots(), 1), start.motion))
     else:
         # The evidence takes motion that is far from matched for noise, so a supple fit reaches further.
         found.append(replace(found[0], is_supple=True))
-        if grid.ndim == 2 and not options.prealign:
+        if turns and grid.ndim == 2 and not options.prealign:
             turn = Search(channels, grid).starts(turns=True)[-1]
             found += [_turned_inside(lattice, turn)] if 0 < abs(turn.degrees) <= _MOST_TURN else []
     earlier = (

@@ -19,6 +19,8 @@ from .sampling import MARGIN, sample
 
 Channels = list[np.ndarray]  # one image for each channel
 
+_SHARPENING = 0.15  # squared pixels
+
 
 @dataclass(frozen=True)
 class Level:
@@ -31,6 +33,8 @@ class Level:
     smoothing: float  # the Gaussian σ, in this level's pixels
     is_open: bool  # whether tissue may cross the border
     finer_edges: Callable[[], "Level"] | None = None  # `edges`, from a finer grid that shows more of them
+    unsmoothed: tuple[Channels, Channels] | None = None  # the images, on the finest level
+    kind: str = "values"  # or "edges" or "sharp"
 
     @cached_property
     def extent(self) -> tuple[float, ...]:
@@ -45,12 +49,27 @@ class Level:
     def edges(self) -> "Level":
         """The level with each image replaced by its edges."""
         if self.finer_edges:
-            return self.finer_edges()
+            return replace(self.finer_edges(), kind="edges")
         reference, template = (
             [edges(image, mask) for image in images]
             for images, mask in zip((self.reference, self.template), self.masks, strict=True)
         )
-        return replace(self, reference=reference, template=template)
+        return replace(self, reference=reference, template=template, kind="edges")
+
+    @cached_property
+    def _sharper(self) -> "Level | None":
+        if not self.unsmoothed:
+            return None
+        sigma = max(self.smoothing**2 - _SHARPENING, 0) ** 0.5
+        reference, template = (
+            [ndimage.gaussian_filter(each, sigma) for each in images] for images in self.unsmoothed
+        )
+        return replace(self, reference=reference, template=template, smoothing=sigma, kind="sharp")
+
+    @property
+    def sharp(self) -> "Level":
+        """The finest level with less smoothing, which would mix values that a table tells apart."""
+        return self._sharper or self
 
     def lattice(self, spacing: float) -> Lattice:
         """Knots about ``spacing`` of this level's pixels apart, and two slices where those are thick."""
@@ -146,7 +165,10 @@ class Pyramid:
             for share in self._masks[number]
         )
         finer_edges = partial(self.edges.level, number) if number else None
-        return Level(grid, reference, template, (first, second), sigma, self._is_open, finer_edges)
+        unsmoothed = None if number else (self._images[0][0], self._images[0][1])
+        return Level(
+            grid, reference, template, (first, second), sigma, self._is_open, finer_edges, unsmoothed
+        )
 
 
 @dataclass(frozen=True)

@@ -88,11 +88,18 @@ class Objective:
         for term in self.images:
             term.reweigh(spline.warps)
             found.append(term.information(spline.warps, self.is_finest and bool(self.terms)))
-        weights = _reliabilities(self.images, spline) / [each.noise for each in found]
+        reliable = _reliabilities(self.images[: len(self.warper.level.reference)], spline)
+        weights = np.array(
+            [
+                reliable[term.channel] * term.trust / each.noise
+                for term, each in zip(self.images, found, strict=True)
+            ]
+        )
         told = weights * [np.trace(each.blocks[:-1, :-1]).sum() + 1e-100 for each in found]
         if not self.terms:
             self.leader = self.images[int(np.argmax(told))]
-        leading, self.shares = found[self.images.index(self.leader)], told / told.sum()
+        leading = found[self.images.index(self.leader)]
+        self.shares = np.bincount([term.channel for term in self.images], told / told.sum())
         self.noise, self._unmatched = leading.noise, leading.unmatched
         self.terms = list(zip(self.images, (self.noise * weights).tolist(), strict=True))
         for each, (_, weight) in zip(found, self.terms, strict=True):

@@ -110,13 +110,13 @@ class TrackRun:
         lattice = pyramid.level(len(pyramid.grids) - 1).lattice(problem.settings.coarse_knot_spacing)
         initial, self._initial = self._initial, None  # or a chain of restarts would keep every result alive
 
-        def starts_by(match: str) -> list[Estimate]:
+        def starts_by(match: str, turns: bool = True) -> list[Estimate]:
             channels = self._channels
             if match == "structure":
                 edges = pyramid.edges.level(0)
                 pairs = zip(edges.reference, edges.template, strict=True)
                 channels = [Masses(*pair, channels[0].masks) for pair in pairs]
-            return starts(channels, self._grid, lattice, options, problem.landmarks, initial)
+            return starts(channels, self._grid, lattice, options, problem.landmarks, initial, turns)
 
         models = (Structure(),) if options.match == "structure" else MODELS[str(options.sources)]
         edge_starts = partial(starts_by, "structure") if options.match == "auto" else None

@@ -74,7 +74,7 @@ class InverseHessian:
         """The diagonals, by their offsets. Entry i of diagonal k couples the unknowns i and i + k."""
         lattice, ndim = self._lattice, self._lattice.ndim
         strides = [math.prod(self._flat_shape[self._axes.index(1 + axis) + 1 :]) for axis in range(ndim)]
-        found: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((ndim, *lattice.shape)))
+        shared: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(lattice.shape))  # by all components
         for difference, weights in regulariser.terms:
             weights = prior.beta[difference.order - 1] * weights
             taps = list(
@@ -87,7 +87,9 @@ class InverseHessian:
             )
             for (place, factor, region), (other, its_factor, _) in product(taps, taps):
                 if other >= place:
-                    found[other - place][:, *region] += factor * its_factor * weights
+                    shared[other - place][region] += factor * its_factor * weights
+        found: dict[int, np.ndarray] = defaultdict(lambda: np.zeros((ndim, *lattice.shape)))
+        found.update({depth: np.array([each] * ndim) for depth, each in shared.items()})
         for k, other in combinations_with_replacement(range(ndim), 2):
             found[other - k][k] += blocks[k, other]
         box = inner(ndim)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .agreement import CLEARLY_BETTER, agreement, best_start, score
-from .contrast import by_structure, finished_by_structure
+from .contrast import by_structure, finished_by_structure, is_partly_reversed
 from .data_terms.image import ImageTerm
 from .estimate import Estimate
 from .ground import ground_level
@@ -28,7 +28,7 @@ def solve(
     starts: list[Estimate],
     models: Sequence[Model],
     may_hide_offset: bool,
-    edge_starts: Callable[[], list[Estimate]] | None = None,
+    edge_starts: Callable[[bool], list[Estimate]] | None = None,
 ) -> Iterator[LevelIteration]:
     """Yield every iteration of a whole registration. ``starts`` come in the order of preference.
 
@@ -43,7 +43,7 @@ def solve(
         coarse, [Candidate(each, start, start) for each in models for start in starts]
     )
     level = pyramid.level((middle or fine)[0])
-    fits = [best_start(level, [fit for fit in fits if fit.model is each], settings) for each in models]
+    fits = [best_start(level, [fit for fit in fits if fit.model is each]) for each in models]
     if edge_starts:
         fits = (yield from by_structure(multilevel, coarse, level, fits[0], edge_starts)) or fits
     if middle:
@@ -55,6 +55,9 @@ def solve(
     chosen = _checked(
         level, _best_model(level, fits[0], fits[1], settings) if len(fits) > 1 else fits[0], settings
     )
+    if edge_starts and chosen.model.match != "structure" and is_partly_reversed(level, chosen, settings):
+        fresh = Candidate(Structure(), chosen.start, replace(chosen.estimate, precision=None))
+        (chosen,) = yield from multilevel.fit((coarse + middle)[-1:], [fresh])
     del level, fits  # they hold images
     if isinstance(chosen.model, Structure):
         yield from finished_by_structure(multilevel, fine, chosen)
@@ -80,7 +83,7 @@ def _checked(level: Level, fit: Candidate, settings: TrackSettings) -> Candidate
     Shading is all that a faint image's coarse levels show, and it can lead them away from a good start.
     """
     restarted = replace(fit, estimate=fit.start)
-    gained = agreement(level, restarted, settings)[0] - agreement(level, fit, settings)[0]
+    gained = agreement(level, restarted)[0] - agreement(level, fit)[0]
     return replace(restarted if gained > settings.restart_gain else fit, terms=())
 
 
@@ -113,7 +116,7 @@ def _best_model(level: Level, free: Candidate, kept: Candidate, settings: TrackS
     misfit = _variance_ratio(kept, free, settings)
     if misfit > settings.faint_misfit:
         return free
-    (own, own_overlap), (other, other_overlap) = (agreement(level, fit, settings) for fit in (kept, free))
+    (own, own_overlap), (other, other_overlap) = (agreement(level, fit) for fit in (kept, free))
     if score(other, other_overlap) > CLEARLY_BETTER * score(own, own_overlap):
         return free  # the two models may have ended at different starts
     if own > other + settings.visible_compression:

@@ -17,6 +17,11 @@ class TrackSettings:
     # The data terms
     local_spacing: tuple[float, float] = (5.0, 4.0)  # one or two hundred pixels for each gain and variance
     signed_spacing: tuple[float, float] = (2.0, 2.0)  # the same, for a gain of either sign
+    shading_spacing: tuple[float, float] = (12.0, 8.0)  # the same, for the gain under mutual information
+    # The weights of edges, mutual information and signed gain. The two local terms fit some noise away, and
+    # are biased where edges blur into each other, which a volume's many pixels do not average out.
+    far_trust: tuple[float, ...] = (0.5, 1.0)
+    near_trust: tuple[tuple[float, ...], tuple[float, ...]] = ((0.15, 1.0, 0.25), (0.1, 1.8, 0.15))
     tilted_cells: tuple[int, int] = (50_000, 400_000)  # on finer grids, shading has no slope over so few
     ridge: float = 0.25  # of the typical variance; a region with less contrast fades out
     variance_floor: float = 1.5  # of the typical variance; or a quiet region would outweigh the rest
@@ -63,20 +68,18 @@ class TrackSettings:
     offset_misfit: float = 1.04  # the most that an offset may leave, over none, with which V fits more noise
 
     # The choice between brightness and structure
-    one_contrast: float = (
-        0.8  # if brightness correlates this well and is not inverted, structure is not tried
-    )
-    edge_gain: float = (
-        0.1  # if a start aligns the edges this much better than brightness did, that was misled
-    )
+    one_contrast: float = 0.8  # if brightness correlates so well and is not inverted, no edges are searched
+    right_turn: float = 0.6  # and if so well without a turn, they are searched for none
+    edge_gain: float = 0.1  # if a start aligns the edges this much better, brightness was misled
     clear_edges: float = 0.4  # a start that aligns them less may be chance
     inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
+    reversed: float = 0.01  # of them, at values where the contrast is reversed; one contrast has none
 
     # Whether two contrasts show a deformation. Odds are C/(1 + edge_bias − C), for the edges' correlation C.
     rigid_cells: int = 300_000  # it is judged on the finest grid with at most this many
     edge_bias: float = 0.15  # edges that blur into each other lie a little apart in two contrasts
     clear_odds: float = 0.65  # with less, noise hides more than the contrast does, and the evidence decides
-    chance_edges: float = 5.5  # of n pieces of edge across the image, so many may meet by chance
+    chance_edges: float = 3.0  # of n pieces of edge across the image, so many may meet by chance
     rigid_odds: float = 1.035  # the gain that a shift must bring over no motion, and a turn over a shift
 
 

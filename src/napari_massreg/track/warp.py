@@ -33,7 +33,7 @@ class Warp:
     from_nodes: Separable  # likewise from the nodes
     to_indices: np.ndarray  # the derivative of the template's indices by u, of shape (d, d)
     _index_coefficients: np.ndarray
-    _warped: dict[tuple[int, float | str | None], Warped]
+    _warped: dict[tuple[int, float | str], Warped]
 
     def indices(self) -> np.ndarray:
         """φ at each pixel's centre, as the template's array indices, of shape (d, *window.shape)."""
@@ -46,19 +46,13 @@ class Warp:
         """How far each pixel counts, from 0 to 1: both images must see it."""
         return self.level.overlap(self.window, self.indices())
 
-    def intensity(self, channel: int) -> Warped:
-        """W = T(φ)."""
-        if (channel, None) not in self._warped:
+    def intensity(self, channel: int, level: Level | None = None) -> Warped:
+        """W = T(φ). T may be that of another ``level`` on the same grid, such as that of the edges."""
+        level = level or self.level
+        if (key := (channel, level.kind)) not in self._warped:
             slopes = self.indices()
-            self._warped[channel, None] = Warped(self.level.template_at(channel, slopes), slopes)
-        return self._warped[channel, None]
-
-    def edges(self, channel: int) -> Warped:
-        """W = E(φ), where E holds the template's edges."""
-        if (channel, "edges") not in self._warped:
-            slopes = self.indices()
-            self._warped[channel, "edges"] = Warped(self.level.edges.template_at(channel, slopes), slopes)
-        return self._warped[channel, "edges"]
+            self._warped[key] = Warped(level.template_at(channel, slopes), slopes)
+        return self._warped[key]
 
     def density(self, channel: int, offset: float) -> Warped:
         """W = V·(T(φ) − b) + b, where the ``offset`` b is the part of the brightness that is no mass."""

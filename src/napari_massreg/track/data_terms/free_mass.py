@@ -36,7 +36,7 @@ class FreeMassTerm(ImageTerm):
     least_covariance = 0.0  # that the gain follows
 
     def warped(self, warp: Warp) -> Warped:
-        return warp.intensity(self.channel)
+        return warp.intensity(self.channel, self.level)
 
     def _take_weights(self, warps: Sequence[Warp]) -> None:
         grid, settings = self.level.grid, self.settings

@@ -37,6 +37,9 @@ class ImageTerm(ABC):
     - ``variance``: the local variance that is typical of the textured parts, and has the weight 1.
     """
 
+    is_biased = False  # whether the residual holds more than noise and motion, even under the true map
+    trust = 1.0  # its weight, among the terms that look at the same pixels
+
     def __init__(self, level: Level, channel: int, settings: TrackSettings) -> None:
         self.level, self.channel, self.settings = level, channel, settings
         self.lattice = level.lattice(settings.local_spacing[level.grid.ndim - 2])
@@ -108,7 +111,10 @@ class ImageTerm(ABC):
 
     def information(self, warps: Sequence[Warp], measures_unmatched: bool) -> Information:
         """The Gauss-Newton blocks and the noise, in one pass over the windows."""
-        statistics, scatter = self.linearised(warps), ForceScatter(self.level, measures_unmatched)
+        statistics, scatter = (
+            self.linearised(warps),
+            ForceScatter(self.level, measures_unmatched and not self.is_biased),
+        )
 
         def blocks(warp: Warp) -> np.ndarray:
             rows, residual = self._weighted_rows(warp, statistics)
@@ -131,20 +137,16 @@ class ImageTerm(ABC):
         The second value is the correlation that pure noise stays below.
         """
         sums = np.zeros(3)
-        for warp, sign in zip(warps, self._signs(warps), strict=True):
+        for warp in warps:
             images, seen = self._images(warp), self._seen[warp.window]
             for axis in range(seen.ndim):
                 first, second = (
                     seen * np.diff(each, axis=axis, append=each.take([-1], axis)) for each in images
                 )
-                sums += np.vdot(sign * first, second), np.vdot(first, first), np.vdot(second, second)
+                sums += np.vdot(first, second), np.vdot(first, first), np.vdot(second, second)
         count = sum(map(np.count_nonzero, self._seen.values())) + 1
         chance = _CHANCE * max(self.level.smoothing, 0.7) ** (self.lattice.ndim / 2) / np.sqrt(count)
         return float(sums[0] / (np.sqrt(sums[1] * sums[2]) + 1e-300)), float(chance)
-
-    def _signs(self, warps: Sequence[Warp]) -> list[np.ndarray | float]:
-        """For each window, 1 where the model takes the edges to run the same way, and −1 where not."""
-        return [1.0] * len(warps)
 
     def largest_mismatch(self, warps: Sequence[Warp]) -> tuple[float, float]:
         """The largest |W − s·R| where both images see, and the ratio s of their weighted totals."""
