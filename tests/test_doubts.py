@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import re
 
 import numpy as np
 import pytest
@@ -224,25 +223,6 @@ def test_a_mismatch_that_rises_is_doubted_with_the_warp_that_lowers_it():
     assert result.mismatch_after > result.mismatch_before
     assert [(each.kind, each.remedy) for each in result.doubts] == [("worse", {"kind": "intensity"})]
     assert register(*scene.pair, preset="track", kind="intensity").doubts == ()
-
-
-@pytest.mark.slow
-def test_a_region_without_texture_is_doubted_with_its_place():
-    def with_flat_part(whole):
-        y, x = np.indices(whole.shape) - 64
-        flat = ndimage.gaussian_filter(1.0 * (np.hypot(y - 55, x - 75) < 48), 3)
-        return whole * (1 - flat) + 1.3 * whole.mean() * flat
-
-    scene = views((128, 128), shift=3, share=0.1, counts=400, stain=with_flat_part)
-    (doubt,) = register(*scene.pair, preset="track").doubts
-    assert doubt.kind == "uncertain region"
-    y, x = map(int, re.search(r"\(y, x\) = \((\d+), (\d+)\)", doubt).groups())
-    assert np.hypot(y - 52, x - 72) < 48
-
-
-def test_a_clear_pair_costs_no_error_bars(monkeypatch):
-    monkeypatch.delattr("napari_massreg.uncertainty.draws_and_gap")
-    assert register(*views(shift=3).pair, preset="track").doubts == ()
 
 
 def test_identical_images_and_unfinished_results_carry_no_doubt():

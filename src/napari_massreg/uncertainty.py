@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from .assess.comparison import compare
 from .assess.motion_errors import MotionErrors
+from .assess.relation import are_unrelated
+from .assess.thumbnail import Thumbnails
 from .binning import Binning, binned_shape
 from .core.channels import Channels, prepared_channels
 from .core.compiled import serial_blas
 from .core.grid import Grid
 from .deformation import Deformation
 from .options import Options
-from .track.uncertainty import draws_and_gap
+from .track.uncertainty import ErrorSources
 
 _ROUGH_CELLS = (70_000, 100_000)  # inside the masks, in 2D and 3D
 _SHORTEST = 12  # cells along a binned axis
@@ -46,18 +49,31 @@ def motion_errors(
 
 
 def errors_of_channels(
-    channels: Channels, deformation: Deformation, options: Options, keeps_mass: bool
+    channels: Channels, deformation: Deformation, options: Options, keeps_mass: bool, with_gap: bool = True
 ) -> MotionErrors:
-    """As `motion_errors`, for images that have been prepared."""
+    """As `motion_errors`, for images that have been prepared. Without the gap they miss wrong minima."""
     guiding, points = list(channels.masses.values()), channels.pairs[min(channels.masses)].landmarks
     solved = deformation
     if binning := Binning.asked_for(deformation.shape, deformation.spacing, options):
         guiding, points = list(map(binning.masses, guiding)), binning.landmarks(points)
         solved = binning.deformation(deformation) or deformation
     with serial_blas():
-        draws, gap = draws_and_gap(guiding, options, solved, points, keeps_mass)
+        sources = ErrorSources(guiding, options, solved, points, keeps_mass)
+        draws, gap = sources.draws, np.zeros(sources.draws.shape[1:])
+        if with_gap:
+            is_chance = points is None and _fits_by_chance(channels, deformation, options)
+            gap = sources.gap_to_no_motion() if is_chance else sources.gap_to_opposite()
     zoom = np.divide(deformation.shape, solved.shape, dtype=np.float32).reshape(-1, *[1] * len(gap))
     return MotionErrors(deformation.shape, zoom * draws, zoom * gap, float(zoom.prod() ** (1 / zoom.size)))
+
+
+def _fits_by_chance(channels: Channels, deformation: Deformation, options: Options) -> bool:
+    """Whether the images are no more alike than unrelated ones. Both directions then find one false match."""
+    pairs = (channels.pairs[number] for number in channels.masses)
+    closed = options.boundary != "open"
+    return all(
+        are_unrelated(Thumbnails(compare(each, deformation, closed, match=options.match))) for each in pairs
+    )
 
 
 @dataclass(eq=False)
@@ -75,7 +91,7 @@ class ErrorSearch:
             self._found = errors_of_channels(self.channels, self.deformation, self.options, self.keeps_mass)
         return self._found
 
-    def roughly(self) -> MotionErrors:
+    def roughly(self, with_gap: bool) -> MotionErrors:
         """The errors at a bounded cost, for the doubts: those of a large image are found on a binned one."""
         shape, masks = self.deformation.shape, next(iter(self.channels.masses.values())).masks
         share = min(1.0 if mask is None else mask.mean() for mask in masks)
@@ -84,9 +100,8 @@ class ErrorSearch:
             if (coarser := coarse.coarsened(_SHORTEST)).shape == coarse.shape:
                 break
             coarse = coarser
-        if coarse is grid:
+        if coarse is grid and with_gap:
             return self()
-        options = replace(
-            self.options, binning=tuple(round(n / m) for n, m in zip(shape, coarse.shape, strict=True))
-        )
-        return errors_of_channels(self.channels, self.deformation, options, self.keeps_mass)
+        binning = tuple(round(n / m) for n, m in zip(shape, coarse.shape, strict=True))
+        options = self.options if coarse is grid else replace(self.options, binning=binning)
+        return errors_of_channels(self.channels, self.deformation, options, self.keeps_mass, with_gap)

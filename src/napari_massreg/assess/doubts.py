@@ -8,13 +8,14 @@ from scipy import ndimage
 
 from ..options import Options
 from .brightfield import is_brightfield_taken_as_mass
-from .certainty import Certainty, certainty, needs_error_bars, suspects
+from .certainty import Certainty, certainty, is_weak
 from .comparison import Comparison
 from .doubt import Doubt
 from .flow_check import STILL, FlowCheck, check_against_flow
 from .motion_errors import MotionErrors
-from .relation import are_unrelated, have_two_contrasts
+from .relation import are_both_faint, are_unrelated, have_two_contrasts
 from .remedies import remedied, tracking_remedy
+from .suspects import suspects
 from .thumbnail import Thumbnail, Thumbnails
 
 _IDENTICAL = 1e-6  # a mismatch that leaves nothing to doubt
@@ -35,7 +36,7 @@ _NO_BETTER, _WORSE = 0.999, 1.02  # of the mismatch without motion
 _LEAST_RISE = 0.001  # of the mismatch; interpolation alone causes less
 _MOST_NAMED = 3  # regions
 
-FindErrors = Callable[[], MotionErrors]
+FindErrors = Callable[[bool], MotionErrors]
 
 
 def doubts(
@@ -47,7 +48,8 @@ def doubts(
 ) -> tuple[Doubt, ...]:
     """All doubts about a finished run, whose mismatch went from ``before`` to ``after``.
 
-    ``find_errors`` gives the map's error bars. It is called only if a cheaper sign gives cause.
+    ``find_errors`` gives the map's error bars. It is called only if a cheaper sign gives cause, and is
+    told whether to look for a wrong minimum too, which takes most of the time.
     """
     if max(before, after) < _IDENTICAL:
         return ()
@@ -55,14 +57,18 @@ def doubts(
     is_unrelated = are_unrelated(thumbnails)
     if _is_mask_within(comparison, _SMALL_MASK if is_unrelated else _TINY_MASK):
         return (_small_mask(comparison), *_folds(comparison, options))
+    if is_unrelated and are_both_faint(thumbnails):
+        finding = "The images are too faint to show the motion, or even that they show the same specimen."
+        return (Doubt.from_parts("undetermined", finding, "Average several frames, or add landmarks."),)
     if is_unrelated:
         finding = "The images share no structure, so the deformation means nothing."
         advice = "Check that they show the same specimen, and that neither is blank."
         return (Doubt.from_parts("unrelated", finding, advice),)
-    check = check_against_flow(thumbnails.matched, comparison.pair)
+    is_tracked = find_errors is not None and not tracking_remedy(options)
+    check = check_against_flow(thumbnails.matched, comparison.pair, is_tracked)
     motion = (
         _two_contrasts(thumbnails, check, options)
-        or _not_the_flow(comparison, thumbnails.matched, check, options, find_errors is not None)
+        or _not_the_flow(comparison, thumbnails.matched, check, options, is_tracked)
         or _uncertain(comparison, thumbnails, check, options, find_errors)
         or _no_better(comparison, check, options, before, after)
     )
@@ -118,12 +124,12 @@ def _two_contrasts(thumbnails: Thumbnails, check: FlowCheck, options: Options) -
 
 
 def _not_the_flow(
-    comparison: Comparison, finest: Thumbnail, check: FlowCheck, options: Options, has_errors: bool
+    comparison: Comparison, finest: Thumbnail, check: FlowCheck, options: Options, is_tracked: bool
 ) -> Doubt | None:
     """The doubt about a map that does not follow the images' structure, with its likeliest cause."""
     remedy = tracking_remedy(options)
     # Against a fit that allows for all that the flow does, it takes a better match, or else error bars.
-    if not _departs_from_flow(finest, check, must_fit_better=has_errors and not remedy):
+    if not _departs_from_flow(finest, check, must_fit_better=is_tracked):
         return None
     if not remedy:
         return _undetermined(comparison, _not_followed(check))
@@ -140,10 +146,14 @@ def _uncertain(
     find_errors: FindErrors | None,
 ) -> Doubt | None:
     """The doubt about error bars that are wide, everywhere or in some regions."""
-    if find_errors is None or not needs_error_bars(cells := suspects(thumbnails), check):
+    if find_errors is None:
         return None
-    found = certainty(thumbnails.matched, cells, check, find_errors())
-    if found.is_undetermined and not tracking_remedy(options):  # a narrower model answers to the flow
+    cells, is_tracked = suspects(thumbnails), not tracking_remedy(options)
+    may_be_misled = bool(cells.unmatched.any()) or (is_tracked and is_weak(check))
+    if not may_be_misled and not cells.has_blank:
+        return None
+    found = certainty(thumbnails.matched, cells, check, find_errors(may_be_misled))
+    if found.is_undetermined and is_tracked:  # a narrower model answers to the flow
         figures = f"This map moves by {_pixels(found.motion)}, and may be off by {_pixels(found.error)}."
         return _undetermined(comparison, figures)
     return _uncertain_regions(comparison, found) if found.regions else None

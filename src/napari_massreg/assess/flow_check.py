@@ -10,7 +10,7 @@ from ..core.noise import noise_level
 from ..core.pair import Pair
 from ..core.structure import correlation, detail
 from .optical_flow import lucas_kanade
-from .thumbnail import Thumbnail
+from .thumbnail import FAINT, Thumbnail
 
 # Pairs of values are for 2D and 3D.
 _FEWEST_CELLS = 24  # along an axis
@@ -19,8 +19,6 @@ _LEAST_GAIN = 0.1  # in correlation, for which a coarser grid is taken
 STILL = 0.25  # pixels
 _FITTED_NOISE = 1.5  # the factor by which a flow lowers 1 − correlation where nothing moved
 _NOISE_SAMPLE = (200, 48)  # pixels along each axis
-_NOISE_IN_DETAIL = (0.1, 0.04)  # the share of white noise's variance that `detail` passes
-_FAINT = 5.0  # detail with less than this many times the noise's power
 _FAINT_SHARE = 0.4  # of the tissue; an image with more faint tissue counts as noisy
 
 
@@ -33,7 +31,7 @@ class FlowCheck:
 
     level: Thumbnail  # on which it was measured
     correlation_unmoved: float
-    correlation_by_map: float  # under the smooth part of the map
+    correlation_by_map: float
     correlation_by_flow: float
     cells: int  # that both images see under the map
     flow_length: float  # the mean over the tissue
@@ -44,12 +42,16 @@ class FlowCheck:
     is_noisy: bool = False  # much of the tissue shows little but noise
 
 
-def check_against_flow(finest: Thumbnail, pair: Pair) -> FlowCheck:
-    """Compare the map with the flow, on ever coarser grids while these show the structure more clearly."""
-    best = _check_on(finest, finest)
+def check_against_flow(finest: Thumbnail, pair: Pair, is_tracked: bool) -> FlowCheck:
+    """Compare the map with the flow, on ever coarser grids while these show the structure more clearly.
+
+    A map that ``is_tracked`` has only the detail that the images bear out, such as cells that each move
+    their own way. Of any other map only the smooth part counts, since its finer part may just move mass.
+    """
+    best = _check_on(finest, finest, is_tracked)
     if best.correlation_by_flow < _CLEAR_CORRELATION:
         for level in islice(finest.pyramid(_FEWEST_CELLS), 1, None):
-            coarser = _check_on(level, finest)
+            coarser = _check_on(level, finest, is_tracked)
             if coarser.correlation_by_flow < best.correlation_by_flow + _LEAST_GAIN:
                 break
             if (best := coarser).correlation_by_flow >= _CLEAR_CORRELATION:
@@ -57,12 +59,13 @@ def check_against_flow(finest: Thumbnail, pair: Pair) -> FlowCheck:
     return replace(best, is_noisy=best.level is not finest or _is_noisy(pair, finest))
 
 
-def _check_on(level: Thumbnail, finest: Thumbnail) -> FlowCheck:
+def _check_on(level: Thumbnail, finest: Thumbnail, is_tracked: bool) -> FlowCheck:
     # The flow starts from the map, unless a plain shift fits better.
-    smooth, shift = level.smooth_displacement, level.shifted(finest.best_shift)
-    (by_map, cells), (by_shift, its_cells) = level.correlation_under(smooth), level.correlation_under(shift)
+    own = level.displacement.astype(np.float32) if is_tracked else level.smooth_displacement
+    shift = level.shifted(finest.best_shift)
+    (by_map, cells), (by_shift, its_cells) = level.correlation_under(own), level.correlation_under(shift)
     is_shifted = by_shift * (its_cells / level.seen[0].sum()) ** 0.5 > by_map
-    flow = lucas_kanade(level.structures[0], level.structures[1], shift if is_shifted else smooth)
+    flow = lucas_kanade(level.structures[0], level.structures[1], shift if is_shifted else own)
     reference, moved = level.aligned(flow)
 
     # Means are taken where there is tissue with structure, since the flow knows nothing elsewhere.
@@ -96,7 +99,6 @@ def _is_noisy(pair: Pair, level: Thumbnail) -> bool:
     middle = tuple(slice(max(n - size, 0) // 2, (n + size) // 2) for n in reference.shape)
     scaled = reference[middle] / (abs(reference).max() or 1.0)
     noise = noise_level(scaled, None if mask is None else mask[level.box][middle])
-    noise_power = noise**2 * image.size / reference.size * _NOISE_IN_DETAIL[image.ndim - 2]
     tissue = (level.structures[0] != 0) & (image > image.mean() / 2)
-    faint = ndimage.uniform_filter(detail(image) ** 2, 9) < _FAINT * noise_power
+    faint = ndimage.uniform_filter(detail(image) ** 2, 9) < FAINT * level.noise_in_detail(noise**2)
     return bool(np.count_nonzero(faint & tissue) > _FAINT_SHARE * np.count_nonzero(tissue))

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from ..core.filling import filled
 from ..core.grid import Grid
+from ..core.noise import noise_variance
 from ..core.pair import Masses
 from ..core.pyramid import average_image
 from ..core.search import Search, Start
@@ -21,6 +22,8 @@ _EDGE_CELLS = (320_000, 800_000)  # edges are found on this finer grid, since av
 _EDGE_SMOOTHING = 1.0  # Gaussian σ, in its cells
 _MARGIN = 12  # pixels that are kept around a mask
 _WHOLLY_SEEN = 0.9  # of a cell
+_NOISE_IN_DETAIL = (0.1, 0.04)  # the share of white noise's variance that `detail` passes
+FAINT = 5.0  # detail with less than this many times the noise's power
 _MAP_SMOOTHING = 11  # cells, applied twice; the finer part of an exact match can fit any two images
 
 
@@ -39,6 +42,10 @@ class Thumbnail:
         """In the images' own pixels, shaped to multiply the displacement."""
         sizes = np.divide([each.stop - each.start for each in self.box], self.grid.shape)
         return sizes.reshape(-1, *[1] * self.grid.ndim)
+
+    def noise_in_detail(self, variance: float) -> float:
+        """The power of `detail` on this grid, for white noise with this variance in the images' pixels."""
+        return variance / self.cell_size.prod() * _NOISE_IN_DETAIL[self.grid.ndim - 2] + 1e-300
 
     def centres(self) -> list[np.ndarray]:
         """The cells' centres along each axis, as the images' own indices."""
@@ -134,7 +141,7 @@ class Thumbnails:
         images = [image[box] / (abs(image[box]).max() or 1.0) for image in (pair.reference, pair.template)]
         seen = [np.broadcast_to(1.0, grid.shape) if mask is None else mask[box] for mask in pair.masks]
         self._whole = Thumbnail(box, grid, images, seen, deformation.displacement[:, *box])
-        self.match, self._carried = comparison.match, comparison.carried[box]
+        self.match = comparison.match
 
     def _within(self, cells: tuple[int, int]) -> Thumbnail:
         whole = self._whole
@@ -154,10 +161,10 @@ class Thumbnails:
         ]
         return replace(fine, images=images).within(_MOST_CELLS[fine.grid.ndim - 2])
 
-    def carried_structure(self) -> np.ndarray:
-        """The structure of the conservative warp, on the grid of `values`."""
-        carried = self._carried / (abs(self._carried).max() or 1.0)
-        return structure(average_image(carried, self._whole.grid, self.values.grid), self.values.seen[0])
+    @cached_property
+    def noise(self) -> list[float]:
+        """The mean variance of each image's noise, in the thumbnails' values."""
+        return list(map(noise_variance, self._whole.images, self._whole.seen))
 
     @property
     def matched(self) -> Thumbnail:

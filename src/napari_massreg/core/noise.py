@@ -26,6 +26,12 @@ def noise_level(image: np.ndarray, mask: np.ndarray | None = None) -> float:
     return float(np.median(_roughness(image)[bright])) / _NORMAL_MEDIAN
 
 
+def noise_variance(image: np.ndarray, mask: np.ndarray) -> float:
+    """The mean variance of white noise inside a mask. Sharp edges add to it, so it suits faint images."""
+    inside = ndimage.minimum_filter(mask > 0, 3)
+    return float(np.square(_roughness(image)[inside]).mean()) if inside.any() else 0.0
+
+
 def is_noise_around_zero(image: np.ndarray) -> bool:
     """Whether noise explains the negative values: the total is clearly positive, and no region is below 0."""
     if image.min() >= 0:

@@ -5,6 +5,7 @@ run seldom ends in the same wrong minimum, so the gap between the two maps shows
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -72,36 +73,56 @@ class _Refit(TrackRun):
         return tuple(hidden_offset(term, estimate) for term in terms)
 
 
-def draws_and_gap(
-    channels: list[Masses],
-    options: Options,
-    deformation: Deformation,
-    landmarks: Landmarks | None,
-    keeps_mass: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of `MotionErrors`, in pixels.
+class ErrorSources:
+    """The coefficients of `MotionErrors`, in pixels: the posterior's ``draws``, and gaps to other maps.
 
     The images choose the smoothing and the regulariser, whatever the run had. A map that was held too stiff
     would otherwise pass for a certain one.
     """
-    kept = {name: getattr(options, name) for name in SPECS if name not in _CHOSEN_AFRESH}
-    if keeps_mass:
-        kept["match"] = "brightness"
-    options = Options(preset="track", **kept)
-    run = _Refit(channels, deformation.spacing, options, None, landmarks)
-    lattice, draws = _draws(run.objective_at(deformation, keeps_mass))
-    # The opposite run takes the model that this one chose, which spares it the time for the choice.
-    sources = "none" if keeps_mass else "free"
-    options = replace(options, sources=sources, tolerance=max(options.tolerance, _LOOSE_TOLERANCE))
-    swapped = [
-        Masses(each.template - offset, each.reference - offset, (each.masks[1], each.masks[0]))
-        for each, offset in zip(channels, run.offsets_as_mass(), strict=True)
-    ]
-    opposite = TrackRun(
-        swapped, deformation.spacing, options, None, landmarks and (landmarks[1], landmarks[0])
-    )
-    backward = deque(opposite, maxlen=1)[0].solution().deformation
-    return draws, _gap(deformation, backward, lattice)
+
+    def __init__(
+        self,
+        channels: list[Masses],
+        options: Options,
+        deformation: Deformation,
+        landmarks: Landmarks | None,
+        keeps_mass: bool,
+    ) -> None:
+        kept = {name: getattr(options, name) for name in SPECS if name not in _CHOSEN_AFRESH}
+        if keeps_mass:
+            kept["match"] = "brightness"
+        options = Options(preset="track", **kept)
+        run = _Refit(channels, deformation.spacing, options, None, landmarks)
+        self._lattice, self.draws = _draws(run.objective_at(deformation, keeps_mass))
+        self._channels, self._offsets = channels, run.offsets_as_mass()
+        self._forward, self._landmarks = deformation, landmarks
+        # The opposite run takes the model that this one chose, which spares it the time for the choice.
+        sources = "none" if keeps_mass else "free"
+        self._options = replace(options, sources=sources, tolerance=max(options.tolerance, _LOOSE_TOLERANCE))
+
+    def gap_to_opposite(self) -> np.ndarray:
+        """Register the images in the opposite direction, and return what the two maps disagree by."""
+        swapped = [
+            Masses(each.template - offset, each.reference - offset, (each.masks[1], each.masks[0]))
+            for each, offset in zip(self._channels, self._offsets, strict=True)
+        ]
+        landmarks = self._landmarks and (self._landmarks[1], self._landmarks[0])
+        opposite = TrackRun(swapped, self._forward.spacing, self._options, None, landmarks)
+        return self._gap(deque(opposite, maxlen=1)[0].solution().deformation.to_template)
+
+    def gap_to_no_motion(self) -> np.ndarray:
+        return self._gap(lambda points: points)
+
+    def _gap(self, backward: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """φ − ψ⁻¹ ≈ A·(ψ(φ(x)) − x), where ψ is ``backward``, and A the mean gradient of the map φ."""
+        shape, forward = tuple(2 * n + 1 for n in self._lattice.intervals), self._forward
+        points = (np.indices(shape).reshape(len(shape), -1).T + 0.5) * np.divide(forward.shape, shape) - 0.5
+        targets = forward.to_template(points)
+        gradient = np.linalg.lstsq(points - points.mean(axis=0), targets - targets.mean(axis=0), rcond=None)[
+            0
+        ]
+        gap = (backward(targets) - points) @ gradient
+        return np.array([self._lattice.fitted(each.reshape(shape)) for each in gap.T])
 
 
 def _draws(objective: Objective) -> tuple[Lattice, np.ndarray]:
@@ -111,13 +132,3 @@ def _draws(objective: Objective) -> tuple[Lattice, np.ndarray]:
     draws = Posterior(objective).draws(_DRAWS, np.random.default_rng(0))
     draws = np.einsum("ab,nb...->na...", _WIDENING * faintness**_FAINT_POWER * to_pixels, draws)
     return estimate.lattice, draws.astype(np.float32)
-
-
-def _gap(forward: Deformation, backward: Deformation, lattice: Lattice) -> np.ndarray:
-    """The coefficients of φ − ψ⁻¹ ≈ A·(ψ(φ(x)) − x), where A is the mean gradient of the forward map φ."""
-    shape = tuple(2 * n + 1 for n in lattice.intervals)
-    points = (np.indices(shape).reshape(len(shape), -1).T + 0.5) * np.divide(forward.shape, shape) - 0.5
-    targets = forward.to_template(points)
-    gradient = np.linalg.lstsq(points - points.mean(axis=0), targets - targets.mean(axis=0), rcond=None)[0]
-    gap = (backward.to_template(targets) - points) @ gradient
-    return np.array([lattice.fitted(each.reshape(shape)) for each in gap.T])
