@@ -61,8 +61,39 @@ def by_structure(
     return []
 
 
-def is_partly_reversed(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
-    """Whether the images, as a fit of brightness has aligned them, have some values in reverse order."""
+def shows_two_contrasts(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
+    """Whether a fit of brightness, though it has nearly aligned the images, shows that they have two."""
+    is_free = not bright.model.keeps_mass
+    return _is_partly_reversed(level, bright, settings) or (is_free and _parts_edges(level, bright, settings))
+
+
+def _parts_edges(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
+    """Whether the edges meet better under the fit's mean shift than under the fit.
+
+    Where a tracer fills one side of a wall, a deformation imitates that, and moves the wall's edges.
+    """
+    estimate, image = bright.estimate, level.reference[int(bright.shares.argmax())]
+    weights = (
+        estimate.lattice.sampled(image.shape).adjoint(np.square(np.gradient(image)).sum(axis=0)) + 1e-100
+    )
+    u = estimate.coefficients.reshape(image.ndim, -1)
+    mean = np.average(u, axis=1, weights=weights.ravel())[:, None]
+    if (
+        np.average(np.linalg.norm(u - mean, axis=0), weights=weights.ravel())
+        > settings.imitated * level.pixel
+    ):
+        return False
+    shift = replace(estimate, coefficients=(mean + 0 * u).reshape(estimate.coefficients.shape))
+    own, shifted = (_odds(level, replace(bright, estimate=each), settings) for each in (estimate, shift))
+    return shifted > max(settings.rigid_odds * own, settings.clear_odds)
+
+
+def _odds(level: Level, fit: Candidate, settings: TrackSettings) -> float:
+    correlation = agreement(level, replace(fit, model=Structure()))[0]
+    return correlation / (1 + settings.edge_bias - correlation)
+
+
+def _is_partly_reversed(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
     (warp,) = Warper(level, bright.estimate)(bright.estimate.coefficients).warps
     seen = warp.overlap()
     found = [reversed_share(each, warp.intensity(k).image, seen) for k, each in enumerate(level.reference)]
@@ -98,9 +129,7 @@ def _nearer_fit(multilevel: Multilevel, fit: Candidate) -> Fitting:
         return []
 
     def odds(each: Candidate) -> float:
-        judged = replace(each, model=Structure(), shares=fit.shares)
-        correlation = agreement(pyramid.level(number), judged)[0]
-        return correlation / (1 + settings.edge_bias - correlation)
+        return _odds(pyramid.level(number), replace(each, shares=fit.shares), settings)
 
     def fitted(each: Candidate, freedom: str | None) -> Fitting:
         return multilevel.fit([number], [replace(each, model=_NEAR, freedom=freedom)], is_strict=True)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .agreement import CLEARLY_BETTER, agreement, best_start, score
-from .contrast import by_structure, finished_by_structure, is_partly_reversed
+from .contrast import by_structure, finished_by_structure, shows_two_contrasts
 from .data_terms.image import ImageTerm
 from .estimate import Estimate
 from .ground import ground_level
@@ -55,7 +55,7 @@ def solve(
     chosen = _checked(
         level, _best_model(level, fits[0], fits[1], settings) if len(fits) > 1 else fits[0], settings
     )
-    if edge_starts and chosen.model.match != "structure" and is_partly_reversed(level, chosen, settings):
+    if edge_starts and chosen.model.match != "structure" and shows_two_contrasts(level, chosen, settings):
         fresh = Candidate(Structure(), chosen.start, replace(chosen.estimate, precision=None))
         (chosen,) = yield from multilevel.fit((coarse + middle)[-1:], [fresh])
     del level, fits  # they hold images

@@ -74,6 +74,7 @@ class TrackSettings:
     clear_edges: float = 0.4  # a start that aligns them less may be chance
     inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
     reversed: float = 0.01  # of them, at values where the contrast is reversed; one contrast has none
+    imitated: float = 0.5  # pixels; a deformation that only imitates a change of contrast is less on average
 
     # Whether two contrasts show a deformation. Odds are C/(1 + edge_bias − C), for the edges' correlation C.
     rigid_cells: int = 300_000  # it is judged on the finest grid with at most this many
