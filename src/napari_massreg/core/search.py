@@ -13,8 +13,9 @@ from .pyramid import average_image
 from .structure import structure
 
 _CELLS = (5000, 40_000)  # of the grid that is searched, in 2D and 3D
+_SMALL_MASK, _MOST_REFINEMENT = 0.2, (10, 4)  # of the image; a smaller mask gets a grid of more cells
 _TURNS = 48  # half a step moves the structure halfway out by about a cell
-_LEAST_OVERLAP = 0.2  # of the structure; a smaller part matches by chance too often
+_LEAST_OVERLAP = 0.2  # of what both masks allow; a smaller part matches by chance too often
 _PADDING = 1.8  # so that no shift with that much overlap wraps round
 _CLEARLY_BETTER = 1.2  # a turn must score this much more than none, or symmetric objects would spin
 _SURE = 0.6  # a score that leaves no need for a rival
@@ -42,7 +43,10 @@ class Search:
 
     def __init__(self, masses: Masses | Sequence[Masses], full: Grid) -> None:
         grid, channels = full, [masses] if isinstance(masses, Masses) else masses
-        while grid.cell_count > _CELLS[grid.ndim - 2] and (coarser := grid.coarsened(8)).shape != grid.shape:
+        least, most = sorted(1.0 if mask is None else float(mask.mean()) for mask in channels[0].masks)
+        self._reachable = (least / most) ** 0.5  # the share that overlaps at best
+        cells = _CELLS[grid.ndim - 2] * np.clip(_SMALL_MASK / least, 1, _MOST_REFINEMENT[grid.ndim - 2])
+        while grid.cell_count > cells and (coarser := grid.coarsened(8)).shape != grid.shape:
             grid = coarser
         self.grid, found = grid, []
         references, templates = [each.reference for each in channels], [each.template for each in channels]
@@ -83,7 +87,7 @@ class Search:
     def _scores(self, channel: int, moved: np.ndarray) -> np.ndarray:
         product, first, second = self._correlations[channel].sums(moved[channel], moved[-1])
         share = np.sqrt(np.maximum(first * second, 1e-12) / self._wholes[channel])
-        return np.where(share > _LEAST_OVERLAP, product / np.sqrt(share * self._wholes[channel]), -1)
+        return np.where(share > _LEAST_OVERLAP * self._reachable, product / np.sqrt(share * self._wholes[channel]), -1)
 
     def best_shift(self) -> Start:
         return self._best(self._reference, 0.0, self._no_strain)

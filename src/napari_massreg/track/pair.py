@@ -87,6 +87,18 @@ class TrackRun:
         self._options = replace(self._options, smoothing=smoothing)
         self._problem = replace(self._problem, shortest_wavelength=shortest)
 
+    def _grids(self) -> list[Grid]:
+        """The levels. On one where a mask is only a few cells, a fit would run away from its start."""
+        levels, settings = self._options.levels, self._problem.settings
+        grids = coarser_grids(self._grid, levels, settings.coarsest, _SMALLEST)
+        share = min(1.0 if mask is None else mask.mean() for mask in self._channels[0].masks)
+        while not levels and len(grids) > 1 and share < 1:
+            has_enough = share * grids[-1].cell_count >= settings.narrowest_mask**self._grid.ndim
+            if has_enough or grids[-2].cell_count > 4 * settings.model_cells[self._grid.ndim - 2]:
+                break
+            grids.pop()
+        return grids
+
     def _pyramid(self) -> Pyramid:
         """The images as densities, which peak at 1 in each channel."""
         options, settings, floor = self._options, self._problem.settings, self._options.floor or 0.0
@@ -96,7 +108,7 @@ class TrackRun:
             references.append(floor + scale * masses.reference)
             templates.append(floor + scale * masses.template)
         return Pyramid(
-            coarser_grids(self._grid, options.levels, settings.coarsest, _SMALLEST),
+            self._grids(),
             (references, templates),
             self._channels[0].masks,
             (options.smoothing or 0.0, settings.coarse_smoothing),

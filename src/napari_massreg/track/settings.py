@@ -7,6 +7,7 @@ from dataclasses import dataclass
 class TrackSettings:
     # The levels
     coarsest: int = 24  # cells along an axis; on fewer, regions of another stain mislead
+    narrowest_mask: int = 9  # likewise, for a cube with as many cells as the smaller mask
     knot_spacing: tuple[float, float] = (6.0, 5.0)  # finer knots gain nothing; coarser ones bias clean images
     coarse_knot_spacing: float = 4.0
     least_smoothing: float = 0.6  # interpolation averages unsmoothed noise, which draws motion to half pixels
