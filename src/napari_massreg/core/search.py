@@ -16,6 +16,8 @@ _CELLS = (5000, 40_000)  # of the grid that is searched, in 2D and 3D
 _SMALL_MASK, _MOST_REFINEMENT = 0.2, (10, 4)  # of the image; a smaller mask gets a grid of more cells
 _TURNS = 48  # half a step moves the structure halfway out by about a cell
 _LEAST_OVERLAP = 0.2  # of what both masks allow; a smaller part matches by chance too often
+_CELLS_PER_SAMPLE = 14.0  # of the structure; neighbouring cells are not independent
+_MOST_EXPLAINED = 0.99  # of the variance
 _PADDING = 1.8  # so that no shift with that much overlap wraps round
 _CLEARLY_BETTER = 1.2  # a turn must score this much more than none, or symmetric objects would spin
 _SURE = 0.6  # a score that leaves no need for a rival
@@ -33,6 +35,7 @@ class Start:
     score: float  # the structure's correlation, times the root of the share that overlaps
     degrees: float
     strain: np.ndarray  # an even ∇u, which acts before ``motion``
+    evidence: float = 0.0  # the log odds against chance, for a search that reaches as far as this start
 
 
 class Search:
@@ -61,6 +64,9 @@ class Search:
             float(np.square(first).sum() * np.square(second).sum()) + 1e-12
             for first, second in zip(template[:-1], self._reference[:-1], strict=True)
         ]
+        self._samples = least * grid.cell_count / _CELLS_PER_SAMPLE
+        offsets = np.meshgrid(*[fft.fftfreq(n, 1 / n) for n in size], indexing="ij", sparse=True)
+        self._rivals = (grid.ndim / 2 * np.log1p(np.pi * sum(each**2 for each in offsets))).astype(np.float32)
         self._no_strain = np.zeros((self.grid.ndim,) * 2)
 
     def _moved(self, degrees: float, strain: np.ndarray) -> np.ndarray:
@@ -76,18 +82,26 @@ class Search:
         )
 
     def _best(self, moved: np.ndarray, degrees: float, strain: np.ndarray) -> Start:
-        """The shift at which the ``moved`` reference scores best."""
+        """The shift that is least likely to be chance, for the ``moved`` reference.
+
+        The further a shift is, the more rivals lie as near, of which one may score as well by chance.
+        """
         by_channel = [self._scores(channel, moved) for channel in range(len(moved) - 1)]
         weights = [max(float(each.max()), 0.0) ** 2 + 1e-12 for each in by_channel]
         scores = np.average(by_channel, axis=0, weights=weights) if len(weights) > 1 else by_channel[0]
-        motion = _turn(self.grid.ndim, degrees)
-        motion[:-1, -1] = np.multiply(self._correlations[0].best_shift(scores), self.grid.spacing)
-        return Start(motion, float(scores.max()), degrees, strain)
+        explained = np.square(scores.clip(0)) / self._reachable
+        evidence = -self._samples / 2 * np.log1p(-explained / max(1, explained.max() / _MOST_EXPLAINED))
+        evidence -= self._rivals + (np.log(_TURNS) if degrees else 0.0)
+        motion, peak = _turn(self.grid.ndim, degrees), evidence.argmax()
+        motion[:-1, -1] = np.multiply(self._correlations[0].best_shift(evidence), self.grid.spacing)
+        return Start(motion, float(scores.flat[peak]), degrees, strain, float(evidence.flat[peak]))
 
     def _scores(self, channel: int, moved: np.ndarray) -> np.ndarray:
         product, first, second = self._correlations[channel].sums(moved[channel], moved[-1])
         share = np.sqrt(np.maximum(first * second, 1e-12) / self._wholes[channel])
-        return np.where(share > _LEAST_OVERLAP * self._reachable, product / np.sqrt(share * self._wholes[channel]), -1)
+        return np.where(
+            share > _LEAST_OVERLAP * self._reachable, product / np.sqrt(share * self._wholes[channel]), -1
+        )
 
     def best_shift(self) -> Start:
         return self._best(self._reference, 0.0, self._no_strain)
@@ -99,7 +113,7 @@ class Search:
             moved = self._moved(degrees, self._no_strain)
             starts.append(self._best(moved, degrees, self._no_strain))
             starts.append(self._best(moved[:, ::-1, ::-1], degrees + 180, self._no_strain))
-        return max(starts, key=lambda start: start.score)
+        return max(starts, key=lambda start: start.evidence)
 
     def best_strain(self, start: Start) -> Start:
         """Climb from ``start``. Under a stretch, a shift matches one part only, and often a wrong one."""
@@ -128,7 +142,7 @@ class Search:
             turned = self.best_turn()
             if turned.score > _CLEARLY_BETTER * shifted.score:
                 turned = self.best_strain(turned)
-            if turned.score > _CLEARLY_BETTER * strained.score:
+            if turned.score > _CLEARLY_BETTER * strained.score and turned.evidence > strained.evidence:
                 found = [turned] if turned.score > _SURE > 2 * shifted.score else [*found, turned]
         return found
 

@@ -8,6 +8,7 @@ _FAINT = 0.3  # of the mean contrast; fainter structure may be noise, and is not
 _EDGE_WIDTH, _FAINT_EDGE = 2.0, 0.25  # as above, for `edges`
 _SIGN_WIDTH = 1.0  # Gaussian σ, in cells, over which an edge keeps its direction
 _VALUES, _CHANCE = 16, 4.0  # bins of an image's range; standard deviations of a bin's sum
+_LEAST_SMOOTHING = 0.7  # with more, the noise of neighbouring cells adds up
 
 
 def detail(image: np.ndarray) -> np.ndarray:
@@ -57,18 +58,20 @@ def edge_agreement(
     )
 
 
-def reversed_share(first: np.ndarray, second: np.ndarray, weight: np.ndarray | float = 1.0) -> float:
+def reversed_share(
+    first: np.ndarray, second: np.ndarray, weight: np.ndarray | float = 1.0, smoothing: float = 0.0
+) -> float:
     """The share of the aligned edges that lie at values where one image falls as the other rises.
 
     Edges are pooled over the whole image by their value, in either image. So noise and small misalignments
-    cancel, and one contrast gives 0.
+    cancel, and one contrast gives 0. ``smoothing`` is the Gaussian σ that the images have had, in cells.
     """
     cosine = np.einsum("k...,k...->...", _directions(first, weight), _directions(second, weight)).ravel()
-    shares = []
+    shares, deviations = [], _CHANCE * max(smoothing / _LEAST_SMOOTHING, 1) ** (first.ndim / 2)
     for image in (first, second):
         low, high = np.percentile(image.ravel()[:: image.size // 10_000 * 2 + 1], [0.5, 99.5])
         bins = ((image.ravel() - low) * (_VALUES / (high - low + 1e-20))).clip(0, _VALUES - 1).astype(np.intp)
-        sums, chance = np.bincount(bins, cosine), _CHANCE * np.sqrt(np.bincount(bins, cosine**2))
+        sums, chance = np.bincount(bins, cosine), deviations * np.sqrt(np.bincount(bins, cosine**2))
         shares.append(-sums[sums < -chance].sum() / (abs(sums).sum() + 1e-300))
     return float(max(shares))
 

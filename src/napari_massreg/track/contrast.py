@@ -96,7 +96,10 @@ def _odds(level: Level, fit: Candidate, settings: TrackSettings) -> float:
 def _is_partly_reversed(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
     (warp,) = Warper(level, bright.estimate)(bright.estimate.coefficients).warps
     seen = warp.overlap()
-    found = [reversed_share(each, warp.intensity(k).image, seen) for k, each in enumerate(level.reference)]
+    found = [
+        reversed_share(each, warp.intensity(k).image, seen, level.smoothing)
+        for k, each in enumerate(level.reference)
+    ]
     return bool(np.average(found, weights=bright.shares) > settings.reversed)
 
 
