@@ -20,6 +20,12 @@ class MaskedCorrelation:
         """Σ image(x + shift)·other(x), Σ image(x + shift)² and Σ other(x)², over what both see."""
         return fft.irfftn(self._own * self._spectra(other, seen)[[0, 2, 1]].conj(), self._size)
 
+    def largest_products(self, other: np.ndarray) -> np.ndarray:
+        """The largest Σ image(x + shift)·other(x), for ``other`` and for it turned by 180°."""
+        spectrum = fft.rfftn(other, self._size)
+        products = fft.irfftn(self._own[0] * np.array([spectrum.conj(), spectrum]), self._size)
+        return products.reshape(2, -1).max(axis=1)
+
     def best_shift(self, scores: np.ndarray) -> list[int]:
         """In pixels, for scores that are laid out like one of the sums."""
         peak = np.unravel_index(scores.argmax(), self._size)

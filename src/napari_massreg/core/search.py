@@ -15,6 +15,7 @@ from .structure import structure
 _CELLS = (5000, 40_000)  # of the grid that is searched, in 2D and 3D
 _SMALL_MASK, _MOST_REFINEMENT = 0.2, (10, 4)  # of the image; a smaller mask gets a grid of more cells
 _TURNS = 48  # half a step moves the structure halfway out by about a cell
+_LIKELY_TURNS = 5
 _LEAST_OVERLAP = 0.2  # of what both masks allow; a smaller part matches by chance too often
 _CELLS_PER_SAMPLE = 14.0  # of the structure; neighbouring cells are not independent
 _MOST_EXPLAINED = 0.99  # of the variance
@@ -69,7 +70,7 @@ class Search:
         self._rivals = (grid.ndim / 2 * np.log1p(np.pi * sum(each**2 for each in offsets))).astype(np.float32)
         self._no_strain = np.zeros((self.grid.ndim,) * 2)
 
-    def _moved(self, degrees: float, strain: np.ndarray) -> np.ndarray:
+    def _moved(self, degrees: float, strain: np.ndarray, which: slice = slice(None)) -> np.ndarray:
         """The reference's channels and its mask, strained and then turned."""
         spacing, centre = np.array(self.grid.spacing), (np.array(self.grid.shape) - 1) / 2
         turn = _turn(self.grid.ndim, degrees)[:-1, :-1]
@@ -77,7 +78,7 @@ class Search:
         return np.array(
             [
                 ndimage.affine_transform(each, back, centre - back @ centre, order=1, mode="grid-constant")
-                for each in self._reference
+                for each in self._reference[which]
             ]
         )
 
@@ -107,12 +108,17 @@ class Search:
         return self._best(self._reference, 0.0, self._no_strain)
 
     def best_turn(self) -> Start:
-        """The best of all turns and shifts. It serves 2D only."""
-        starts = []
-        for degrees in np.linspace(-180, 0, _TURNS // 2, endpoint=False).tolist():
-            moved = self._moved(degrees, self._no_strain)
-            starts.append(self._best(moved, degrees, self._no_strain))
-            starts.append(self._best(moved[:, ::-1, ::-1], degrees + 180, self._no_strain))
+        """The best of all turns and shifts. It serves 2D only.
+
+        The turns are first ranked by their plain correlation, which takes a quarter of the transforms.
+        """
+        turns, peaks = np.linspace(-180, 180, _TURNS, endpoint=False), np.zeros((2, _TURNS // 2))
+        for number, degrees in enumerate(turns[: _TURNS // 2]):
+            moved = self._moved(degrees, self._no_strain, slice(-1))
+            for image, correlation, whole in zip(moved, self._correlations, self._wholes, strict=True):
+                peaks[:, number] += correlation.largest_products(image).clip(0) ** 2 / whole
+        likely = turns[np.argsort(-peaks.ravel())[:_LIKELY_TURNS]].tolist()
+        starts = [self._best(self._moved(each, self._no_strain), each, self._no_strain) for each in likely]
         return max(starts, key=lambda start: start.evidence)
 
     def best_strain(self, start: Start) -> Start:
