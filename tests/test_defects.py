@@ -91,6 +91,25 @@ def test_the_tip_of_a_sharp_body_in_a_volume_is_no_defect():
     assert all(map(np.array_equal, pair_without_defects(images), images))
 
 
+def test_specks_that_move_are_the_specimen_and_so_are_those_that_rest():
+    rng, image = np.random.default_rng(0), 400 * texture((96, 96))
+    specks = np.zeros(image.shape)
+    specks[2::6, 2::6] = rng.uniform(200, 300, (16, 16))
+    moved = np.where(np.arange(96)[:, None] < 24, specks, np.roll(specks, 3, axis=1))
+    pair = [rng.poisson(image + each) for each in (specks, moved)]
+    for each in pair:
+        each[41, 41] = 4000
+    for mended, each in zip(pair_without_defects(pair), pair, strict=True):
+        assert np.argwhere(mended != each).tolist() == [[41, 41]]
+
+
+@pytest.mark.parametrize("photons", [0.03, 0.1])
+def test_the_pulses_of_a_photomultiplier_are_no_defects(photons):
+    rng, image = np.random.default_rng(0), np.pad(np.full((40, 40), 4 * photons), 44) + photons / 4
+    pair = [rng.gamma(rng.poisson(image) + 1e-9, 100) + rng.normal(50, 3, image.shape) for _ in range(2)]
+    assert np.array_equal(pair_without_defects(pair), pair)
+
+
 def test_single_photons_are_no_defects():
     images = noisy_pair(0.02 * texture((200, 200)))
     assert all(

@@ -6,7 +6,8 @@ hold the map still, however faint it is. One that is in a single image matters o
 A volume is searched plane by plane, as a camera records it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 from scipy import ndimage
@@ -18,6 +19,8 @@ _SHARP = 4.0  # the least step, over the median difference of adjacent pixels ne
 _FEW_PHOTONS = 5.0  # a step of so many of the image's smallest may be chance
 _FAINTEST, _RIVALLING = 0.2, 1.5  # steps in both images, and in one, as shares of the image's range
 _HALO = 0.01  # of the step
+_MANY = 100  # pixels of sharp points
+_PULSE_TAIL = 16.0  # times the third quarter of their steps; exponential heights seldom reach further
 _BEYOND_CHANCE = 3
 _PASSES = 3  # a defect can hide a fainter one beside it
 _STRAYS = 0.5  # percent of the pixels, at either end of the range, which may be defects
@@ -32,8 +35,10 @@ def pair_without_defects(images: Sequence[np.ndarray]) -> list[np.ndarray]:
 
     If sharp points are all that the images show, those are the specimen.
     """
-    still = _mended(images, _FAINTEST) if min(images[0].shape[-2:]) >= _SMALLEST_FRAME else list(images)
-    alone = [without_defects(image) for image in still]
+    usual = cache(partial(_usual_step, images))
+    is_large = min(images[0].shape[-2:]) >= _SMALLEST_FRAME
+    still = _mended(images, _FAINTEST, usual) if is_large else list(images)
+    alone = [_mended([image], _RIVALLING, usual)[0] for image in still]
     for found in (alone, still):
         if all(new is old for new, old in zip(found, images, strict=True)):
             break
@@ -46,6 +51,22 @@ def pair_without_defects(images: Sequence[np.ndarray]) -> list[np.ndarray]:
 def without_defects(image: np.ndarray) -> np.ndarray:
     """A finite image with the defects filled in that it shows by itself; the same array if there are none."""
     return _mended([image], _RIVALLING)[0]
+
+
+def _usual_step(images: Sequence[np.ndarray]) -> float:
+    """The step that the images' own sharp points may reach; 0 unless each has many that the other lacks.
+
+    Those are specks of the specimen that moved, or the pulses of a photomultiplier.
+    """
+    shape = images[0].shape
+    steps = [_steps(np.reshape(each, (1, -1, *shape[-2:])).astype(np.float64)) for each in images]
+    own = [each[(each > 0) & (other == 0)] for each, other in (steps, steps[::-1])]
+    if min(map(len, own)) < _MANY:
+        return 0.0
+    median, upper = np.min([np.percentile(each, [50, 75]) for each in own], axis=0)
+    if median > _LONGEST_TAIL * np.ptp(_range(images[0])):
+        return 0.0
+    return float(max(median + _PULSE_TAIL * (upper - median), 2 * median))
 
 
 def _differ(images: Sequence[np.ndarray], others: Sequence[np.ndarray]) -> bool:
@@ -61,30 +82,41 @@ def _has_structure(image: np.ndarray) -> bool:
     return bool(abs(means).max() > max(np.diff(image).std(), abs(image).max() / 6))
 
 
-def _mended(images: Sequence[np.ndarray], share: float) -> list[np.ndarray]:
-    """The images without the clusters that all of them have, if their step is ``share`` of the range."""
+def _mended(
+    images: Sequence[np.ndarray], share: float, usual: Callable[[], float] = float
+) -> list[np.ndarray]:
+    """The images without the clusters that all of them have, if their step is ``share`` of the range.
+
+    It must be above what ``usual`` returns too, which is asked only if there are such clusters.
+    """
     images, shape = list(images), images[0].shape
     if len(shape) < 2 or min(shape[-2:]) < _TILE:
         return images
     for _ in range(_PASSES):
         stack = np.array(images, np.float64).reshape(len(images), -1, *shape[-2:])
-        if not (count := np.count_nonzero(is_defect := _defects(stack, share))):
+        if not (count := np.count_nonzero(is_defect := _defects(stack, share, usual))):
             break
         if len(images) > 1:  # single photons coincide by chance, and as often under a shift
             shifted = np.array([stack[0], np.roll(stack[1], _TILE // 2, axis=-1)])
-            if count < _BEYOND_CHANCE * (np.count_nonzero(_defects(shifted, share)) - 1):
+            if count < _BEYOND_CHANCE * (np.count_nonzero(_defects(shifted, share, usual)) - 1):
                 break
         images = [_filled(planes, is_defect).reshape(shape) for planes in stack]
     return images
 
 
-def _defects(stack: np.ndarray, share: float) -> np.ndarray:
-    steps, image = np.zeros(stack.shape[1:]), stack[0]
+def _steps(stack: np.ndarray) -> np.ndarray:
+    """The step of the sharp cluster that all images have at each pixel, or 0."""
+    steps = np.zeros(stack.shape[1:])
+    _mark_clusters(stack, _least_steps(stack), steps, np.empty((_MOST_PIXELS, 2), np.int64))
+    return steps
+
+
+def _defects(stack: np.ndarray, share: float, usual: Callable[[], float]) -> np.ndarray:
+    image = stack[0]
     # In a small image, defects can be more than the strays; the bulk of the pixels then bounds the range.
     least = share * min(np.ptp(_range(image)), _LONGEST_TAIL * np.ptp(_range(image, 10 * _STRAYS)) or np.inf)
-    if np.ptp(image) > least:
-        _mark_clusters(stack, _least_steps(stack), steps, np.empty((_MOST_PIXELS, 2), np.int64))
-    found = steps > least
+    steps = _steps(stack) if np.ptp(image) > least else np.zeros(image.shape)
+    found = steps > (max(least, usual()) if steps.max() > least else least)
     # The same sensor records every plane, so a sharp cluster in only some of them is the specimen's.
     return found & (found.mean(axis=0) > 0.5) if len(stack) > 1 else found
 

@@ -47,7 +47,7 @@ def by_structure(
     if correlation > settings.one_contrast and not is_inverted(level, bright.estimate):
         return []
     is_turned = not np.allclose(bright.start.motion[:-1, :-1], np.eye(level.grid.ndim))
-    starts = edge_starts(is_turned or correlation < settings.right_turn)
+    starts = edge_starts(is_turned or correlation < settings.aligned)
     beyond = max(of_edges(bright.estimate) + settings.edge_gain, settings.clear_edges)
     is_misled = any(of_edges(start) > beyond for start in starts)
     if is_misled or any(is_inverted(multilevel.pyramid.level(coarse[-1]), start) for start in starts):
@@ -63,8 +63,9 @@ def by_structure(
 
 def shows_two_contrasts(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
     """Whether a fit of brightness, though it has nearly aligned the images, shows that they have two."""
-    is_free = not bright.model.keeps_mass
-    return _is_partly_reversed(level, bright, settings) or (is_free and _parts_edges(level, bright, settings))
+    if _is_partly_reversed(level, bright, settings):
+        return agreement(level, bright)[0] > settings.aligned  # or shading may be all that is reversed
+    return not bright.model.keeps_mass and _parts_edges(level, bright, settings)
 
 
 def _parts_edges(level: Level, bright: Candidate, settings: TrackSettings) -> bool:

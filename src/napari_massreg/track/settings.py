@@ -70,7 +70,7 @@ class TrackSettings:
 
     # The choice between brightness and structure
     one_contrast: float = 0.8  # if brightness correlates so well and is not inverted, no edges are searched
-    right_turn: float = 0.6  # and if so well without a turn, they are searched for none
+    aligned: float = 0.6  # if it correlates so well, its turn is right, and its map nearly so
     edge_gain: float = 0.1  # if a start aligns the edges this much better, brightness was misled
     clear_edges: float = 0.4  # a start that aligns them less may be chance
     inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
