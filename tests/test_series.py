@@ -267,6 +267,17 @@ def test_overwriting_starts_again(finished, tmp_path, solved):
     assert (len(solved), len(list(folder.glob("frames/*.json")))) == (1, 2)
 
 
+@pytest.mark.parametrize("preset", ["exact", pytest.param("movie", marks=pytest.mark.slow)])
+def test_a_folder_is_not_overwritten_by_a_run_that_reads_it(tmp_path, preset):
+    first = register_series(drifting(3), output=tmp_path / "out", preset=preset)
+    kept = np.array(first.warped)
+    for inputs in ({"series": first.warped[1:] + 1}, {"series": kept, "template_mask": first.covered}):
+        with pytest.raises(InputError, match="overwriting would delete it"):
+            register_series(**inputs, output=tmp_path / "out" / ".." / "out", overwrite=True)
+    np.testing.assert_array_equal(first.warped, kept)
+    assert register_series(first.warped[:2], output=tmp_path / "other", overwrite=True).converged
+
+
 def test_a_wrong_address_costs_no_results(tmp_path):
     register_series(drifting(2), output=tmp_path)
     with pytest.raises(InputError, match="Cannot reach a dask scheduler"):

@@ -4,10 +4,13 @@ A client makes itself dask's default scheduler. Our arrays read this machine's f
 workers may not see, and sending each slice there and back would only be slow.
 """
 
+import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from hashlib import blake2b
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -17,20 +20,41 @@ _PREFIX = "massreg-"
 _HERE = "threads"
 
 
-def lazy_array(block: Callable[..., np.ndarray], chunks: tuple[tuple[int, ...], ...], dtype: Any) -> Any:
-    """A dask array whose blocks are ``block(block_id=...)``. It and its slices are computed here."""
+def lazy_array(
+    block: Callable[..., np.ndarray],
+    chunks: tuple[tuple[int, ...], ...],
+    dtype: Any,
+    folder: Path | None = None,
+) -> Any:
+    """A dask array whose blocks are ``block(block_id=...)``. It and its slices are computed here.
+
+    ``folder`` is the one that it reads, which `reads_from` then knows.
+    """
     import dask.array
 
     meta = np.empty((0,) * len(chunks), dtype)
-    name = _PREFIX + uuid4().hex  # napari caches a dask array's slices by its name
+    name = _prefix(folder) + uuid4().hex  # napari caches a dask array's slices by its name
     return _local_type().of(dask.array.map_blocks(block, chunks=chunks, meta=meta, name=name))
 
 
 def computed(array: Any) -> np.ndarray:
     """Any array's values. One that is made from a `lazy_array`, however, is computed here."""
-    layers = getattr(getattr(array, "dask", None), "layers", ())
-    is_ours = any(str(name).startswith(_PREFIX) for name in layers)
-    return np.asarray(array.compute(scheduler=_HERE) if is_ours else array)
+    return np.asarray(array.compute(scheduler=_HERE) if _has_layer(array, _PREFIX) else array)
+
+
+def reads_from(array: Any, folder: Path) -> bool:
+    """Whether an array is made from a `lazy_array` of this folder, and so is lost with it."""
+    return _has_layer(array, _prefix(folder))
+
+
+def _prefix(folder: Path | None) -> str:
+    if folder is None:
+        return _PREFIX
+    return f"{_PREFIX}{blake2b(os.fsencode(os.path.realpath(folder)), digest_size=8).hexdigest()}-"
+
+
+def _has_layer(array: Any, prefix: str) -> bool:
+    return any(str(name).startswith(prefix) for name in getattr(getattr(array, "dask", None), "layers", ()))
 
 
 def read_window(array: Any, window: tuple[slice, ...]) -> Any:

@@ -14,6 +14,7 @@ from ..binning import binned_shape
 from ..core.channels import joined, split
 from ..core.checks import checked_mask
 from ..core.cluster import check_cluster
+from ..core.lazy import reads_from
 from ..core.run_folder import owned_steps, owning
 from ..deformation.checks import checked_spacing
 from ..errors import InputError
@@ -152,6 +153,10 @@ def iterate_series(
         checked_options(options, settings),
     )
     count, shape, folder = inputs.shape[0], inputs.shape[1:], None if output is None else Path(output)
+    if overwrite and folder and (reads_from(series, folder) or reads_from(template_mask, folder)):
+        raise InputError(
+            f"The input is read from {folder}, and overwriting would delete it. Choose another folder."
+        )
     options = resumed_options(options, folder, overwrite)
     mask, spacing = checked_mask(mask, shape, "mask"), checked_spacing(spacing, len(shape))
     reference = checked_reference(reference, options, count)

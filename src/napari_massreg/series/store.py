@@ -136,7 +136,7 @@ class Store(ABC):
 
     def lazy_stack(self, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
         chunks = ((1,) * self.shape[0], *((size,) for size in shape))
-        return lazy_array(lambda block_id: self.image(name, block_id[0])[None], chunks, dtype)
+        return lazy_array(lambda block_id: self.image(name, block_id[0])[None], chunks, dtype, self.folder)
 
 
 class PairStore(Store):
