@@ -44,7 +44,9 @@ def test_tracking_finds_the_shift_in_full_pixels_with_masks_landmarks_and_a_star
 
 def test_landmarks_keep_their_places_in_the_box():
     corners = np.array([[-0.5, -0.5], [90.5, 99.5]])
-    for points in Binning((91, 100), (1.0, 1.0), Options(binning=(2, 4))).landmarks((corners, corners)):
+    for points in Binning((91, 100), (1.0, 1.0), Options(binning=(2, 4))).inputs(
+        [], (corners, corners), None
+    )[1]:
         assert points == pytest.approx(np.array([[-0.5, -0.5], [45.5, 24.5]]))
 
 

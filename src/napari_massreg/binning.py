@@ -44,15 +44,16 @@ class Binning:
     ) -> "Binning | None":
         return cls(shape, spacing, options) if max(binning_factors(options, len(shape))) > 1 else None
 
-    def masses(self, masses: Masses) -> Masses:
+    def inputs(
+        self, channels: list[Masses], points: Landmarks | None, deformation: Deformation | None
+    ) -> tuple[list[Masses], Landmarks | None, Deformation | None]:
+        """The channels, the landmarks and a map, on the binned grid."""
+        points = points and ((points[0] + 0.5) * self._zoom - 0.5, (points[1] + 0.5) * self._zoom - 0.5)
+        return list(map(self._masses, channels)), points, deformation and resized(deformation, self.shape)
+
+    def _masses(self, masses: Masses) -> Masses:
         first, second = (None if mask is None else self._mask(mask) for mask in masses.masks)
         return Masses(self._image(masses.reference), self._image(masses.template), (first, second))
-
-    def landmarks(self, points: Landmarks | None) -> Landmarks | None:
-        return points and ((points[0] + 0.5) * self._zoom - 0.5, (points[1] + 0.5) * self._zoom - 0.5)
-
-    def deformation(self, deformation: Deformation | None) -> Deformation | None:
-        return deformation and resized(deformation, self.shape)
 
     def at_full_size(self, updates: Iterable[Update]) -> Iterator[Update]:
         for update in updates:

@@ -56,9 +56,8 @@ class Run:
         guiding = list(channels.masses.values())
         earlier = initial.deformation if isinstance(initial, Result) else initial
         if binning := Binning.asked_for(guiding[0].reference.shape, spacing, options):
-            guiding, spacing = list(map(binning.masses, guiding)), binning.spacing
-            points = binning.landmarks(points)
-            initial = earlier = binning.deformation(earlier)
+            guiding, points, earlier = binning.inputs(guiding, points, earlier)
+            initial, spacing = earlier, binning.spacing
         if not uses_sqp:
             updates: Iterable[Update] = TrackRun(guiding, spacing, options, earlier, points)
         else:

@@ -55,8 +55,8 @@ def errors_of_channels(
     guiding, points = list(channels.masses.values()), channels.pairs[min(channels.masses)].landmarks
     solved = deformation
     if binning := Binning.asked_for(deformation.shape, deformation.spacing, options):
-        guiding, points = list(map(binning.masses, guiding)), binning.landmarks(points)
-        solved = binning.deformation(deformation) or deformation
+        guiding, points, binned = binning.inputs(guiding, points, deformation)
+        solved = binned or deformation
     with serial_blas():
         sources = ErrorSources(guiding, options, solved, points, keeps_mass)
         draws, gap = sources.draws, np.zeros(sources.draws.shape[1:])

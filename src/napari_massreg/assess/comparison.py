@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..core.filling import filled
+from ..core.offset import MassScale
 from ..core.pair import Pair
 from ..core.structure import edges
 from ..deformation import Deformation, affine_of
@@ -44,17 +45,25 @@ class Comparison:
         return self._relative(self._difference(self.pair.template, seen), seen)
 
     def _difference(self, mass: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """``mass``, scaled to the reference's total, minus the reference, in the images' own values."""
-        scale, reference = self.pair.scale, self.pair.reference
-        if self.match == "structure":
-            return edge_difference(scale.above_offset(reference), scale.above_offset(mass), seen)
-        scaled = mass * (reference.sum(where=seen) / (mass.sum(where=seen) or 1.0))
-        return np.where(seen, scale.above_offset(scaled) - scale.above_offset(reference), 0.0)
+        return mass_difference(self.pair.scale, self.pair.reference, mass, seen, self.match)
 
     def _relative(self, difference: np.ndarray, seen: np.ndarray) -> float:
         reference = self.pair.scale.above_offset(self.pair.reference)[seen]
         peak = abs(reference).max(initial=0)  # squares of raw values may overflow
         return float(np.linalg.norm(difference / peak) / np.linalg.norm(reference / peak)) if peak else 1.0
+
+
+def mass_difference(
+    scale: MassScale, reference: np.ndarray, mass: np.ndarray, seen: np.ndarray, match: str | None
+) -> np.ndarray:
+    """``mass``, scaled to the reference's total, minus the reference, in the images' own values.
+
+    It is 0 where not ``seen``. If ``match`` is "structure", it is the difference of their edges.
+    """
+    if match == "structure":
+        return edge_difference(scale.above_offset(reference), scale.above_offset(mass), seen)
+    scaled = mass * (reference.sum(where=seen) / (mass.sum(where=seen) or 1.0))
+    return np.where(seen, scale.above_offset(scaled) - scale.above_offset(reference), 0.0)
 
 
 def edge_difference(reference: np.ndarray, warped: np.ndarray, seen: np.ndarray) -> np.ndarray:

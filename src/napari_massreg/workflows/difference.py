@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..assess.comparison import edge_difference
+from ..assess.comparison import mass_difference
 from ..core.offset import mass_scale
 
 
@@ -14,8 +14,4 @@ def frame_difference(
     If the frame's ``match`` was "structure", it is the difference of their edges.
     """
     scale, seen = mass_scale([reference], offset, contrast), np.isfinite(reference + warped)
-    fixed, moved = scale.to_mass(reference), scale.to_mass(warped)
-    if match == "structure":
-        return edge_difference(scale.above_offset(fixed), scale.above_offset(moved), seen)
-    moved = moved * (fixed.sum(where=seen) / (moved.sum(where=seen) or 1.0))
-    return np.where(seen, scale.above_offset(moved) - scale.above_offset(fixed), 0.0)
+    return mass_difference(scale, scale.to_mass(reference), scale.to_mass(warped), seen, match)
