@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from napari_massreg import InputError, Options, iterate, register, register_series
-from napari_massreg.core.structure import edge_agreement, edges
+from napari_massreg.core.structure import edge_agreement, edges, reversed_share
 from napari_massreg.track.ground import has_separate_objects
 from pairs import blobs, texture
-from views import Views, views
+from views import Views, bleaching, views
 
 
 def two_contrasts(stain=lambda x: (1 - x).clip(0), **motion):
@@ -79,6 +79,35 @@ def test_structure_serves_other_stains_starts_borders_and_volumes(motion, option
 
 
 @pytest.mark.slow
+def test_a_contrast_that_is_reversed_in_a_few_values_is_found_out():
+    scene = two_contrasts(stain=lambda x: abs(x - 0.22), shape=(96, 96), counts=400)
+    chosen, bright = (register(*scene.pair, preset="track", match=each) for each in ("auto", "brightness"))
+    assert chosen.options.match == "structure"
+    assert scene.error(chosen) < 0.9 * scene.error(bright)
+
+
+def test_reversed_values_are_told_from_noise():
+    rng, image = np.random.default_rng(0), texture((80, 80))
+    low = np.percentile(image, 15)
+
+    def share(other, noise, smoothing):
+        pair = (each + noise * image.std() * rng.normal(size=image.shape) for each in (image, other))
+        return reversed_share(*(ndimage.gaussian_filter(each, smoothing) for each in pair), 1.0, smoothing)
+
+    assert share(-image, 0.1, 0.6) > 0.95
+    assert 0.01 < share(abs(image - low), 0.05, 0.6) < 0.3
+    assert share(image, 0.5, 0.6) == share(image, 30, 3.0) == 0
+
+
+@pytest.mark.slow
+def test_uneven_lighting_does_not_move_two_contrasts():
+    even = two_contrasts(shape=(96, 96), counts=1000)
+    lit = Views(even.reference * bleaching((96, 96)), even.template, even.truth, even.seen)
+    errors = [each.error(register(*each.pair, preset="track", match="structure")) for each in (even, lit)]
+    assert errors[1] < 1.3 * errors[0]
+
+
+@pytest.mark.slow
 def test_one_contrast_is_matched_by_its_brightness_however_faint():
     scene = views(counts=8, shift=(2, 3))
     chosen, given = (register(*scene.pair, preset="track", match=each) for each in ("auto", "brightness"))
@@ -121,7 +150,7 @@ def test_a_folder_from_before_the_option_resumes_with_brightness(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("activity", [EARLY, MIDDLE])
+@pytest.mark.parametrize("activity", [EARLY, MIDDLE, (2, 8, 18, 26)])
 def test_a_tracer_that_arrives_moves_nothing(activity):
     frame = heart(activity)
     result = register(heart(LATE, seed=1), frame, preset="track")

@@ -119,3 +119,14 @@ def test_a_flat_ground_far_below_zero_is_no_padding():
     result = register(reference, template, max_iterations=1)
     assert result.offset == -2000
     assert result.covered.all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["mask", "template_mask"])
+def test_a_small_mask_finds_its_tissue_far_away(name):
+    scene, small = views((160, 160), shift=(17, -22), share=0.01, counts=400), np.zeros((160, 160), bool)
+    small[60:80, 80:100] = True
+    result = register(
+        *scene.pair, preset="track", **{name: small if name == "mask" else np.roll(small, (17, -22), (0, 1))}
+    )
+    assert scene.error(result, small) < 0.3

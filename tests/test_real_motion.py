@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from napari_massreg import register
 from pairs import assert_trustworthy
@@ -45,3 +46,26 @@ def test_polish_matches_the_delivered_image(load_pair, name):
     assert_trustworthy(result, template)
     print(name, result.mismatch_after)
     assert result.mismatch_after <= 0.015
+
+
+def test_the_ventricles_and_the_scalp_of_a_head_in_two_contrasts_line_up(shared_data):
+    """Fluid is dark in the reference, a T1 image, and bright in the template, one of proton density."""
+    sitk = pytest.importorskip("SimpleITK")
+    reference, template = (
+        sitk.GetArrayFromImage(sitk.ReadImage(shared_data / "files" / f"CT_2D_head_{name}.mha")).astype(float)
+        for name in ("fixed", "moving")
+    )
+    result = register(reference, template, preset="track")
+    assert result.options.match == "structure"
+
+    def overlaps(moved):
+        """Dice's coefficients of the ventricles, and of the head's outer six pixels."""
+        first, second = (ndimage.gaussian_filter(each, 0.7) for each in (reference, moved))
+        ventricles = first[95:158, 95:160] < 75, second[95:158, 95:160] > 212
+        heads = (ndimage.binary_fill_holes(each) for each in (first > 30, second > 80))
+        scalps = [head & ~ndimage.binary_erosion(head, iterations=6) for head in heads]
+        return [2 * (one & other).sum() / (one.sum() + other.sum()) for one, other in (ventricles, scalps)]
+
+    before, after = overlaps(template), overlaps(result.deformation.warp(template, "intensity"))
+    assert before[0] < 0.85 < 0.94 < after[0]
+    assert after[1] > 0.85

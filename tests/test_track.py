@@ -14,9 +14,11 @@ from napari_massreg.core import prealign
 from napari_massreg.core.grid import Grid
 from napari_massreg.core.lattice import Lattice
 from napari_massreg.core.pair import Masses
+from napari_massreg.core.search import Search
 from napari_massreg.track import selection
 from napari_massreg.track.initialisation import starts, to_indices
 from pairs import blobs, inverted_simplices, moving_blobs, smooth_motion
+from speckles import distance, speckle
 from views import bleaching, views
 
 DRIFTED = views(shift=(6, -9))
@@ -303,3 +305,23 @@ def test_the_kind_says_how_the_warped_image_is_made():
     ):
         result = track(scene.pair, kind=kind)
         assert np.allclose(result.warped, result.deformation.warp(scene.template, made))
+
+
+@pytest.mark.slow
+def test_a_fine_speckle_that_is_compressed_but_no_brighter_keeps_no_mass():
+    template, at = speckle((400, 400), grain=1), np.indices((400, 400), dtype=float)
+    truth = 1.3 + 0.3 * np.sin(at * 2 * np.pi / 60 + at[::-1] / 25)
+    pair = ndimage.map_coordinates(template, at + truth, mode="mirror"), template
+    result = register(*(pair + np.random.default_rng(1).normal(0, 2, at.shape)), preset="track")
+    assert not result.keeps_mass
+    assert distance(result.deformation.displacement, truth, 5).mean() < 0.04
+
+
+def test_a_far_start_must_be_beyond_chance():
+    def furthest(first, second):
+        search = Search(Masses(first, second, (None, None)), Grid(first.shape, (1.0, 1.0)))
+        return max(abs(start.motion[:2, 2]).max() + abs(start.degrees) for start in search.starts(turns=True))
+
+    noise = np.random.default_rng(0).normal(100, 10, (4, 2, 64, 64))
+    assert max(furthest(*pair) for pair in noise) <= 3
+    assert furthest(noise[0, 0], noise[0, 1] + np.roll(noise[0, 0], 20, axis=1)) == 20

@@ -83,6 +83,15 @@ def test_each_data_term_is_the_sum_of_its_windows(shape, border, model):
         assert np.allclose(tiled, whole, rtol=0, atol=1e-7 * np.abs(whole).max())
 
 
+@pytest.mark.parametrize("intervals", [(5, 7), (3, 5, 4)])
+def test_the_energy_is_the_plain_sum_of_its_differences(intervals):
+    lattice, rng = Lattice(tuple(3.0 + 4 * n for n in intervals), intervals), np.random.default_rng(0)
+    u, beta = rng.normal(size=(len(intervals), *lattice.shape)), np.array([0.0, 2.0, 5.0])
+    regulariser = Regulariser(lattice, True, rng.uniform(0.5, 2, lattice.shape))
+    plain = sum(beta[each.order - 1] * (w * each(u) ** 2).sum() for each, w in regulariser.terms) / 2
+    assert regulariser.value_and_gradient(u, Prior(beta))[0] == pytest.approx(plain)
+
+
 def test_the_energies_are_those_of_a_known_field():
     lattice = Lattice((40.0, 40.0), (80, 80))
     y, x = lattice.knots()

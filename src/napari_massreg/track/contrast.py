@@ -33,12 +33,12 @@ def by_structure(
     """
     settings = multilevel.problem.settings
 
-    def is_inverted(on: Level, estimate: Estimate) -> bool:
+    def is_inverted(on: Level, estimate: Estimate, least: float = settings.inverted) -> bool:
         (warp,) = Warper(on, estimate)(estimate.coefficients).warps
         seen = warp.overlap()
         found = [edge_agreement(each, warp.intensity(k).image, seen) for k, each in enumerate(on.reference)]
         same, opposite = np.average(found, axis=0, weights=bright.shares)
-        return bool(opposite > settings.inverted * (same + opposite))
+        return bool(opposite > least * (same + opposite))
 
     def of_edges(estimate: Estimate) -> float:
         return score(*agreement(level, replace(bright, model=Structure(), estimate=estimate)))
@@ -50,7 +50,9 @@ def by_structure(
     starts = edge_starts(is_turned or correlation < settings.aligned)
     beyond = max(of_edges(bright.estimate) + settings.edge_gain, settings.clear_edges)
     is_misled = any(of_edges(start) > beyond for start in starts)
-    if is_misled or any(is_inverted(multilevel.pyramid.level(coarse[-1]), start) for start in starts):
+    coarser = multilevel.pyramid.level(coarse[-1])
+    least = settings.inverted_at_start if correlation > settings.aligned else settings.inverted
+    if is_misled or any(is_inverted(coarser, start, least) for start in starts):
         fits = yield from multilevel.fit(coarse, [Candidate(Structure(), start, start) for start in starts])
         fit = best_start(level, fits)
         if is_misled and of_edges(fit.start) > score(*agreement(level, replace(bright, estimate=fit.start))):

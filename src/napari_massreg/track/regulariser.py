@@ -7,7 +7,7 @@ Eilers and Marx (1996), "Flexible smoothing with B-splines and penalties".
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache, reduce
 from itertools import product
 
 import numpy as np
@@ -26,6 +26,24 @@ class Difference:
     factors: tuple[float, ...]
     regions: tuple[tuple[slice, ...], ...]  # the knots that each step reaches
 
+    @property
+    def counts(self) -> tuple[int, ...]:
+        """How often it differentiates along each axis."""
+        return self.steps[-1]
+
+    @property
+    def scale(self) -> float:
+        """Its factor over plain differences."""
+        return self.factors[-1]
+
+    @cached_property
+    def last_step(self) -> tuple[tuple[int, ...], tuple[slice, ...], tuple[slice, ...]]:
+        """The `counts` of the next lower difference, and the two parts of it that this one subtracts."""
+        axis = max(k for k, count in enumerate(self.counts) if count)
+        lower = tuple(count - (k == axis) for k, count in enumerate(self.counts))
+        before = (slice(None),) * (1 + axis)
+        return lower, (*before, slice(1, None)), (*before, slice(-1))
+
     def __call__(self, fields: np.ndarray) -> np.ndarray:
         rows = self.factors[0] * fields[:, *self.regions[0]]
         for factor, region in zip(self.factors[1:], self.regions[1:], strict=True):
@@ -38,11 +56,12 @@ class Difference:
 
     def averaged(self, field: np.ndarray) -> np.ndarray:
         """For each row, the mean of a field over the knots that it draws on."""
-        return np.mean([field[region] for region in self.regions], axis=0)
+        return reduce(np.add, (field[region] for region in self.regions)) / len(self.regions)
 
     def add_to_knots(self, rows: np.ndarray, out: np.ndarray) -> None:
+        share = rows / len(self.regions)
         for region in self.regions:
-            out[region] += rows / len(self.regions)
+            out[region] += share
 
 
 @lru_cache(maxsize=64)
@@ -109,15 +128,24 @@ class Regulariser:
             return rows
         return rows - (rows * weights).sum(tuple(range(-weights.ndim, 0)), keepdims=True) / weights.sum()
 
-    def _rows(self, difference: Difference, weights: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        rows = difference(coefficients)
-        return self._free_of_mean(rows, weights) if difference.order == 1 else rows
+    def _differences(self, coefficients: np.ndarray) -> dict[tuple[int, ...], np.ndarray]:
+        """The plain differences of all terms, by their counts. Each takes one subtraction."""
+        found = {(0,) * self.lattice.ndim: coefficients}
+        for difference, weights in self.terms:
+            lower, ahead, behind = difference.last_step
+            rows = found[lower][ahead] - found[lower][behind]
+            found[difference.counts] = self._free_of_mean(rows, weights) if difference.order == 1 else rows
+        return found
 
     def value_and_gradient(self, coefficients: np.ndarray, prior: Prior) -> tuple[float, np.ndarray]:
-        lattice, gradient = self.lattice, np.zeros_like(coefficients)
+        lattice, forces = self.lattice, self._differences(coefficients)
+        forces[(0,) * lattice.ndim] = gradient = np.zeros_like(coefficients)
         for difference, weights in self.terms:
-            rows = self._rows(difference, weights, coefficients)
-            difference.add_adjoint(prior.beta[difference.order - 1] * weights * rows, gradient)
+            forces[difference.counts] *= prior.beta[difference.order - 1] * difference.scale**2 * weights
+        for difference, _ in reversed(self.terms):
+            (lower, ahead, behind), force = difference.last_step, forces.pop(difference.counts)
+            forces[lower][ahead] += force
+            forces[lower][behind] -= force
         div, weights = divergence(lattice, coefficients), self.weights[self._inner]
         pressure = lattice.cell_volume * (
             prior.beta[0] * weights * self._free_of_mean(div, weights) + prior.bulk * div
@@ -129,9 +157,10 @@ class Regulariser:
     def densities(self, coefficients: np.ndarray) -> np.ndarray:
         """Twice each order's energy at each knot, without β, w and λ."""
         found = np.zeros((len(ORDERS), *self.lattice.shape))
-        for difference, weights in self.terms:
-            rows = self._rows(difference, weights, coefficients)
-            difference.add_to_knots(np.square(rows).sum(axis=0), found[difference.order - 1])
+        rows = self._differences(coefficients)
+        for difference, _ in self.terms:
+            squares = difference.scale**2 * np.square(rows[difference.counts]).sum(axis=0)
+            difference.add_to_knots(squares, found[difference.order - 1])
         div = self._free_of_mean(divergence(self.lattice, coefficients), self.weights[self._inner])
         found[0][self._inner] += self.lattice.cell_volume * div**2
         return found

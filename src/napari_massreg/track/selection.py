@@ -123,10 +123,13 @@ def _best_model(level: Level, free: Candidate, kept: Candidate, settings: TrackS
         return kept
     if misfit > settings.shared_misfit or own < settings.kept_agreement * other:
         return free
+    shared = _shared_compression(free, kept)
+    if shared > settings.suppressed_compression:
+        return free  # the brightness does not follow the compression, so the kept map has resisted it
     if misfit <= settings.kept_misfit:
         return kept
     is_close = 1 - own <= settings.shared_disagreement * (1 - other)
-    return kept if is_close and _shared_compression(free, kept) > settings.shared_compression else free
+    return kept if is_close and shared > settings.shared_compression else free
 
 
 def _variance_ratio(fit: Candidate, other: Candidate, settings: TrackSettings) -> float:

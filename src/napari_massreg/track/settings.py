@@ -62,6 +62,7 @@ class TrackSettings:
     shared_misfit: float = 1.7
     shared_compression: float = 0.45
     shared_disagreement: float = 1.1  # it also needs 1 − correlation to be at most this many times as large
+    suppressed_compression: float = 1.6  # if the free map has this many times as much, mass is not kept
     # It may leave more where V raises the correlation this much: free mass then fits little but noise.
     faint_misfit: float = 2.0
     visible_compression: float = 0.14
@@ -74,6 +75,7 @@ class TrackSettings:
     edge_gain: float = 0.1  # if a start aligns the edges this much better, brightness was misled
     clear_edges: float = 0.4  # a start that aligns them less may be chance
     inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
+    inverted_at_start: float = 0.15  # at a start, if brightness aligns the images; they are apart there
     reversed: float = 0.01  # of them, at values where the contrast is reversed; one contrast has none
     imitated: float = 0.5  # pixels; a deformation that only imitates a change of contrast is less on average
 
