@@ -105,6 +105,22 @@ def separate_cells(tuning):
         yield Trial(case, (TRACK,), scale=np.linalg.norm(targets - points, axis=1).mean())
 
 
+def missing_parts(tuning):
+    """A ninth of the template shows other tissue, an even grey or black. The error is the worst in it."""
+    for seed, (case, truth, _) in enumerate(_scenes(tuning, 400, ("drift",), 9000)):
+        side = min(case.template.shape) // 3
+        part = (slice(side, 2 * side),) * 2
+        grey = np.random.default_rng([12, tuning, seed]).poisson(case.template[part].mean(), (side, side))
+
+        def error(displacement, truth=truth, part=part):
+            return np.linalg.norm(displacement - truth, axis=0)[part].max()
+
+        for kind, values in (("other", case.template[part][::-1, ::-1]), ("grey", grey), ("black", 0)):
+            template = case.template.copy()
+            template[part] = values
+            yield Trial(replace(case, kind=kind, template=template, error=error), (TRACK,))
+
+
 def faint_on_a_high_ground(tuning):
     """Blobs of 100 or 300 counts on a ground of 2,000, all with photon noise, that shift by 3 pixels."""
     for seed, (counts, width, size) in enumerate(product((100, 300), (3, 6, 10), (64, 160))):
@@ -132,7 +148,6 @@ def small_masks(tuning):
 
 
 def camera_defects(tuning):
-
     for seed, (case, _, _) in enumerate(_scenes(tuning, 400, ("closed", "drift", "all"), 7000)):
         for kind in faults.DEFECTS[seed % 3 :: 3]:
             spoilt = faults.with_defects(case, kind, np.random.default_rng([9, tuning, seed]))
@@ -159,6 +174,7 @@ KINDS = {
         two_contrasts,
         tracer_uptake,
         separate_cells,
+        missing_parts,
         faint_on_a_high_ground,
         small_masks,
         camera_defects,

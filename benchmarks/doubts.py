@@ -5,6 +5,7 @@ The thresholds were chosen on the cases of ``--tuning``; docs/doubts.md names th
 
 import argparse
 import time
+from collections import Counter
 from itertools import product
 
 import cases
@@ -23,7 +24,7 @@ NORMAL_90 = 1.645  # standard deviations
 
 
 def outcomes(kind, tuning, max_iterations):
-    """For each run: its kind, its group, whether it is doubted, and whether a series would fail it."""
+    """For each run: its kind, its group, its doubts, and whether a series would fail it."""
     for trial in KINDS[kind](tuning):
         for options in trial.runs:
             limit = max_iterations if options["preset"] == "exact" else None
@@ -34,19 +35,21 @@ def outcomes(kind, tuning, max_iterations):
             print(
                 kind, trial.case.name, trial.case.kind, *options.values(), group, kinds, sep=" | ", flush=True
             )
-            yield kind, group, bool(kinds), "unrelated" in kinds
+            yield kind, group, kinds, "unrelated" in kinds
 
 
 def rates(kinds, tuning, max_iterations):
     found = [each for kind in kinds for each in outcomes(kind, tuning, max_iterations)]
 
     def row(name, runs):
-        groups = ([doubted for _, its, doubted, _ in runs if its == group] for group in GROUPS)
+        groups = ([bool(doubted) for _, its, doubted, _ in runs if its == group] for group in GROUPS)
         failed = sum(fails for _, group, _, fails in runs if group != GROUPS[3])
         return name, *(f"{sum(each)} of {len(each)}" if each else "" for each in groups), str(failed)
 
     rows = [row(kind.replace("_", " "), [each for each in found if each[0] == kind]) for kind in kinds]
     table(["Error left", *GROUPS, "Failed, though it moved"], [*rows, row("all", found)])
+    right = Counter(" and ".join(each[2]) for each in found if each[1] == GROUPS[0] and each[2])
+    print("The doubts about right motions:", ", ".join(f"{count} {name}" for name, count in right.items()))
 
 
 def _with_uncertainty(pair):

@@ -7,7 +7,10 @@ import pytest
 from scipy import ndimage
 
 from napari_massreg import register, register_series
+from napari_massreg.assess.flow_check import check_against_flow
+from napari_massreg.assess.thumbnail import Thumbnails
 from napari_massreg.core.noise import noise_variance
+from test_contrasts import cells
 from views import views
 
 ERRORS = "napari_massreg.uncertainty.ErrorSources"
@@ -63,6 +66,18 @@ def test_a_blank_region_alone_is_named_without_a_second_run(monkeypatch):
         (128, 128), 3, share=0.1, counts=3000, seed=1, stain=lambda whole: with_flat_part(whole, 42)
     )
     assert np.hypot(*named_pixel(register(*scene.pair, preset="track")) - (52, 72)) < 42
+
+
+@pytest.mark.slow
+def test_cells_that_each_move_their_own_way_agree_with_the_flow():
+    centres = 38.0 + 60 * np.indices((4, 4)).reshape(2, -1).T
+    targets = centres + np.random.default_rng(0).normal(0, 5, centres.shape)
+    result = register(cells(centres, 0), cells(targets, 1), preset="track")
+    check = check_against_flow(
+        Thumbnails(result._comparison).matched, result._comparison.pair, is_tracked=True
+    )
+    assert 1 - check.correlation_by_map < 2 * (1 - check.correlation_by_flow)
+    assert result.doubts == ()
 
 
 def faint_pair(seed):
