@@ -10,7 +10,9 @@ from .thumbnail import Thumbnail, Thumbnails
 
 # Lengths are in the thumbnail's cells.
 _WINDOW = 5  # applied twice
-_UNMATCHED = 0.8, 0.6  # the least mismatch of the structures, in their local plus their usual power
+# The least mismatch of the structures, in their local plus their usual power, and the width over which it
+# must hold. The weaker one finds a wide part that only one of the images shows.
+_UNMATCHED = ((0.8, 0.6, 1), (0.7, 0.15, 7))
 _SHARED = 0.3  # of the usual power of the structures
 _SURROUNDINGS = 4.0  # Gaussian σ
 _LEAST_DEPARTURE = 1.0
@@ -63,8 +65,8 @@ def _local_agreement(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray,
         for each in (2 * first * second, first**2 + second**2)
     )
     usual = power.sum() / (np.count_nonzero(second) + 1) + 1e-9
-    differ = power - shared > _UNMATCHED[0] * power + _UNMATCHED[1] * usual
-    return shared > _SHARED * usual, (second != 0) & differ
+    differ = [ndimage.minimum_filter(power - shared > a * power + b * usual, n) for a, b, n in _UNMATCHED]
+    return shared > _SHARED * usual, (second != 0) & np.any(differ, axis=0)
 
 
 def _bending(level: Thumbnail, where: np.ndarray) -> np.ndarray:
