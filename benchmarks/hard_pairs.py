@@ -4,7 +4,31 @@ from functools import partial
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 from skimage import data, transform
+
+
+def clouds(seed):
+    """Noise with detail on every scale."""
+    noise = np.random.default_rng(seed).normal(size=(320, 320))
+    image = sum(sigma * ndimage.gaussian_filter(noise, sigma) for sigma in (2, 4, 8, 16))
+    return image - image.min()
+
+
+def fibres(seed):
+    """Winding lines on black: the places where smooth noise crosses zero."""
+    noise = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(320, 320)), 14)
+    return np.exp(-np.square(noise / np.hypot(*np.gradient(noise))) / 8)
+
+
+def colony(seed):
+    """Touching cells of unequal brightness, with black gaps between them."""
+    rng = np.random.default_rng(seed)
+    pixels = np.indices((320, 320)).reshape(2, -1).T
+    distances, nearest = KDTree(rng.uniform(0, 320, (50, 2))).query(pixels, 2)
+    inside = np.clip(np.diff(distances)[:, 0] / 4 - 1, 0, 1) * np.clip(28 - distances[:, 0], 0, 1)
+    return (inside * rng.uniform(0.3, 1, 50)[nearest[:, 0]]).reshape(320, 320)
+
 
 PICTURES = {
     "camera": data.camera,
@@ -27,6 +51,16 @@ PICTURES = {
     "grass": data.grass,
     "clock": data.clock,
     "blobs": lambda: data.binary_blobs(256, 0.08, volume_fraction=0.25, rng=0),
+    "large blobs": lambda: data.binary_blobs(320, 0.15, volume_fraction=0.35, rng=7),
+    "small blobs": lambda: data.binary_blobs(320, 0.05, volume_fraction=0.15, rng=8),
+    "page": lambda: 255 - data.page(),
+    "logo": lambda: data.logo()[..., :3].mean(axis=-1) * data.logo()[..., 3],
+    "colour wheel": lambda: data.colorwheel().mean(axis=-1),
+    "vessels": lambda: 255 - data.microaneurysms(),
+    "faces": lambda: np.block([list(row) for row in data.lfw_subset()[:25].reshape(5, 5, 25, 25)]),
+    "clouds": partial(clouds, 1),
+    "fibres": partial(fibres, 2),
+    "colony": partial(colony, 3),
 }
 
 
@@ -97,8 +131,8 @@ PAIRS = {
     "portrait, cropped 8%": (partial(cropped, "portrait", 0.08), (256, 256)),
 }
 
-# Black corners and black grounds, from other pictures. No setting was chosen on these.
-HELD_OUT = {
+# Black corners and black grounds, from other pictures.
+ON_BLACK = {
     "cat, turned 4°, black corners": (partial(turned, "cat", 4, "constant"), (256, 384)),
     "coffee, turned 6°, black corners": (partial(turned, "coffee", 6, "constant"), (256, 256)),
     "moon, turned 8°, black corners": (partial(turned, "moon", 8, "constant"), (256, 256)),
@@ -121,8 +155,32 @@ HELD_OUT = {
     "clock, 70% black": (partial(blackened, "clock", 0.7, 0.03), (256, 256)),
 }
 
+# More of that kind, from yet other pictures. No setting was chosen on these.
+HELD_OUT = {
+    "faces, turned 5°, black corners": (partial(turned, "faces", 5, "constant"), (256, 256)),
+    "vessels, turned 7°, black corners": (partial(turned, "vessels", 7, "constant"), (256, 256)),
+    "page, turned 3°, black corners": (partial(turned, "page", 3, "constant"), (192, 384)),
+    "clouds, turned 6°, black corners": (partial(turned, "clouds", 6, "constant"), (256, 256)),
+    "logo, turned 9°": (partial(turned, "logo", 9, "constant"), (256, 256)),
+    "colour wheel, turned 12°": (partial(turned, "colour wheel", 12, "constant"), (320, 320)),
+    "colony, turned 4°": (partial(turned, "colony", 4, "constant"), (256, 256)),
+    "large blobs, turned 5°": (partial(turned, "large blobs", 5, "constant"), (256, 256)),
+    "large blobs, cropped 2%": (partial(cropped, "large blobs", 0.02), (256, 256)),
+    "small blobs, cropped 1%": (partial(cropped, "small blobs", 0.01), (256, 256)),
+    "fibres, cropped 2%": (partial(cropped, "fibres", 0.02), (256, 256)),
+    "colony, cropped 2%": (partial(cropped, "colony", 0.02), (256, 256)),
+    "logo, cropped 3%": (partial(cropped, "logo", 0.03), (256, 256)),
+    "45 nuclei": (partial(spots, 45, 9, 5), (256, 384)),
+    "faces, 50% black": (partial(blackened, "faces", 0.5, 0.02), (256, 256)),
+    "vessels, 70% black": (partial(blackened, "vessels", 0.7, 0.03), (256, 256)),
+    "page, 70% black": (partial(blackened, "page", 0.7, 0.02), (192, 384)),
+    "clouds, 60% black": (partial(blackened, "clouds", 0.6, 0.02), (320, 320)),
+    "fibres, on black": (partial(blackened, "fibres", 0.5, 0.02), (256, 256)),
+    "colony, on black": (partial(blackened, "colony", 0.2, 0.02), (256, 256)),
+}
+
 
 def pair(name):
     """(reference, template, spacing)"""
-    make, shape = (PAIRS | HELD_OUT)[name]
+    make, shape = (PAIRS | ON_BLACK | HELD_OUT)[name]
     return *make(shape), (1.0, 1.0)

@@ -189,6 +189,7 @@ SECTIONS = {
     "hard": lambda flags: against_peers(real(data.HARD), flags),
     "volumes": lambda flags: against_peers(real(data.VOLUMES), flags),
     "generated": lambda flags: against_peers(generated(hard_pairs.PAIRS), flags),
+    "on-black": lambda flags: against_peers(generated(hard_pairs.ON_BLACK), flags),
     "held-out": lambda flags: against_peers(generated(hard_pairs.HELD_OUT), flags),
     "lame": lame_ratios,
     "scaling": scaling,
