@@ -54,6 +54,14 @@ def test_generated_pairs(name, order):
     assert_trustworthy(register(reference, template), template)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [32, 34, 37])
+def test_objects_on_black_that_enter_and_leave_the_field(seed):
+    scene = data.binary_blobs(68, 0.25, volume_fraction=0.25, rng=seed).astype(float)
+    reference, template = scene[:-4, 4:], scene[4:, :-4]
+    assert_trustworthy(register(reference, template), template)
+
+
 def test_iterations_hardly_grow_with_a_textured_image():
     def effort(size):
         template, phi = texture((size, size)), np.indices((size, size)) + smooth_motion((size, size), 0.02)

@@ -63,14 +63,15 @@ def test_running_out_of_iterations_in_a_stage_is_not_convergence():
 @pytest.mark.parametrize(
     ("count", "folds", "residual", "limit", "expected"),
     [
-        (10, 3, 0.9, 100, True),
-        (9, 3, 0.9, 100, False),
-        (10, 0, 0.9, 100, False),
+        (10, 3, 1.5, 100, True),
+        (3, 3, 5.0, 100, True),
+        (3, 3, 1.5, 100, False),
+        (10, 0, 1.5, 100, False),
         (10, 3, 0.1, 100, False),
-        (10, 3, 0.9, 15, False),
+        (10, 3, 1.5, 15, False),
     ],
 )
 def test_a_level_struggles_if_folds_and_a_large_residual_last(count, folds, residual, limit, expected):
     level = Mock(settings=DEFAULTS, criteria=Mock(regularisation=0, max_iterations=limit))
     last = Mock(iterate=Mock(folded_cells=folds), stalled=False)
-    assert continuation.struggles(level, [residual] + [0.9] * (count - 1), last) == expected
+    assert continuation.struggles(level, [residual] + [9.0] * (count - 1), last) == expected

@@ -13,14 +13,14 @@ PROBLEM = Problem(GRID, *moving_blobs(GRID.shape), Material(), prevent_folds=Tru
 SMOOTH = 0.01 * oracles.sampled(GRID, oracles.wave, oracles.wave)
 
 
-def search(step, least_at, most_folds=np.inf, correct=None):
+def search(step, least_at, **options):
     """Along a parabola whose minimum is at the length ``least_at``."""
 
     def merit(iterate):
         return (np.vdot(iterate.u, step) / np.vdot(step, step) - least_at) ** 2
 
     start = PROBLEM.at(GRID.zeros(2))
-    return line_search(PROBLEM, start, step, merit, -2 * least_at, most_folds, correct)
+    return line_search(PROBLEM, start, step, merit, -2 * least_at, **options)
 
 
 def spike(height):
@@ -36,6 +36,10 @@ def test_the_step_is_halved_until_the_merit_falls_enough(least_at, expected):
     np.testing.assert_array_equal(iterate.u, expected * SMOOTH)
 
 
+def test_the_search_begins_at_the_given_length():
+    assert search(SMOOTH, 1, length=0.25)[1] == 0.25
+
+
 @pytest.mark.parametrize("least_at", [-1, np.nan])
 def test_a_step_that_does_not_descend_is_not_taken(least_at):
     iterate, length = search(SMOOTH, least_at)
@@ -45,7 +49,7 @@ def test_a_step_that_does_not_descend_is_not_taken(least_at):
 
 def test_the_test_for_foldings_shortens_a_step_that_the_merit_accepts():
     folded, whole = search(spike(3), 1)
-    unfolded, shortened = search(spike(3), 1, most_folds=0)
+    unfolded, shortened = search(spike(3), 1, refuse_folds=True)
     assert (whole, shortened) == (1, 0.25)
     assert folded.folded_cells > unfolded.folded_cells == 0
 

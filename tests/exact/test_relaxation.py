@@ -36,7 +36,7 @@ def posed(grid, sweeps):
             + np.sum((at.constraint.cells.volume * at.constraint.template - mass) ** 2 / epsilon) / 2
         )
 
-    return problem, start, merit, lambda chosen: relaxed(problem, start.u, chosen, mass, epsilon, 1e-14)
+    return problem, start, merit, lambda chosen: relaxed(problem, start, chosen, mass, epsilon, 1e-14)
 
 
 @pytest.mark.parametrize("grid", GRIDS)

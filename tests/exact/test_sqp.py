@@ -68,15 +68,3 @@ def test_directions_that_climb_stall_the_run():
 def test_the_reported_energy_leaves_the_curvature_out():
     result = register(*moving_blobs(GRID.shape), mu=2, lam=2, curvature=5, alpha=0.01)
     assert result.energy == pytest.approx(2 * oracles.elastic_energy(GRID, MATERIAL, result._state.u))
-
-
-@pytest.mark.parametrize("cut_short", [True, False])
-def test_only_a_solve_that_was_cut_short_has_its_multiplier_bounded(cut_short):
-    class Overshooting(DirectSolver):
-        def solve(self, system, forcing):
-            direction = super().solve(system, forcing)
-            iterations = system.most_iterations * cut_short
-            return replace(direction, multiplier=1e9 * direction.multiplier, iterations=iterations)
-
-    _, (first,) = run(StoppingCriteria(1e-3, 1e-3, 0.0, 1), Overshooting(GRID, MATERIAL))
-    assert (abs(first.multiplier).max() < 1e4) == cut_short

@@ -15,6 +15,7 @@ from itertools import pairwise
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 from threadpoolctl import ThreadpoolController
 
 from .kernel_cache import with_cache
@@ -42,6 +43,11 @@ def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def loop_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `vector_kernel` that allocates nothing. Without reference counts, it compiles a quarter faster."""
     return _compile(function, fastmath=_SIMD, _nrt=False)
+
+
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `loop_kernel` that only other kernels call. With no entry from Python, it compiles twice as fast."""
+    return register_jitable(fastmath=_SIMD, error_model="numpy", _nrt=False)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

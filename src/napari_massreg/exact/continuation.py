@@ -53,8 +53,8 @@ def struggles(level: Level, residuals: list[float], last: Iteration) -> bool:
     settings = level.settings
     if level.criteria.regularisation or not level.prevent_folds or last.stalled:
         return False
-    tangled = last.iterate.folded_cells > 0 and min(residuals) > settings.tangled_residual
-    return tangled and settings.tangled_after <= len(residuals) <= level.criteria.max_iterations / 2
+    tangled = last.iterate.folded_cells > 0 and min(residuals) > settings.tangled_residual / len(residuals)
+    return tangled and len(residuals) <= level.criteria.max_iterations / 2
 
 
 def lifted_iterations(level: Level, start: StartingPoint, finest: bool) -> Iterator[Iteration]:
@@ -70,10 +70,6 @@ def lifted_iterations(level: Level, start: StartingPoint, finest: bool) -> Itera
         yield from map(unlifted, sqp)
         return
     for lift in (*settings.lifts[1:], 0.0):
-        for _ in range(settings.stage_steps):
-            last = sqp.step()
-            yield unlifted(last)
-            if last.step_length == 1 and last.iterate.folded_cells <= settings.stage_folds:
-                break
+        yield unlifted(sqp.step())
         sqp.change_constraint(level.constraint(lift), level.coarse_schur(lift))
     yield from sqp

@@ -13,20 +13,22 @@ def line_search(
     step: np.ndarray,
     merit: Callable[[Iterate], float],
     slope: float,
-    most_folds: float,
+    length: float = 1.0,
+    refuse_folds: bool = False,
     correct: Callable[[Iterate, float], Iterate | None] | None = None,
 ) -> tuple[Iterate, float]:
     """The new iterate and the step's length τ, which is 0 if no step passes.
 
-    ``correct`` takes a trial and its τ, and may offer a better one.
+    The search begins at ``length``. ``correct`` takes a trial and its τ, and may offer a better one.
     """
-    level, length, settings = merit(start), 1.0, problem.settings
+    level, settings = merit(start), problem.settings
     while length >= settings.shortest_step and np.isfinite(slope):
         trial = problem.at(start.u + length * step)
         value, corrected = merit(trial), correct(trial, length) if correct else None
         if corrected and (lower := merit(corrected)) < value:
             trial, value = corrected, lower
-        if value <= level + settings.armijo * length * min(slope, 0) and trial.folded_cells <= most_folds:
+        descends = value <= level + settings.armijo * length * min(slope, 0)
+        if descends and not (refuse_folds and trial.folded_cells):
             return trial, length
         length /= 2
     return start, 0.0

@@ -55,4 +55,4 @@ class AugmentedLagrangian:
         derivative -= np.vdot(problem.constraint.weights, derivative)
         mass = value.cells.volume * value.template - self.epsilon * derivative
         chosen = (loss > least_loss) | folded
-        return problem.at(relaxed(problem, trial.u, chosen, mass, self.epsilon, least_loss / _FIRST_SWEEP))
+        return problem.at(relaxed(problem, trial, chosen, mass, self.epsilon, least_loss / _FIRST_SWEEP))

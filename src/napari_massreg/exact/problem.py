@@ -84,7 +84,8 @@ class Problem:
         self.constraint = MassConstraint(grid, reference, template)
         self._boost = grid.from_cells(float(prevent_folds), np.float32)
         threshold = np.full(grid.size, settings.fold_threshold)
-        self.folds = FoldPenalty(threshold, grid.zeros(dtype=np.float32), settings.fold_margin)
+        stiffness, self._margin = grid.zeros(2, dtype=np.float32)
+        self.folds = FoldPenalty(threshold, stiffness, self._margin)
         self._material_terms, self._penalties = material.terms(grid), [self.folds]
 
     def at(self, u: np.ndarray) -> Iterate:
@@ -92,11 +93,6 @@ class Problem:
         return Iterate(
             value, tuple(term.at(value.cells) for term in self._material_terms), self._penalties_at(value)
         )
-
-    def most_folds_after(self, iterate: Iterate) -> float:
-        """The folded cells that a descent step may leave. Many more at once can tangle for good."""
-        factor, count = self.settings.most_new_folds
-        return factor * iterate.folded_cells + count if self.prevent_folds else np.inf
 
     def refit_fold_penalty(self, iterate: Iterate) -> Iterate:
         """Scale the fold penalty to the volume that each cell heads for, and stiffen it where it gives way.
@@ -113,6 +109,8 @@ class Problem:
         at_risk = np.flatnonzero(cells.smallest < settings.fold_risk * folds.threshold * cells.volume)
         self._boost[at_risk] = boost = np.minimum(2 * self._boost[at_risk], settings.most_fold_boost)
         folds.threshold[at_risk] = settings.fold_threshold * np.maximum(boost, 1) ** -settings.fold_narrowing
+        # A crushed cell that has given way is watched in all its simplices.
+        self._margin[:] = settings.fold_margin * np.maximum(abs(cells.volume), self._boost > 1)
         volume = self.constraint.reference / np.maximum(value.template, 1e-9)
         np.divide(
             settings.fold_stiffness * self.material.stiffness(self.grid) * self._boost,

@@ -29,17 +29,17 @@ class SolverSettings:
     first_epsilon: float = 0.15  # on each level; a hard constraint at once freezes in a higher energy
     restart_epsilon: float = 0.06  # an earlier multiplier is nearly right, so less give is needed
     quick_shrink: float = 2.5  # of ε in one step, while the multiplier can follow
-    slow_shrink: float = 1.2  # below `slow_below`, where each shrink shortens the steps
+    slow_shrink: float = 1.2  # while c keeps up, and below `slow_below`, where each shrink shortens the steps
+    soft_steps: int = 3  # in which ε stays if c keeps up; they gain the most energy
     slow_below: float = 4e-3
     least_epsilon: float = 1e-6  # single precision resolves no stiffer penalty
     epsilon_memory: float = 0.6  # the last step's weight in a geometric mean of each cell's scale
     feasibility_epsilon: float = 1e-8  # only keeps the system regular
     high_pressure: float = (
-        6.0  # in units of μ; beyond it, a soft constraint lets a cell blow up like a cavity
+        12.0  # in units of μ; beyond it, a soft constraint lets a cell blow up like a cavity
     )
 
     # Inexact solves
-    most_pressure_change: float = 15.0  # of the stiffness, after a solve cut short; more can run away
     descent_forcing: float = 0.2  # W = A converges linearly at best, so more accuracy is wasted
     descent_accuracy: float = 0.3  # of the energy allowed in flux, or a short solve would look stationary
     feasibility_forcing: float = 0.03  # one linearisation holds no further
@@ -47,22 +47,14 @@ class SolverSettings:
     least_progress: float = 0.9  # a feasibility step that leaves more of c hands back to the descent
 
     # Continuation: if a level stays folded, all start again with a constant added to both densities
-    tangled_after: int = 10  # steps; folds peak in the first ones, and are gone or few by now
-    tangled_residual: float = 0.3  # of the peak; once c has been smaller, folds open by themselves
-    stage_epsilon: float = (
-        0.01  # the least ε at a stage's start; a harder constraint cannot follow the images
+    tangled_residual: float = (
+        12.0  # over the number of steps; once c has been smaller, folds open by themselves
     )
-    lifts: tuple[float, ...] = (
-        0.1,
-        0.074,
-        0.053,
-        0.037,
-        0.023,
-        0.013,
-        0.004,
-    )  # each darkens black by a fifth
-    stage_steps: int = 4  # at most; a stage only has to stay near the path
-    stage_folds: int = 20  # a stage ends with a full step that leaves no more
+    stage_epsilon: float = (
+        0.03  # the least ε at a stage's start; a harder constraint cannot follow the images
+    )
+    # One for each step on the finest level. Once it has settled, each darkens black by a sixth.
+    lifts: tuple[float, ...] = (0.1, 0.1, 0.1, 0.078, 0.06, 0.046, 0.034, 0.024, 0.016, 0.009, 0.004)
 
     # Relaxation
     relax_from: float = 0.1  # of a step's expected gain; smaller losses are left to the next step
@@ -71,7 +63,7 @@ class SolverSettings:
         0.002,
     )  # of the cells in 2D and 3D; more costs as much as a step
     least_relaxation_gain: float = 0.1  # of the stiffness, for one unknown
-    relaxation_sweeps: int = 8  # by then, what is left is too smooth for them
+    relaxation_sweeps: int = 12  # by then, what is left is too smooth for them
 
     # Line search
     armijo: float = 1e-4  # η in eq. (15), the usual value
@@ -80,27 +72,28 @@ class SolverSettings:
 
     # Fold penalty
     fold_threshold: float = 0.3  # θ; smooth maps stay above it, so they cost nothing
-    fold_margin: float = 0.8  # of θ; simplices so near stiffen W, or a step would hit the penalty unwarned
+    fold_margin: float = 0.24  # of V; simplices so near stiffen W, or a step would hit the penalty unwarned
     fold_stiffness: float = 16.0  # a stiffer start would cut steps short
     fold_risk: float = 1 / 3  # of θ; a cell with a thinner simplex is stiffened
-    fold_narrowing: float = 0.2  # θ falls with this power of the stiffening
-    most_new_folds: tuple[float, int] = (1.5, 50)  # in one step, as a factor and a count
-    most_fold_boost: float = 1e5  # single precision resolves no stiffer penalty
+    fold_narrowing: float = 0.15  # θ falls with this power of the stiffening
+    most_fold_boost: float = 1e4  # single precision resolves no stiffer penalty
     fold_volume_range: tuple[float, float] = (0.03, 100.0)  # the penalty scales with 1/V, within reason
 
     # Linear solver
     direct_flops: float = 5e7  # up to here, a banded factorisation beats the iteration
     descent_iterations: int = 30  # further ones resolve motion for which the linearisation does not hold
-    short_solves: int = 20  # steps; hard pairs are done by then, unless mass must cross black regions
     regularised_iterations: int = 100  # with α it does hold, and a short solve would look stationary
     feasibility_iterations: int = 60  # and as many more in each later step; linearising anew often gains more
-    most_linear_iterations: int = 300  # where those limits end; single precision gains little beyond
+    most_linear_iterations: int = 300  # where that limit ends; single precision gains little beyond
     most_growth_with_lam: float = 30.0  # of the regularised limit; a step must still end within seconds
     most_bulk_ratio: float = 25.0  # λ/μ in W; a higher one costs iterations, a lower one steps and energy
     distributive_from: float = 4.0  # λ/μ; below it, relaxing curls costs more than it saves
     iterations_per_update: int = 20  # of the coarse operators, which costs as much as five iterations
     additive_levels: int = 2  # a descent step's iterations depend on ε more than on the cycle's quality
     penalty_stiffness: float = 48.0  # of a row in H, where A's largest is about 16; more defeats the smoother
+    stiff_rows: tuple[float, float] = (1e5, 3e3)  # of the constraint and the penalties; beyond, deflate
+    most_stiff_cells: tuple[int, int] = (40_000, 100)  # in 2D and 3D; more fill the factor too much
+    deflated_stiffening: float = 100.0  # of E⁻¹ in those cells, in a feasibility step
     coarsest_flops: float = (
         8e6  # the multigrid factorises this grid; below it, calls cost more than their work
     )

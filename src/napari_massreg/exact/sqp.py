@@ -66,7 +66,8 @@ class Sqp:
         self._multiplier = self._multiplier_estimate = start.multiplier
         self._stabilisation = Stabilisation(problem, start.epsilon_scale)
         self._rows: np.ndarray | None = None
-        self._stationary, self._descent_steps, self._feasibility_steps = False, 0, 0
+        self._stationary, self._feasibility_steps = False, 0
+        self._length = 1.0  # of the last descent step
         self._failures = 0  # line searches in a row
 
     def __iter__(self) -> Iterator[Iteration]:
@@ -99,7 +100,6 @@ class Sqp:
         return self._iterate.constraint.residual - self._criteria.regularisation * self._multiplier
 
     def _descent_step(self) -> tuple[int, float]:
-        self._descent_steps += 1
         start, jacobian, settings = self._iterate, self._linearise(), self._settings
         stabilisation = self._stabilisation.scale * self._stabilisation.unit
         epsilon = stabilisation + self._criteria.regularisation
@@ -125,28 +125,25 @@ class Sqp:
             direction.u,
             merit,
             slope,
-            most_folds=self._problem.most_folds_after(start),
+            length=min(2 * self._length, 1) or 1,
             correct=lambda trial, length: merit.corrected(trial, c + length * change, -length * slope),
         )
         # Step 4: update the multiplier, and with it the merit function.
         if length:
             update = direction.multiplier + smooth + merit.smooth_part(change)
-            if direction.iterations >= system.most_iterations:
-                update = self._stabilisation.safeguarded(update, start)
             self._multiplier = self._multiplier + length * update
+        self._length = length
         self._update_penalty(direction.u, length, slope)
         self._iterate = self._problem.refit_fold_penalty(self._iterate)
         return direction.iterations, length
 
     def _iteration_limit(self) -> int:
-        """Short solves first. A descent that they fail to finish gets ever longer ones."""
         settings = self._settings
-        if self._criteria.regularisation:
-            # W has no extra shear here, and with curvature the iterations grow like √λ.
-            growth = min(np.sqrt(1 + self._problem.material.lam / 10), settings.most_growth_with_lam)
-            return int(settings.regularised_iterations * growth)
-        overdue = max(self._descent_steps - settings.short_solves, 0)
-        return int(min(settings.descent_iterations * (1 + overdue / 4), settings.most_linear_iterations))
+        if not self._criteria.regularisation:
+            return settings.descent_iterations
+        # W has no extra shear here, and with curvature the iterations grow like √λ.
+        growth = min(np.sqrt(1 + self._problem.material.lam / 10), settings.most_growth_with_lam)
+        return int(settings.regularised_iterations * growth)
 
     def _update_penalty(self, step: np.ndarray, length: float, slope: float) -> None:
         """Judge whether the energy is stationary, and update p̄ and ε."""
@@ -159,10 +156,8 @@ class Sqp:
         feasibility_cost = abs(float(np.vdot(self._multiplier, self._constraint_residual())))
         self._stationary = step_energy + feasibility_cost / 2 <= allowed
         self._multiplier_estimate = self._multiplier
-        # A soft constraint allows long steps and cheap solves, so it stays soft while it keeps up.
         lags = feasibility_cost >= step_energy or step_energy <= allowed
-        if length == 1 and lags:
-            self._stabilisation.shrink()
+        self._stabilisation.shrink(lags=length == 1 and lags)
 
     def _feasibility_step(self) -> tuple[int, float]:
         """Eq. (14) without its force: the least change that removes the linearised residual."""
@@ -188,14 +183,15 @@ class Sqp:
             return float(np.square(iterate.constraint.residual - target).sum())
 
         slope = 2 * float(np.vdot(start.constraint.residual - target, change))
-        most_folds = 0 if self._problem.prevent_folds else np.inf
-        self._iterate, length = line_search(self._problem, start, direction.u, merit, slope, most_folds)
+        self._iterate, length = line_search(
+            self._problem, start, direction.u, merit, slope, refuse_folds=self._problem.prevent_folds
+        )
         if regularisation and length:
             self._multiplier = self._multiplier + length * direction.multiplier
         left = np.linalg.norm(self._constraint_residual()) / np.linalg.norm(residual)
         self._stationary = bool(length >= settings.trusted_step and left < settings.least_progress)
         if not self._stationary:
-            self._stabilisation.shrink()
+            self._stabilisation.shrink(lags=True)
             self._iterate = self._problem.refit_fold_penalty(self._iterate)
         return direction.iterations, length
 

@@ -6,7 +6,6 @@ from .model.stencil import CellOperator
 from .problem import Iterate, Problem
 
 _LEAST_VOLUME, _LEAST_NORM = 0.03, 1e-8  # keep ε finite and positive in crushed and in black cells
-_LEAST_DENSITY = 0.01  # for images without a floor
 
 
 class Stabilisation:
@@ -14,7 +13,7 @@ class Stabilisation:
 
     def __init__(self, problem: Problem, scale: float) -> None:
         self._settings, self._stiffness = problem.settings, problem.material.stiffness(problem.grid)
-        self.scale, self.unit = scale, np.empty(0)
+        self.scale, self.unit, self._steps = scale, np.empty(0), 0
 
     def refit(self, iterate: Iterate, jacobian: CellOperator, multiplier: np.ndarray) -> None:
         """Treat dark and bright cells alike, and be stiffer where strain or pressure is severe."""
@@ -27,16 +26,14 @@ class Stabilisation:
         # A row's norm leaps when its cell crosses an edge, and a merit function that leaps with it can cycle.
         self.unit = unit * (self.unit / unit) ** self._settings.epsilon_memory if len(self.unit) else unit
 
-    def safeguarded(self, update: np.ndarray, iterate: Iterate) -> np.ndarray:
-        """Bound the multiplier's update. What a short solve left of c enters it divided by ε.
-
-        A higher pressure lowers ε in turn, so without a bound the multiplier can grow exponentially.
-        """
-        density = np.maximum(iterate.constraint.template, _LEAST_DENSITY)
-        bound = self._settings.most_pressure_change * self._stiffness / density
-        return np.clip(update, -bound, bound)
-
-    def shrink(self) -> None:
+    def shrink(self, lags: bool) -> None:
+        """A soft constraint allows long steps and cheap solves, so it hardens slowly unless it ``lags``."""
         settings = self._settings
-        quick = max(self.scale / settings.quick_shrink, settings.slow_below)
-        self.scale = max(min(quick, self.scale / settings.slow_shrink), settings.least_epsilon)
+        self._steps += 1
+        if not lags and self._steps <= settings.soft_steps:
+            return
+        if self.scale > settings.slow_below:
+            factor = settings.quick_shrink if lags else settings.slow_shrink
+            self.scale = max(self.scale / factor, settings.slow_below)
+        elif lags:
+            self.scale = max(self.scale / settings.slow_shrink, settings.least_epsilon)

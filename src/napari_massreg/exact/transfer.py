@@ -105,22 +105,29 @@ def kronecker(factors: list[sparse.csr_array]) -> sparse.csr_array:
 
 
 class TensorProduct:
-    """Adds the product with one matrix per axis to a single-precision field, without allocating fields.
+    """Adds the product with one matrix per axis to a single-precision field.
 
-    With several lists of ``factors``, the field has a component for each.
+    With several lists of ``factors``, the field has a component for each. Whole lines are mixed far faster
+    than the points along them, so the points are mixed on whichever side has fewer lines.
     """
 
     def __init__(self, *factors: list[sparse.csr_array]) -> None:
-        lines = [_taps(kronecker(each[:-1])) for each in factors]
-        self._taps = *_stacked(lines), *_stacked([_taps(each[-1]) for each in factors])
-        self._line_count, self._source_length = lines[0][0].shape[1], factors[0][-1].shape[1]
-        self._cost = 0.5 * self._taps[2].size
+        across = [kronecker(each[:-1]) for each in factors]
+        self._lines = _stacked([_taps(each) for each in across])
+        self._points = _stacked([_taps(each[-1]) for each in factors])
+        (lines, source_lines), (length, source_length) = across[0].shape, factors[0][-1].shape
+        self._source, self._out = (len(factors), source_lines, source_length), (len(factors), lines, length)
+        self._refines = lines > source_lines
+        self._between = len(factors), *((source_lines, length) if self._refines else (lines, source_length))
 
     def add(self, source: np.ndarray, out: np.ndarray) -> None:
-        parallel_for(self._add_lines, 0, self._line_count, self._cost, source.ravel(), out.ravel())
-
-    def _add_lines(self, start: int, stop: int, source: np.ndarray, out: np.ndarray) -> None:
-        _add_product(start, stop, *self._taps, np.empty(self._source_length, np.float32), source, out)
+        between = np.zeros(self._between, np.float32)
+        steps = [(_add_points, self._points, 0.5), (_add_lines, self._lines, 0.1)]
+        fields = source.reshape(self._source), between, out.reshape(self._out)
+        for n, (kernel, taps, nanoseconds) in enumerate(steps if self._refines else steps[::-1]):
+            count, lines, length = fields[n + 1].shape
+            cost = nanoseconds * count * length * taps[0].shape[1]
+            parallel_for(kernel, 0, lines, cost, *taps, fields[n], fields[n + 1])
 
 
 Taps = tuple[np.ndarray, np.ndarray]  # columns and weights, each (entries in the longest row, rows)
@@ -147,35 +154,28 @@ def _stacked(components: list[Taps]) -> Taps:
 
 
 @loop_kernel
-def _add_product(
-    start: int,
-    stop: int,
-    lines: np.ndarray,
-    line_weights: np.ndarray,
-    points: np.ndarray,
-    point_weights: np.ndarray,
-    mixed: np.ndarray,
-    source: np.ndarray,
-    out: np.ndarray,
+def _add_lines(
+    start: int, stop: int, lines: np.ndarray, weights: np.ndarray, source: np.ndarray, out: np.ndarray
 ) -> None:
-    components, _, length = points.shape
-    source_length = mixed.shape[0]
-    for k in range(components):
+    for k in range(out.shape[0]):
         for line in range(start, stop):
-            first, target = k * (source.shape[0] // components), (k * lines.shape[2] + line) * length
             for t in range(0, lines.shape[1], 2):
-                a, b = (
-                    first + lines[k, t, line] * source_length,
-                    first + lines[k, t + 1, line] * source_length,
-                )
-                of_a, of_b = line_weights[k, t, line], line_weights[k, t + 1, line]
-                if t == 0 or of_a != 0 or of_b != 0:
-                    for i in range(source_length):
-                        pair = of_a * source[np.uint64(a + i)] + of_b * source[np.uint64(b + i)]
-                        mixed[i] = mixed[i] + pair if t else pair
+                a, b = lines[k, t, line], lines[k, t + 1, line]
+                of_a, of_b = weights[k, t, line], weights[k, t + 1, line]
+                if (of_a != 0) | (of_b != 0):
+                    for i in range(out.shape[2]):
+                        out[k, line, i] += of_a * source[k, a, i] + of_b * source[k, b, i]
+
+
+@loop_kernel
+def _add_points(
+    start: int, stop: int, points: np.ndarray, weights: np.ndarray, source: np.ndarray, out: np.ndarray
+) -> None:
+    for k in range(out.shape[0]):
+        for line in range(start, stop):
             for t in range(0, points.shape[1], 2):
-                for i in range(length):
-                    out[np.uint64(target + i)] += (
-                        point_weights[k, t, i] * mixed[points[k, t, i]]
-                        + point_weights[k, t + 1, i] * mixed[points[k, t + 1, i]]
+                for i in range(out.shape[2]):
+                    out[k, line, i] += (
+                        weights[k, t, i] * source[k, line, points[k, t, i]]
+                        + weights[k, t + 1, i] * source[k, line, points[k, t + 1, i]]
                     )

@@ -38,8 +38,20 @@ def test_well_shaped_cells_cost_nothing(grid):
 def test_a_margin_stiffens_the_hessian_and_leaves_the_value_and_the_gradient(grid):
     cells, v = DeformedCells(grid, random_displacement(grid, 0.6)), random_displacement(grid, 1.0, 1)
     plain, wide = (
-        FoldPenalty(grid.from_cells(THRESHOLD), grid.from_cells(1.0), margin).at(cells) for margin in (0, 0.8)
+        FoldPenalty(grid.from_cells(THRESHOLD), grid.from_cells(1.0), margin).at(cells)
+        for margin in (0, 0.24)
     )
     assert wide.value == pytest.approx(plain.value)
     np.testing.assert_allclose(wide.gradient, plain.gradient, atol=1e-5)
     assert np.vdot(v, wide.hessian_product(v)) > 1.01 * np.vdot(v, plain.hessian_product(v))
+
+
+@on_each_grid
+def test_however_stiff_the_penalty_a_row_in_the_margin_is_no_stiffer_than_a_barrier(grid):
+    cells = DeformedCells(grid, random_displacement(grid, 0.05))
+    stiff, stiffer = (
+        FoldPenalty(grid.from_cells(THRESHOLD), grid.from_cells(stiffness), 2.0).at(cells).jacobian.rows
+        for stiffness in (1e2, 1e6)
+    )
+    assert stiff.any()
+    np.testing.assert_allclose(stiffer, stiff, atol=1e-5)

@@ -9,13 +9,13 @@ from functools import reduce
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ...core.grid import Grid
 from ...core.pyramid import average_image
 from ..model.material import Material
 from ..settings import DEFAULTS, SolverSettings
 from ..transfer import TensorProduct, interpolation
+from .cholesky import Cholesky
 
 _LEAST_DRAG, _LEAK = 1e-7, 1e-7  # keep the matrix regular where there is no texture
 
@@ -52,10 +52,11 @@ class CoarseSchurCorrection:
             ]
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         matrix = sparse.csc_array((values * (grid.cell_count / coarse.cell_count), (rows, columns)))
-        self._factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        self._factor = Cholesky(matrix)
 
     def add_penalty_gradient(self, residual: np.ndarray, out: np.ndarray) -> None:
-        self.add(residual, self._weight, out)
+        if self._weight:
+            self.add(residual, self._weight, out)
 
     def add(self, residual: np.ndarray, weight: float, out: np.ndarray) -> None:
         field = self._coarse.zeros(dtype=np.float32)
@@ -65,4 +66,4 @@ class CoarseSchurCorrection:
         values = cells.astype(float).ravel()
         pressure = self._factor.solve(values - values.sum() / values.size)
         cells[...] = weight * (pressure - pressure.sum() / values.size).reshape(cells.shape)
-        self._prolong.add(field, out)
+        self._prolong.add(field, out[: self._size])

@@ -16,15 +16,16 @@ from ...core.compiled import loop_kernel
 from ...core.grid import Grid
 from ..model.material import Material
 from ..settings import DEFAULTS, SolverSettings
+from .deflation import Deflation, stiff_cells
 from .krylov import combine, conjugate_gradients, saddle_conjugate_gradients
-from .multigrid import MultigridPreconditioner
+from .multigrid import MultigridPreconditioner, Operator
 from .system import Direction, KKTSystem
 
 
 class MatrixFreeSolver:
     def __init__(self, grid: Grid, material: Material, settings: SolverSettings = DEFAULTS) -> None:
         self._cycle = MultigridPreconditioner(grid, material, settings)
-        self._settings, self._stiffness = settings, material.stiffness(grid)
+        self._settings, self._material = settings, material
         self._iterations_since_update = math.inf
 
     def solve(self, system: KKTSystem, forcing: float) -> Direction:
@@ -34,7 +35,7 @@ class MatrixFreeSolver:
         if scale == 0:
             return Direction(grid.zeros(grid.ndim), grid.zeros(), 0)
         operator = (_SaddleSystem if system.feasibility else _CondensedSystem)(
-            system, self._cycle, self._stiffness, self._settings
+            system, self._cycle, self._material, self._settings
         )
         self._cycle.update_smoother(operator.add_row_sum_bound)
         if self._iterations_since_update >= self._settings.iterations_per_update:
@@ -58,9 +59,9 @@ class _PenalisedSystem:
     """W and R of one system."""
 
     def __init__(
-        self, system: KKTSystem, cycle: MultigridPreconditioner, stiffness: float, settings: SolverSettings
+        self, system: KKTSystem, cycle: MultigridPreconditioner, material: Material, settings: SolverSettings
     ) -> None:
-        self._settings = settings
+        self._settings, self._material = settings, material
         grid, penalties = system.grid, system.penalty_jacobian
         self._system, self._cycle, self._size = system, cycle, grid.size
         self._shape = grid.ndim, grid.size
@@ -72,7 +73,9 @@ class _PenalisedSystem:
         norms = np.concatenate(
             [system.jacobian.squared_norms, penalties.squared_norms * rows_in_cell], dtype=np.float32
         )
-        self.penalty = self._inverse(self.epsilon + norms / (settings.penalty_stiffness * stiffness))  # E⁻¹
+        stiffest = settings.penalty_stiffness * material.stiffness(grid)
+        self.penalty = self._inverse(self.epsilon + norms / stiffest)  # E⁻¹
+        self._stiff_cells = stiff_cells(system, settings)
         self._rows = np.zeros_like(self.penalty)
 
     def _inverse(self, epsilon: np.ndarray) -> np.ndarray:
@@ -125,6 +128,12 @@ class _PenalisedSystem:
             self._apply_penalised, residual.reshape(self._shape), out.reshape(self._shape), additive_levels
         )
 
+    def _preconditioner(self, weight: np.ndarray) -> Operator:
+        """For W + Rᵀ·diag(weight)·R."""
+        if not len(self._stiff_cells):
+            return self._invert_penalised
+        return Deflation(self._system, self._material, weight, self._stiff_cells, self._invert_penalised)
+
     def _change(self, u: np.ndarray) -> np.ndarray:
         """ΠR·u, in the work array."""
         self._to_rows(u, self._rows)
@@ -153,7 +162,7 @@ class _CondensedSystem(_PenalisedSystem):
         self._add_transposed(pressure, force)
         solution, iterations = conjugate_gradients(
             apply,
-            self._invert_penalised,
+            self._preconditioner(weight),
             force.ravel(),
             forcing,
             accuracy,
@@ -170,21 +179,25 @@ class _SaddleSystem(_PenalisedSystem):
     def solve(
         self, force: np.ndarray, constraint_rhs: np.ndarray, forcing: float, accuracy: float, limit: int
     ) -> tuple[np.ndarray, np.ndarray, int]:
-        split, negated = force.size, -self.penalty
+        # In stiff cells the block is solved exactly, so E can be far nearer to ε there.
+        penalty = self.penalty.copy()
+        penalty[self._stiff_cells] *= self._settings.deflated_stiffening
+        penalty[self._size :][np.isin(self._system.penalty_jacobian.cells, self._stiff_cells)] = 1
+        split, negated, invert = force.size, -penalty, self._preconditioner(penalty)
 
         def apply(x: np.ndarray, out: np.ndarray) -> None:
             u = x[:split].reshape(self._shape)
-            _couple(self._change(u), self.penalty, self.epsilon, x[split:], out[split:])
+            _couple(self._change(u), penalty, self.epsilon, x[split:], out[split:])
             self._project_back(self._rows)
             self._forces(u, out[:split].reshape(self._shape))
 
         def precondition(residual: np.ndarray, out: np.ndarray) -> None:
-            self._invert_penalised(residual[:split], out[:split])
+            invert(residual[:split], out[:split])
             np.multiply(residual[split:], negated, out=out[split:])
             if self._system.coarse_schur:
                 self._system.coarse_schur.add(residual[split:], -1, out[split:])
 
-        pressure = self.penalty * constraint_rhs
+        pressure = penalty * constraint_rhs
         self._project_back(pressure)
         self._add_transposed(pressure, force)
         rhs = np.concatenate([force.ravel(), constraint_rhs])
@@ -192,7 +205,7 @@ class _SaddleSystem(_PenalisedSystem):
             apply, precondition, rhs, split, self._size, forcing, accuracy, limit
         )
         u = solution[:split].reshape(self._shape)
-        return u, solution[split:] + self.penalty * self._change(u), iterations
+        return u, solution[split:] + penalty * self._change(u), iterations
 
 
 def _remove_total(rows: np.ndarray, weight: np.ndarray, pattern: np.ndarray) -> None:

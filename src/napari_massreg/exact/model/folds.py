@@ -21,7 +21,9 @@ _MARGIN_WEIGHT = 0.5  # of a row; about half of those simplices move away from t
 class FoldPenalty:
     threshold: np.ndarray  # θ, for each cell
     stiffness: np.ndarray  # for each cell
-    margin: float = 0.0  # as a share of θ; simplices so near get a row in the Hessian, with no residual
+    margin: np.ndarray | float = (
+        0.0  # simplices so little above θV get a row in the Hessian, with no residual
+    )
 
     def at(self, cells: DeformedCells) -> "ThinSimplices":
         return ThinSimplices(self, cells)
@@ -32,15 +34,16 @@ class ThinSimplices(LeastSquaresExpansion):
 
     def __init__(self, penalty: FoldPenalty, cells: DeformedCells) -> None:
         self._grid = cells.grid
-        thin = np.flatnonzero(cells.smallest < (1 + penalty.margin) * penalty.threshold * cells.volume)
+        margin = np.broadcast_to(penalty.margin, cells.volume.shape)
+        thin = np.flatnonzero(cells.smallest < penalty.threshold * cells.volume + margin)
         self._cells = thin[penalty.stiffness[thin] > 0]
         self._local = cells.stencil_values(self._cells)
         self._root = np.sqrt(penalty.stiffness[self._cells], dtype=float)
         volume, self._threshold = cells.volume[self._cells], penalty.threshold[self._cells]
         deficit = self._threshold * volume - self._simplices(self._local).volumes()
-        self._owner, self._simplex = np.nonzero((deficit > -penalty.margin * self._threshold * abs(volume)).T)
-        residuals = self._root[self._owner] * np.maximum(deficit[self._simplex, self._owner], 0)
-        super().__init__(residuals, self._cells[self._owner])
+        self._owner, self._simplex = np.nonzero((deficit > -margin[self._cells]).T)
+        self._deficits = self._root[self._owner] * deficit[self._simplex, self._owner]
+        super().__init__(np.maximum(self._deficits, 0), self._cells[self._owner])
 
     def _simplices(self, local: np.ndarray) -> Simplices:
         return Simplices.of_listed_cells(local, node_weights(self._grid.ndim))
@@ -57,6 +60,8 @@ class ThinSimplices(LeastSquaresExpansion):
         )
         rows = of_cells.take(self._owner, axis=2)
         rows -= of_simplices.take(np.argsort(order), axis=2)
-        rows *= np.where(self.residuals > 0, 1, _MARGIN_WEIGHT).astype(np.float32)
+        # Within the margin, a row is that of a logarithmic barrier: a step across the gap costs ½.
+        barrier = 1 / np.maximum(-self._deficits, 1 / _MARGIN_WEIGHT)
+        rows *= np.where(self._deficits > 0, 1, barrier).astype(np.float32)
         stencil.eliminate_ghosts(self._grid, rows, self.cells)
         return stencil.SparseRows(self._grid, rows, self.cells)
