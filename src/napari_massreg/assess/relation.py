@@ -64,7 +64,8 @@ def _is_aligned(level: Thumbnail) -> bool:
 
 def _is_aligned_by_flow(level: Thumbnail) -> bool:
     """A faint, stretched specimen defeats every shift, and a closed border may have defeated the map."""
-    flow = lucas_kanade(level.structures[0], level.structures[1], level.shifted(level.best_shift))
+    start = level.shifted(level.search.highest_shift())
+    flow = lucas_kanade(level.structures[0], level.structures[1], start)
     correlation, cells = level.correlation_under(replace(level, displacement=flow).smooth_displacement)
     return correlation > _CHANCE_OF_A_FLOW and _fisher(correlation, cells) > _CHANCE_OF_A_MAP
 

@@ -82,7 +82,9 @@ class Search:
             ]
         )
 
-    def _best(self, moved: np.ndarray, degrees: float, strain: np.ndarray) -> Start:
+    def _best(
+        self, moved: np.ndarray, degrees: float, strain: np.ndarray, prefers_near: bool = True
+    ) -> Start:
         """The shift that is least likely to be chance, for the ``moved`` reference.
 
         The further a shift is, the more rivals lie as near, of which one may score as well by chance.
@@ -93,8 +95,9 @@ class Search:
         explained = np.square(scores.clip(0)) / self._reachable
         evidence = -self._samples / 2 * np.log1p(-explained / max(1, explained.max() / _MOST_EXPLAINED))
         evidence -= self._rivals + (np.log(_TURNS) if degrees else 0.0)
-        motion, peak = _turn(self.grid.ndim, degrees), evidence.argmax()
-        motion[:-1, -1] = np.multiply(self._correlations[0].best_shift(evidence), self.grid.spacing)
+        ranks = evidence if prefers_near else scores
+        motion, peak = _turn(self.grid.ndim, degrees), ranks.argmax()
+        motion[:-1, -1] = np.multiply(self._correlations[0].best_shift(ranks), self.grid.spacing)
         return Start(motion, float(scores.flat[peak]), degrees, strain, float(evidence.flat[peak]))
 
     def _scores(self, channel: int, moved: np.ndarray) -> np.ndarray:
@@ -106,6 +109,10 @@ class Search:
 
     def best_shift(self) -> Start:
         return self._best(self._reference, 0.0, self._no_strain)
+
+    def highest_shift(self) -> Start:
+        """The shift that scores highest, even if it is far and chance could explain that."""
+        return self._best(self._reference, 0.0, self._no_strain, prefers_near=False)
 
     def best_turn(self) -> Start:
         """The best of all turns and shifts. It serves 2D only.
