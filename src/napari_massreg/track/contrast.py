@@ -14,8 +14,6 @@ from .multilevel import Candidate, Fitting, LevelIteration, Multilevel
 from .settings import TrackSettings
 from .warp import Warper
 
-_NEAR = Structure(is_near=True)
-
 
 def by_structure(
     multilevel: Multilevel,
@@ -65,7 +63,7 @@ def by_structure(
 
 def shows_two_contrasts(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
     """Whether a fit of brightness, though it has nearly aligned the images, shows that they have two."""
-    if _is_partly_reversed(level, bright, settings):
+    if _reversed(level, bright) > settings.reversed:
         return agreement(level, bright)[0] > settings.aligned  # or shading may be all that is reversed
     return not bright.model.keeps_mass and _parts_edges(level, bright, settings)
 
@@ -96,24 +94,27 @@ def _odds(level: Level, fit: Candidate, settings: TrackSettings) -> float:
     return correlation / (1 + settings.edge_bias - correlation)
 
 
-def _is_partly_reversed(level: Level, bright: Candidate, settings: TrackSettings) -> bool:
-    (warp,) = Warper(level, bright.estimate)(bright.estimate.coefficients).warps
+def _reversed(level: Level, fit: Candidate) -> float:
+    (warp,) = Warper(level, fit.estimate)(fit.estimate.coefficients).warps
     seen = warp.overlap()
     found = [
         reversed_share(each, warp.intensity(k).image, seen, level.smoothing)
         for k, each in enumerate(level.reference)
     ]
-    return bool(np.average(found, weights=bright.shares) > settings.reversed)
+    return float(np.average(found, weights=fit.shares))
 
 
 def finished_by_structure(
     multilevel: Multilevel, levels: list[int], fit: Candidate
 ) -> Iterator[LevelIteration]:
     """Take a fit of structure through the last ``levels``, unless the edges show no deformation."""
-    if nearer := (yield from _nearer_fit(multilevel, fit)):
+    is_negative = _reversed(multilevel.pyramid.level(levels[0]), fit) > multilevel.problem.settings.negative
+    fit = replace(fit, model=Structure(is_negative=is_negative))
+    near = Structure(is_near=True, is_negative=is_negative)
+    if nearer := (yield from _nearer_fit(multilevel, fit, near)):
         fit, levels = nearer[0], [number for number in levels if number < _judged_level(multilevel)] or [0]
     (fit,) = yield from multilevel.fit(levels[:-1], [fit])
-    yield from multilevel.fit(levels[-1:], [replace(fit, model=_NEAR, terms=())], is_final=True)
+    yield from multilevel.fit(levels[-1:], [replace(fit, model=near, terms=())], is_final=True)
 
 
 def _judged_level(multilevel: Multilevel) -> int:
@@ -121,7 +122,7 @@ def _judged_level(multilevel: Multilevel) -> int:
     return min(sum(count > multilevel.problem.settings.rigid_cells for count in counts), len(counts) - 1)
 
 
-def _nearer_fit(multilevel: Multilevel, fit: Candidate) -> Fitting:
+def _nearer_fit(multilevel: Multilevel, fit: Candidate, near: Structure) -> Fitting:
     """The least motion that the edges ask for, unless it is ``fit``: none, a shift, a turn or a spline.
 
     An edge without a counterpart, as where a tracer arrives, draws a map towards any other edge. A true
@@ -138,7 +139,7 @@ def _nearer_fit(multilevel: Multilevel, fit: Candidate) -> Fitting:
         return _odds(pyramid.level(number), replace(each, shares=fit.shares), settings)
 
     def fitted(each: Candidate, freedom: str | None) -> Fitting:
-        return multilevel.fit([number], [replace(each, model=_NEAR, freedom=freedom)], is_strict=True)
+        return multilevel.fit([number], [replace(each, model=near, freedom=freedom)], is_strict=True)
 
     start = Estimate(fit.start.lattice, fit.start.lattice.zeros(), fit.start.motion)
     rigid = [Candidate(Structure(), start, start, freedom="none")]

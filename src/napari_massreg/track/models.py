@@ -61,13 +61,16 @@ class Structure:
     keeps_mass: ClassVar[bool] = False
     match: ClassVar[str] = "structure"
     is_near: bool = False  # whether the map is already good to about a pixel
+    is_negative: bool = False  # whether all values are in reverse order
 
     def terms(self, level: Level, settings: TrackSettings) -> list[ImageTerm]:
         kinds: list[Callable[..., ImageTerm]] = [EdgeTerm, RelationTerm, SignedGainTerm]
         terms: list[ImageTerm] = []
         trusts = settings.near_trust[level.grid.ndim - 2] if self.is_near else settings.far_trust
+        if self.is_negative:
+            trusts = settings.negative_trust if self.is_near else (1.0,)
         for kind, trust in zip(kinds, trusts, strict=False):
-            for channel in range(len(level.reference)):
+            for channel in range(len(level.reference) if trust else 0):
                 terms.append(kind(level, channel, settings))
                 terms[-1].trust = trust
         return terms

@@ -18,11 +18,12 @@ class TrackSettings:
     # The data terms
     local_spacing: tuple[float, float] = (5.0, 4.0)  # one or two hundred pixels for each gain and variance
     signed_spacing: tuple[float, float] = (2.0, 2.0)  # the same, for a gain of either sign
-    shading_spacing: tuple[float, float] = (12.0, 8.0)  # the same, for the gain under mutual information
+    shading_spacing: tuple[float, float] = (20.0, 8.0)  # the same, for the gain under mutual information
     # The weights of edges, mutual information and signed gain. The two local terms fit some noise away, and
     # are biased where edges blur into each other, which a volume's many pixels do not average out.
     far_trust: tuple[float, ...] = (0.5, 1.0)
-    near_trust: tuple[tuple[float, ...], tuple[float, ...]] = ((0.15, 1.0, 0.25), (0.1, 1.8, 0.15))
+    near_trust: tuple[tuple[float, ...], tuple[float, ...]] = ((0.25, 1.0, 0.8), (0.1, 1.8, 0.15))
+    negative_trust: tuple[float, ...] = (0.3, 0.0, 1.0)  # a gain fits a negative with less noise than a table
     tilted_cells: tuple[int, int] = (50_000, 400_000)  # on finer grids, shading has no slope over so few
     ridge: float = 0.25  # of the typical variance; a region with less contrast fades out
     variance_floor: float = 1.5  # of the typical variance; or a quiet region would outweigh the rest
@@ -77,6 +78,7 @@ class TrackSettings:
     inverted: float = 0.05  # of the aligned edges; one contrast has up to 0.03 that run opposite ways
     inverted_at_start: float = 0.15  # at a start, if brightness aligns the images; they are apart there
     reversed: float = 0.01  # of them, at values where the contrast is reversed; one contrast has none
+    negative: float = 0.9  # if so many are, one image is the other's negative
     imitated: float = 0.5  # pixels; a deformation that only imitates a change of contrast is less on average
 
     # Whether two contrasts show a deformation. Odds are C/(1 + edge_bias − C), for the edges' correlation C.
