@@ -114,7 +114,14 @@ def finished_by_structure(
     if nearer := (yield from _nearer_fit(multilevel, fit, near)):
         fit, levels = nearer[0], [number for number in levels if number < _judged_level(multilevel)] or [0]
     (fit,) = yield from multilevel.fit(levels[:-1], [fit])
-    yield from multilevel.fit(levels[-1:], [replace(fit, model=near, terms=())], is_final=True)
+    yield from multilevel.fit(
+        levels[-1:], [replace(fit, model=_finest_model(fit, near), terms=())], is_final=True
+    )
+
+
+def _finest_model(fit: Candidate, near: Structure) -> Structure:
+    """A rigid fit does without the signed gain, which edges without a counterpart draw furthest."""
+    return Structure() if fit.freedom and not near.is_negative else near
 
 
 def _judged_level(multilevel: Multilevel) -> int:
@@ -127,8 +134,8 @@ def _nearer_fit(multilevel: Multilevel, fit: Candidate, near: Structure) -> Fitt
 
     An edge without a counterpart, as where a tracer arrives, draws a map towards any other edge. A true
     deformation shows in the edges that have one: they nearly meet, and a fit from there makes them meet.
-    Fits are compared by the odds of the edges' correlation. The fewer edges there are, the more of a gain
-    may be chance.
+    Fits are compared by the odds of the edges' correlation. The fewer edges there are, and the more of
+    them lack a counterpart, the more of a gain may be chance.
     """
     problem, pyramid, number = multilevel.problem, multilevel.pyramid, _judged_level(multilevel)
     settings, is_open = problem.settings, problem.border.is_open
@@ -139,7 +146,8 @@ def _nearer_fit(multilevel: Multilevel, fit: Candidate, near: Structure) -> Fitt
         return _odds(pyramid.level(number), replace(each, shares=fit.shares), settings)
 
     def fitted(each: Candidate, freedom: str | None) -> Fitting:
-        return multilevel.fit([number], [replace(each, model=near, freedom=freedom)], is_strict=True)
+        each = replace(each, freedom=freedom)
+        return multilevel.fit([number], [replace(each, model=_finest_model(each, near))], is_strict=True)
 
     start = Estimate(fit.start.lattice, fit.start.lattice.zeros(), fit.start.motion)
     rigid = [Candidate(Structure(), start, start, freedom="none")]
@@ -160,7 +168,7 @@ def _nearer_fit(multilevel: Multilevel, fit: Candidate, near: Structure) -> Fitt
         replace(rigid[-1], estimate=replace(rigid[-1].estimate, precision=None)), None
     )
     across = _edges_across(pyramid.level(number).edges.reference[int(fit.shares.argmax())])
-    if odds(bent) > (1 + settings.chance_edges / across) * found.max():
+    if odds(bent) > (1 + settings.chance_edges / (across * (1 + found.max()))) * found.max():
         return [] if has_gained else [bent]
     return [rigid[int(np.argmax(settings.rigid_odds * found >= found.max()))]]
 

@@ -85,7 +85,7 @@ class TrackSettings:
     rigid_cells: int = 300_000  # it is judged on the finest grid with at most this many
     edge_bias: float = 0.15  # edges that blur into each other lie a little apart in two contrasts
     clear_odds: float = 0.65  # with less, noise hides more than the contrast does, and the evidence decides
-    chance_edges: float = 3.0  # of n pieces of edge across the image, so many may meet by chance
+    chance_edges: float = 12.0  # over 1 + odds: so many of the pieces across the image may meet by chance
     rigid_odds: float = 1.035  # the gain that a shift must bring over no motion, and a turn over a shift
 
 
