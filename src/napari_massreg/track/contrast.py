@@ -168,8 +168,10 @@ def _nearer_fit(multilevel: Multilevel, fit: Candidate, near: Structure) -> Fitt
         replace(rigid[-1], estimate=replace(rigid[-1].estimate, precision=None)), None
     )
     across = _edges_across(pyramid.level(number).edges.reference[int(fit.shares.argmax())])
-    if odds(bent) > (1 + settings.chance_edges / (across * (1 + found.max()))) * found.max():
+    chance = 1 + settings.chance_edges / (across * (1 + found.max()))
+    if odds(bent) > chance * found.max():
         return [] if has_gained else [bent]
+    found[2:] *= min(settings.rigid_odds / chance, 1)  # a round body turns as easily as it bends
     return [rigid[int(np.argmax(settings.rigid_odds * found >= found.max()))]]
 
 

@@ -86,7 +86,7 @@ class TrackSettings:
     edge_bias: float = 0.15  # edges that blur into each other lie a little apart in two contrasts
     clear_odds: float = 0.65  # with less, noise hides more than the contrast does, and the evidence decides
     chance_edges: float = 12.0  # over 1 + odds: so many of the pieces across the image may meet by chance
-    rigid_odds: float = 1.035  # the gain that a shift must bring over no motion, and a turn over a shift
+    rigid_odds: float = 1.035  # the gain that a shift must bring over no motion, and the least for a turn
 
 
 DEFAULTS = TrackSettings()
