@@ -124,7 +124,8 @@ def _best_model(level: Level, free: Candidate, kept: Candidate, settings: TrackS
     if misfit > settings.shared_misfit or own < settings.kept_agreement * other:
         return free
     shared = _shared_compression(free, kept)
-    if shared > settings.suppressed_compression:
+    is_ahead = settings.shared_disagreement * (1 - own) < 1 - other
+    if shared > settings.suppressed_compression and not is_ahead:
         return free  # the brightness does not follow the compression, so the kept map has resisted it
     if misfit <= settings.kept_misfit:
         return kept
