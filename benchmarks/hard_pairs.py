@@ -53,6 +53,10 @@ PICTURES = {
     "blobs": lambda: data.binary_blobs(256, 0.08, volume_fraction=0.25, rng=0),
     "large blobs": lambda: data.binary_blobs(320, 0.15, volume_fraction=0.35, rng=7),
     "small blobs": lambda: data.binary_blobs(320, 0.05, volume_fraction=0.15, rng=8),
+    **{
+        f"few blobs {n}": partial(data.binary_blobs, 64, 0.25, volume_fraction=0.25, rng=n)
+        for n in range(31, 38)
+    },
     "page": lambda: 255 - data.page(),
     "logo": lambda: data.logo()[..., :3].mean(axis=-1) * data.logo()[..., 3],
     "colour wheel": lambda: data.colorwheel().mean(axis=-1),

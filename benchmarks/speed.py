@@ -161,7 +161,13 @@ def restarts(flags):
 def energies(flags):
     table("Pair", "Energy", "Long run", "Its iterations", "Excess")
     # The long run goes on until a step moves the energy 200 times less than the default allows.
-    patient = replace(DEFAULTS, stationarity=DEFAULTS.stationarity / 200, slow_shrink=1.05)
+    patient = replace(
+        DEFAULTS,
+        stationarity=DEFAULTS.stationarity / 200,
+        lagging_shrink=(2.5, 1.05),
+        soft_steps=300,
+        least_epsilon=1e-6,
+    )
     for name, pair in real(data.ORDINARY | data.HARD):
         *_, last = Run(*pair, Options(tolerance=1e-8, max_iterations=300), settings=patient)
         energy, long = register(*pair).energy, last.result

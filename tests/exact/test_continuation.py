@@ -65,6 +65,8 @@ def test_running_out_of_iterations_in_a_stage_is_not_convergence():
     [
         (10, 3, 1.5, 100, True),
         (3, 3, 5.0, 100, True),
+        (1, 201, 0.1, 100, True),
+        (1, 200, 0.1, 100, False),
         (3, 3, 1.5, 100, False),
         (10, 0, 1.5, 100, False),
         (10, 3, 0.1, 100, False),
@@ -72,6 +74,8 @@ def test_running_out_of_iterations_in_a_stage_is_not_convergence():
     ],
 )
 def test_a_level_struggles_if_folds_and_a_large_residual_last(count, folds, residual, limit, expected):
-    level = Mock(settings=DEFAULTS, criteria=Mock(regularisation=0, max_iterations=limit))
+    level = Mock(
+        settings=DEFAULTS, grid=Mock(cell_count=10_000), criteria=Mock(regularisation=0, max_iterations=limit)
+    )
     last = Mock(iterate=Mock(folded_cells=folds), stalled=False)
     assert continuation.struggles(level, [residual] + [9.0] * (count - 1), last) == expected

@@ -49,7 +49,7 @@ def test_a_step_that_does_not_descend_is_not_taken(least_at):
 
 def test_the_test_for_foldings_shortens_a_step_that_the_merit_accepts():
     folded, whole = search(spike(3), 1)
-    unfolded, shortened = search(spike(3), 1, refuse_folds=True)
+    unfolded, shortened = search(spike(3), 1, may_fold=False)
     assert (whole, shortened) == (1, 0.25)
     assert folded.folded_cells > unfolded.folded_cells == 0
 

@@ -49,11 +49,13 @@ class Level:
 
 
 def struggles(level: Level, residuals: list[float], last: Iteration) -> bool:
-    """Whether folds and a large c have outlasted the first steps, while iterations are left to try again."""
+    """Whether folds are very many, or last with a large c, while iterations are left to try again."""
     settings = level.settings
     if level.criteria.regularisation or not level.prevent_folds or last.stalled:
         return False
-    tangled = last.iterate.folded_cells > 0 and min(residuals) > settings.tangled_residual / len(residuals)
+    (count, share), folds = settings.tangled_folds, last.iterate.folded_cells
+    jammed = folds > 0 and min(residuals) > settings.tangled_residual / len(residuals)
+    tangled = jammed or folds > count + share * level.grid.cell_count
     return tangled and len(residuals) <= level.criteria.max_iterations / 2
 
 

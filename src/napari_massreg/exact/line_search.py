@@ -14,12 +14,13 @@ def line_search(
     merit: Callable[[Iterate], float],
     slope: float,
     length: float = 1.0,
-    refuse_folds: bool = False,
+    may_fold: np.ndarray | bool = True,
     correct: Callable[[Iterate, float], Iterate | None] | None = None,
 ) -> tuple[Iterate, float]:
     """The new iterate and the step's length τ, which is 0 if no step passes.
 
-    The search begins at ``length``. ``correct`` takes a trial and its τ, and may offer a better one.
+    The search begins at ``length``. Only the cells in ``may_fold`` may end folded.
+    ``correct`` takes a trial and its τ, and may offer a better one.
     """
     level, settings = merit(start), problem.settings
     while length >= settings.shortest_step and np.isfinite(slope):
@@ -28,7 +29,7 @@ def line_search(
         if corrected and (lower := merit(corrected)) < value:
             trial, value = corrected, lower
         descends = value <= level + settings.armijo * length * min(slope, 0)
-        if descends and not (refuse_folds and trial.folded_cells):
+        if descends and np.all(may_fold | ~trial.folded):
             return trial, length
         length /= 2
     return start, 0.0

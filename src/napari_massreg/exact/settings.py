@@ -28,11 +28,12 @@ class SolverSettings:
     # ε, as a multiple of each cell's own scale; at 1, constraint and elasticity are about equally stiff
     first_epsilon: float = 0.15  # on each level; a hard constraint at once freezes in a higher energy
     restart_epsilon: float = 0.06  # an earlier multiplier is nearly right, so less give is needed
-    quick_shrink: float = 2.5  # of ε in one step, while the multiplier can follow
-    slow_shrink: float = 1.2  # while c keeps up, and below `slow_below`, where each shrink shortens the steps
+    # Each pair holds above and below `slow_below`, where each shrink shortens the steps.
+    lagging_shrink: tuple[float, float] = (2.5, 1.2)  # of ε after a full step that left c behind
+    steady_shrink: tuple[float, float] = (1.2, 1.1)  # after any other; with a fixed ε, short steps can cycle
     soft_steps: int = 3  # in which ε stays if c keeps up; they gain the most energy
     slow_below: float = 4e-3
-    least_epsilon: float = 1e-6  # single precision resolves no stiffer penalty
+    least_epsilon: float = 5e-4  # below it, solves are poor and the multiplier turns to noise
     epsilon_memory: float = 0.6  # the last step's weight in a geometric mean of each cell's scale
     feasibility_epsilon: float = 1e-8  # only keeps the system regular
     high_pressure: float = (
@@ -50,6 +51,7 @@ class SolverSettings:
     tangled_residual: float = (
         12.0  # over the number of steps; once c has been smaller, folds open by themselves
     )
+    tangled_folds: tuple[int, float] = (100, 0.01)  # a count plus a share of the cells; more open too slowly
     stage_epsilon: float = (
         0.03  # the least ε at a stage's start; a harder constraint cannot follow the images
     )
@@ -68,6 +70,7 @@ class SolverSettings:
     # Line search
     armijo: float = 1e-4  # η in eq. (15), the usual value
     shortest_step: float = 1e-3  # a shorter one shows a wrong direction
+    step_growth: float = 2.0  # of τ from one descent step to the next; a longer trial is seldom taken
     trusted_step: float = 0.2  # after a shorter one, the step's multiplier is not believed
 
     # Fold penalty
@@ -92,8 +95,8 @@ class SolverSettings:
     additive_levels: int = 2  # a descent step's iterations depend on ε more than on the cycle's quality
     penalty_stiffness: float = 48.0  # of a row in H, where A's largest is about 16; more defeats the smoother
     stiff_rows: tuple[float, float] = (1e5, 3e3)  # of the constraint and the penalties; beyond, deflate
-    most_stiff_cells: tuple[int, int] = (40_000, 100)  # in 2D and 3D; more fill the factor too much
-    deflated_stiffening: float = 100.0  # of E⁻¹ in those cells, in a feasibility step
+    most_stiff_cells: tuple[int, int] = (12_000, 100)  # in 2D and 3D; more fill the factor too much
+    deflated_stiffening: float = 10.0  # of E⁻¹ in those cells, in a feasibility step
     coarsest_flops: float = (
         8e6  # the multigrid factorises this grid; below it, calls cost more than their work
     )

@@ -125,15 +125,18 @@ class Sqp:
             direction.u,
             merit,
             slope,
-            length=min(2 * self._length, 1) or 1,
+            length=min(settings.step_growth * self._length, 1),
+            may_fold=start.folded if self._stationary else True,
             correct=lambda trial, length: merit.corrected(trial, c + length * change, -length * slope),
         )
         # Step 4: update the multiplier, and with it the merit function.
         if length:
             update = direction.multiplier + smooth + merit.smooth_part(change)
             self._multiplier = self._multiplier + length * update
-        self._length = length
+        self._length = length or 1.0
+        was_stationary = self._stationary  # then this step only had to open the last folds
         self._update_penalty(direction.u, length, slope)
+        self._stationary |= was_stationary
         self._iterate = self._problem.refit_fold_penalty(self._iterate)
         return direction.iterations, length
 
@@ -151,6 +154,7 @@ class Sqp:
         allowed = self._criteria.stationarity * self._iterate.energy + negligible
         if length < self._settings.trusted_step:
             self._stationary = abs(slope) <= 0.1 * allowed
+            self._stabilisation.shrink(lags=False)
             return
         step_energy = self._iterate.energy_of(step)
         feasibility_cost = abs(float(np.vdot(self._multiplier, self._constraint_residual())))
@@ -184,7 +188,7 @@ class Sqp:
 
         slope = 2 * float(np.vdot(start.constraint.residual - target, change))
         self._iterate, length = line_search(
-            self._problem, start, direction.u, merit, slope, refuse_folds=self._problem.prevent_folds
+            self._problem, start, direction.u, merit, slope, may_fold=not self._problem.prevent_folds
         )
         if regularisation and length:
             self._multiplier = self._multiplier + length * direction.multiplier

@@ -30,10 +30,9 @@ class Stabilisation:
         """A soft constraint allows long steps and cheap solves, so it hardens slowly unless it ``lags``."""
         settings = self._settings
         self._steps += 1
-        if not lags and self._steps <= settings.soft_steps:
-            return
-        if self.scale > settings.slow_below:
-            factor = settings.quick_shrink if lags else settings.slow_shrink
-            self.scale = max(self.scale / factor, settings.slow_below)
-        elif lags:
-            self.scale = max(self.scale / settings.slow_shrink, settings.least_epsilon)
+        if lags or self._steps > settings.soft_steps:
+            factor = (settings.lagging_shrink if lags else settings.steady_shrink)[
+                self.scale <= settings.slow_below
+            ]
+            least = settings.slow_below if self.scale > settings.slow_below else settings.least_epsilon
+            self.scale = max(self.scale / factor, least)

@@ -171,11 +171,24 @@ def _add_lines(
 def _add_points(
     start: int, stop: int, points: np.ndarray, weights: np.ndarray, source: np.ndarray, out: np.ndarray
 ) -> None:
+    """Four lines at a time share the loads of the taps. Past the last line, it is written again alike."""
     for k in range(out.shape[0]):
-        for line in range(start, stop):
+        for first in range(start, stop, 4):
+            a, last = np.uint64(first), np.uint64(stop - 1)
+            b = np.uint64(first + 1) if first + 1 < stop else last
+            c = np.uint64(first + 2) if first + 2 < stop else last
+            d = np.uint64(first + 3) if first + 3 < stop else last
             for t in range(0, points.shape[1], 2):
                 for i in range(out.shape[2]):
-                    out[k, line, i] += (
-                        weights[k, t, i] * source[k, line, points[k, t, i]]
-                        + weights[k, t + 1, i] * source[k, line, points[k, t + 1, i]]
+                    p, q, of_p, of_q = (
+                        points[k, t, i],
+                        points[k, t + 1, i],
+                        weights[k, t, i],
+                        weights[k, t + 1, i],
+                    )
+                    out[k, a, i], out[k, b, i], out[k, c, i], out[k, d, i] = (
+                        out[k, a, i] + of_p * source[k, a, p] + of_q * source[k, a, q],
+                        out[k, b, i] + of_p * source[k, b, p] + of_q * source[k, b, q],
+                        out[k, c, i] + of_p * source[k, c, p] + of_q * source[k, c, q],
+                        out[k, d, i] + of_p * source[k, d, p] + of_q * source[k, d, q],
                     )

@@ -26,7 +26,7 @@ def stiff_cells(system: KKTSystem, settings: SolverSettings) -> np.ndarray:
     of_constraint, of_penalties = np.multiply(settings.stiff_rows, system.material.stiffness(grid))
     excess = np.bincount(penalties.cells, penalties.squared_norms, grid.size) / of_penalties
     if not system.feasibility:  # where ε is near 0 for all cells
-        excess += system.jacobian.squared_norms / system.epsilon / of_constraint
+        excess += system.jacobian.squared_norms / np.where(grid.is_cell, of_constraint * system.epsilon, np.inf)
     cells, most = np.flatnonzero((excess > 1) & grid.is_cell), settings.most_stiff_cells[grid.ndim > 2]
     return np.sort(cells[np.argsort(excess[cells])[-most:]])
 
