@@ -54,6 +54,12 @@ def test_the_test_for_foldings_shortens_a_step_that_the_merit_accepts():
     assert folded.folded_cells > unfolded.folded_cells == 0
 
 
+def test_a_cell_that_may_fold_does_not_shorten_the_step():
+    folded = search(spike(3), 1)[0].folded
+    assert search(spike(3), 1, may_fold=folded)[1] == 1
+    assert search(spike(3), 1, may_fold=~folded)[1] < 1
+
+
 @pytest.mark.parametrize(("share", "expected"), [(0.3, (0.3, 1)), (2, (0.5, 0.5))])
 def test_a_correction_is_taken_only_if_it_lowers_the_merit(share, expected):
     iterate, length = search(SMOOTH, 0.3, correct=lambda *_: PROBLEM.at(share * SMOOTH))

@@ -46,7 +46,7 @@ def loop_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `loop_kernel` that only other kernels call. With no entry from Python, it compiles twice as fast."""
+    """A `loop_kernel` that only other kernels call. With no entry from Python, it compiles faster."""
     return register_jitable(fastmath=_SIMD, error_model="numpy", _nrt=False)(function)
 
 

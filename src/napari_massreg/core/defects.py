@@ -12,7 +12,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import ndimage
 
-from .compiled import inlined, kernel
+from .compiled import kernel, subroutine
 
 _MOST_PIXELS = 12  # of a cluster
 _SHARP = 4.0  # the least step, over the median difference of adjacent pixels nearby
@@ -151,7 +151,7 @@ def _filled(planes: np.ndarray, is_defect: np.ndarray) -> np.ndarray:
     return planes
 
 
-@inlined
+@subroutine
 def _mirrored(index: int, size: int) -> int:
     return size - 1 - abs(size - 1 - abs(index))
 
@@ -173,13 +173,13 @@ def _mark_clusters(stack: np.ndarray, least: np.ndarray, steps: np.ndarray, clus
                     above, below = above + (value - other > limit), below + (other - value > limit)
                 if max(above, below) >= 3:
                     cluster[0, 0], cluster[0, 1] = y, x
-                    size, step = _flood(stack, z, np.sign(above - below), least, tile, cluster)
+                    size, step = _flood(stack, z, 1 if above > below else -1, least, tile, cluster)
                     for k in range(size):
                         at = z, cluster[k, 0], cluster[k, 1]
                         steps[at] = max(steps[at], step)
 
 
-@kernel
+@subroutine
 def _flood(
     stack: np.ndarray,
     z: int,

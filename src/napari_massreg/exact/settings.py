@@ -95,7 +95,7 @@ class SolverSettings:
     additive_levels: int = 2  # a descent step's iterations depend on ε more than on the cycle's quality
     penalty_stiffness: float = 48.0  # of a row in H, where A's largest is about 16; more defeats the smoother
     stiff_rows: tuple[float, float] = (1e5, 3e3)  # of the constraint and the penalties; beyond, deflate
-    most_stiff_cells: tuple[int, int] = (12_000, 100)  # in 2D and 3D; more fill the factor too much
+    most_stiff_cells: int = 12_000  # more take several times as long as the rest of a step
     deflated_stiffening: float = 10.0  # of E⁻¹ in those cells, in a feasibility step
     coarsest_flops: float = (
         8e6  # the multigrid factorises this grid; below it, calls cost more than their work

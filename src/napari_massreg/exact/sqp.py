@@ -64,7 +64,7 @@ class Sqp:
         self._coarse_schur = coarse_schur
         self._iterate = problem.refit_fold_penalty(problem.at(start.u))
         self._multiplier = self._multiplier_estimate = start.multiplier
-        self._stabilisation = Stabilisation(problem, start.epsilon_scale)
+        self._stabilisation = Stabilisation(problem, start.epsilon_scale, bool(criteria.regularisation))
         self._rows: np.ndarray | None = None
         self._stationary, self._feasibility_steps = False, 0
         self._length = 1.0  # of the last descent step

@@ -11,9 +11,11 @@ _LEAST_VOLUME, _LEAST_NORM = 0.03, 1e-8  # keep ε finite and positive in crushe
 class Stabilisation:
     """ε is ``scale`` times each cell's ``unit``, at which constraint and elasticity are equally stiff."""
 
-    def __init__(self, problem: Problem, scale: float) -> None:
+    def __init__(self, problem: Problem, scale: float, regularised: bool) -> None:
         self._settings, self._stiffness = problem.settings, problem.material.stiffness(problem.grid)
         self.scale, self.unit, self._steps = scale, np.empty(0), 0
+        # With α, the constraint is meant to stay soft, and hardening it early ends higher.
+        self._soft_steps = np.inf if regularised else problem.settings.soft_steps
 
     def refit(self, iterate: Iterate, jacobian: CellOperator, multiplier: np.ndarray) -> None:
         """Treat dark and bright cells alike, and be stiffer where strain or pressure is severe."""
@@ -30,7 +32,7 @@ class Stabilisation:
         """A soft constraint allows long steps and cheap solves, so it hardens slowly unless it ``lags``."""
         settings = self._settings
         self._steps += 1
-        if lags or self._steps > settings.soft_steps:
+        if lags or self._steps > self._soft_steps:
             factor = (settings.lagging_shrink if lags else settings.steady_shrink)[
                 self.scale <= settings.slow_below
             ]

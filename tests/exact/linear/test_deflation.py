@@ -75,7 +75,7 @@ def test_a_deflated_feasibility_step_agrees_with_the_direct_solve():
 
 @pytest.mark.parametrize("most", [3, 1000])
 def test_only_the_stiffest_cells_are_chosen(most):
-    cells = stiff_cells(with_a_stiff_patch(), replace(DEFAULTS, most_stiff_cells=(most, 0)))
+    cells = stiff_cells(with_a_stiff_patch(), replace(DEFAULTS, most_stiff_cells=most))
     patch = GRID.cells(np.arange(GRID.size))[4:12, 4:12]
     assert 3 <= len(cells) <= most
     assert np.isin(cells, patch).all()

@@ -21,13 +21,16 @@ from .system import KKTSystem
 def stiff_cells(system: KKTSystem, settings: SolverSettings) -> np.ndarray:
     """The cells whose rows are too stiff for the cycle, in ascending order."""
     grid, penalties = system.grid, system.penalty_jacobian
-    if system.material.curvature:  # its stencil is wider than the block's
+    # In 3D the factor fills in too much, and the curvature's stencil is wider than the block's.
+    if grid.ndim > 2 or system.material.curvature:
         return np.empty(0, int)
     of_constraint, of_penalties = np.multiply(settings.stiff_rows, system.material.stiffness(grid))
     excess = np.bincount(penalties.cells, penalties.squared_norms, grid.size) / of_penalties
     if not system.feasibility:  # where ε is near 0 for all cells
-        excess += system.jacobian.squared_norms / np.where(grid.is_cell, of_constraint * system.epsilon, np.inf)
-    cells, most = np.flatnonzero((excess > 1) & grid.is_cell), settings.most_stiff_cells[grid.ndim > 2]
+        excess += system.jacobian.squared_norms / np.where(
+            grid.is_cell, of_constraint * system.epsilon, np.inf
+        )
+    cells, most = np.flatnonzero((excess > 1) & grid.is_cell), settings.most_stiff_cells
     return np.sort(cells[np.argsort(excess[cells])[-most:]])
 
 
