@@ -15,7 +15,7 @@ from napari_massreg.registration import warm_up
 from napari_massreg.run import Run
 
 STEP = 15  # linear iterations that the rest of an SQP step costs
-MOST_WORK, MOST_SECONDS = 5000, 10  # a run that takes more counts as failed
+MOST_WORK, MOST_SECONDS = 5000, 8  # a run that takes more counts as failed
 SWITCHED_OFF = {
     "Deflation": {"stiff_rows": (np.inf, np.inf)},
     "A smaller E in deflated cells": {"deflated_stiffening": 1.0},
@@ -28,7 +28,6 @@ SWITCHED_OFF = {
     "A small ε shrinks slowly": {"slow_below": DEFAULTS.least_epsilon},
     "A smaller ε under pressure": {"high_pressure": np.inf},
     "ε remembers earlier steps": {"epsilon_memory": 0.0},
-    "A short step's multiplier is not believed": {"trusted_step": 1e-9},
     "The line search begins near the last τ": {"step_growth": np.inf},
     "Rows in the fold penalty's margin": {"fold_margin": 0.0},
     "The fold penalty stiffens": {"most_fold_boost": 1.0},
@@ -83,10 +82,10 @@ def compared(runs, base):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", type=int, help="their numbers, from 0; by default, all")
-    parser.add_argument("--group", help="only this group of pairs")
+    parser.add_argument("--groups", nargs="*", help="only these groups of pairs")
     flags = parser.parse_args()
     rows = flags.rows or range(len(SWITCHED_OFF))
-    cases = {name: group for name, group in groups().items() if flags.group in (None, name)}
+    cases = {name: group for name, group in groups().items() if name in (flags.groups or [name])}
     warm_up(2)
 
     def study(settings):

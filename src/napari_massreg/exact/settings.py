@@ -71,7 +71,6 @@ class SolverSettings:
     armijo: float = 1e-4  # η in eq. (15), the usual value
     shortest_step: float = 1e-3  # a shorter one shows a wrong direction
     step_growth: float = 2.0  # of τ from one descent step to the next; a longer trial is seldom taken
-    trusted_step: float = 0.2  # after a shorter one, the step's multiplier is not believed
 
     # Fold penalty
     fold_threshold: float = 0.3  # θ; smooth maps stay above it, so they cost nothing

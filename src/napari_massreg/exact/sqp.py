@@ -117,7 +117,8 @@ class Sqp:
         )
         # Step 2: solve it approximately.
         direction, change = self._solve(system, settings.descent_forcing)
-        # Step 3: search along the step. Refusing every fold would let one cell jam the image.
+        # Step 3: search along the step. Refusing every fold would let one cell jam the image, so
+        # new ones are refused only once the energy is stationary.
         slope = float(np.vdot(gradient, direction.u) + np.vdot((c + shift) / epsilon + smooth, change))
         self._iterate, length = line_search(
             self._problem,
@@ -134,9 +135,7 @@ class Sqp:
             update = direction.multiplier + smooth + merit.smooth_part(change)
             self._multiplier = self._multiplier + length * update
         self._length = length or 1.0
-        was_stationary = self._stationary  # then this step only had to open the last folds
-        self._update_penalty(direction.u, length, slope)
-        self._stationary |= was_stationary
+        self._update_penalty(start, direction.u, length, slope)
         self._iterate = self._problem.refit_fold_penalty(self._iterate)
         return direction.iterations, length
 
@@ -148,17 +147,19 @@ class Sqp:
         growth = min(np.sqrt(1 + self._problem.material.lam / 10), settings.most_growth_with_lam)
         return int(settings.regularised_iterations * growth)
 
-    def _update_penalty(self, step: np.ndarray, length: float, slope: float) -> None:
+    def _update_penalty(self, start: Iterate, step: np.ndarray, length: float, slope: float) -> None:
         """Judge whether the energy is stationary, and update p̄ and ε."""
         negligible = self._settings.negligible_energy * self._grid.cell_count
         allowed = self._criteria.stationarity * self._iterate.energy + negligible
-        if length < self._settings.trusted_step:
+        if not length:
             self._stationary = abs(slope) <= 0.1 * allowed
             self._stabilisation.shrink(lags=False)
             return
         step_energy = self._iterate.energy_of(step)
         feasibility_cost = abs(float(np.vdot(self._multiplier, self._constraint_residual())))
-        self._stationary = step_energy + feasibility_cost / 2 <= allowed
+        # A step from a stationary point only had to open the last folds.
+        stays = self._stationary and abs(self._iterate.energy - start.energy) <= allowed
+        self._stationary = stays or step_energy + feasibility_cost / 2 <= allowed
         self._multiplier_estimate = self._multiplier
         lags = feasibility_cost >= step_energy or step_energy <= allowed
         self._stabilisation.shrink(lags=length == 1 and lags)
@@ -193,7 +194,7 @@ class Sqp:
         if regularisation and length:
             self._multiplier = self._multiplier + length * direction.multiplier
         left = np.linalg.norm(self._constraint_residual()) / np.linalg.norm(residual)
-        self._stationary = bool(length >= settings.trusted_step and left < settings.least_progress)
+        self._stationary = bool(left < settings.least_progress)
         if not self._stationary:
             self._stabilisation.shrink(lags=True)
             self._iterate = self._problem.refit_fold_penalty(self._iterate)
