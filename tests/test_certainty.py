@@ -1,13 +1,17 @@
 """Doubts about faint images and uncertain regions, and when they cost error bars."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from napari_massreg import register, register_series
+from napari_massreg.assess.certainty import certainty
 from napari_massreg.assess.flow_check import check_against_flow
+from napari_massreg.assess.motion_errors import MotionErrors
+from napari_massreg.assess.suspects import suspects
 from napari_massreg.assess.thumbnail import Thumbnails
 from napari_massreg.core.noise import noise_variance
 from test_contrasts import cells
@@ -78,6 +82,20 @@ def test_cells_that_each_move_their_own_way_agree_with_the_flow():
     )
     assert 1 - check.correlation_by_map < 2 * (1 - check.correlation_by_flow)
     assert result.doubts == ()
+
+
+@pytest.mark.parametrize(("noise", "is_excused"), [(0, True), (650, False)])
+def test_an_opposite_run_that_disagrees_is_to_blame_only_if_the_map_fits_well(noise, is_excused):
+    scene = views(shift=3)
+    comparison = register(*scene.pair, preset="track")._comparison
+    spoilt = scene.reference + ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(0, 6 * noise, (64, 72)), 1.6
+    )
+    thumbnails = Thumbnails(replace(comparison, pair=replace(comparison.pair, reference=spoilt)))
+    level = thumbnails.matched
+    check = replace(check_against_flow(level, comparison.pair, is_tracked=True), cells=0)
+    errors = MotionErrors((64, 72), np.zeros((1, 2, 5, 5)), np.full((2, 5, 5), 4.0))
+    assert certainty(level, suspects(thumbnails), check, errors).is_undetermined != is_excused
 
 
 def faint_pair(seed):
