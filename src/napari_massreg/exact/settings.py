@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class SolverSettings:
     # When to stop
-    max_iterations: int = 100  # on a level; hard pairs need 15 to 40
+    max_iterations: int = 100  # on a level; hard pairs need 15 to 50
     stationarity: float = 0.003  # share of the energy in flux; beyond it, steps gain less than 1% in all
     regularised_stationarity: float = 0.001  # with α the descent is the whole solve, so it goes further
     negligible_energy: float = 1e-14  # for each cell; identical images have only rounding to lose
