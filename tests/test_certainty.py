@@ -78,7 +78,9 @@ def test_cells_that_each_move_their_own_way_agree_with_the_flow():
     targets = centres + np.random.default_rng(0).normal(0, 5, centres.shape)
     result = register(cells(centres, 0), cells(targets, 1), preset="track")
     check = check_against_flow(
-        Thumbnails(result._comparison).matched, result._comparison.pair, is_tracked=True
+        Thumbnails(result._comparison.pair, result.deformation, None).matched,
+        result._comparison.pair,
+        is_tracked=True,
     )
     assert 1 - check.correlation_by_map < 2 * (1 - check.correlation_by_flow)
     assert result.doubts == ()
@@ -91,7 +93,7 @@ def test_an_opposite_run_that_disagrees_is_to_blame_only_if_the_map_fits_well(no
     spoilt = scene.reference + ndimage.gaussian_filter(
         np.random.default_rng(0).normal(0, 6 * noise, (64, 72)), 1.6
     )
-    thumbnails = Thumbnails(replace(comparison, pair=replace(comparison.pair, reference=spoilt)))
+    thumbnails = Thumbnails(replace(comparison.pair, reference=spoilt), comparison.deformation, None)
     level = thumbnails.matched
     check = replace(check_against_flow(level, comparison.pair, is_tracked=True), cells=0)
     errors = MotionErrors((64, 72), np.zeros((1, 2, 5, 5)), np.full((2, 5, 5), 4.0))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .assess.comparison import compare
 from .assess.motion_errors import MotionErrors
 from .assess.relation import are_unrelated
 from .assess.thumbnail import Thumbnails
@@ -70,10 +69,7 @@ def errors_of_channels(
 def _fits_by_chance(channels: Channels, deformation: Deformation, options: Options) -> bool:
     """Whether the images are no more alike than unrelated ones. Both directions then find one false match."""
     pairs = (channels.pairs[number] for number in channels.masses)
-    closed = options.boundary != "open"
-    return all(
-        are_unrelated(Thumbnails(compare(each, deformation, closed, match=options.match))) for each in pairs
-    )
+    return all(are_unrelated(Thumbnails(each, deformation, options.match)) for each in pairs)
 
 
 @dataclass(eq=False)

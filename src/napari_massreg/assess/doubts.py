@@ -53,7 +53,7 @@ def doubts(
     """
     if max(before, after) < _IDENTICAL:
         return ()
-    thumbnails = Thumbnails(comparison)
+    thumbnails = Thumbnails(comparison.pair, comparison.deformation, comparison.match, comparison.covered)
     is_unrelated = are_unrelated(thumbnails)
     if _is_mask_within(comparison, _SMALL_MASK if is_unrelated else _TINY_MASK):
         return (_small_mask(comparison), *_folds(comparison, options))

@@ -10,11 +10,11 @@ from scipy import ndimage
 from ..core.filling import filled
 from ..core.grid import Grid
 from ..core.noise import noise_variance
-from ..core.pair import Masses
+from ..core.pair import Masses, Pair
 from ..core.pyramid import average_image
 from ..core.search import Search, Start
 from ..core.structure import correlation, edges, structure
-from .comparison import Comparison
+from ..deformation import Deformation
 from .optical_flow import pulled_back
 
 _MOST_CELLS = (20_000, 100_000)  # in 2D and 3D
@@ -133,15 +133,20 @@ class Thumbnail:
 
 
 class Thumbnails:
-    """The thumbnails of a comparison's images, and of their edges. Each is made when it is asked for."""
+    """The thumbnails of a pair's images, and of their edges. Each is made when it is asked for.
 
-    def __init__(self, comparison: Comparison) -> None:
-        pair, deformation, box = comparison.pair, comparison.deformation, _box(comparison)
+    ``covered`` is that of a `Comparison`. It narrows the box if the template alone has a mask.
+    """
+
+    def __init__(
+        self, pair: Pair, deformation: Deformation, match: str | None, covered: np.ndarray | bool = True
+    ) -> None:
+        box = _box(pair, deformation, covered)
         grid = Grid(tuple(each.stop - each.start for each in box), deformation.spacing)
         images = [image[box] / (abs(image[box]).max() or 1.0) for image in (pair.reference, pair.template)]
         seen = [np.broadcast_to(1.0, grid.shape) if mask is None else mask[box] for mask in pair.masks]
         self._whole = Thumbnail(box, grid, images, seen, deformation.displacement[:, *box])
-        self.match = comparison.match
+        self.match = match
 
     def _within(self, cells: tuple[int, int]) -> Thumbnail:
         whole = self._whole
@@ -172,12 +177,12 @@ class Thumbnails:
         return self.edges if self.match == "structure" else self.values
 
 
-def _box(comparison: Comparison) -> tuple[slice, ...]:
+def _box(pair: Pair, deformation: Deformation, covered: np.ndarray | bool) -> tuple[slice, ...]:
     """The box around the masks, and around where the map takes them. Without masks, it is the image."""
-    (mask, template_mask), deformation = comparison.pair.masks, comparison.deformation
+    mask, template_mask = pair.masks
     if mask is None and template_mask is None:
         return tuple(slice(0, n) for n in deformation.shape)
-    region = comparison.covered | template_mask if mask is None else mask
+    region = covered | template_mask if mask is None else mask
     box = []
     for axis, (u, size) in enumerate(zip(deformation.displacement, deformation.shape, strict=True)):
         used = np.flatnonzero(region.any(tuple(set(range(region.ndim)) - {axis})))
