@@ -20,7 +20,7 @@ SWITCHED_OFF = {
     "Deflation": {"stiff_rows": (np.inf, np.inf)},
     "A smaller E in deflated cells": {"deflated_stiffening": 1.0},
     "Relaxation": {"relaxation_sweeps": 0},
-    "Continuation": {"tangled_residual": np.inf},
+    "Continuation": {"tangled_residual": np.inf, "tangled_folds": (0, 1.0)},
     "A softer ε in its stages": {"stage_epsilon": 0.0},
     "A large ε at first": {"first_epsilon": DEFAULTS.slow_below},
     "ε stays in the first steps": {"soft_steps": 0},
