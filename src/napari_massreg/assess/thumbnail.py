@@ -180,9 +180,12 @@ class Thumbnails:
 def _box(pair: Pair, deformation: Deformation, covered: np.ndarray | bool) -> tuple[slice, ...]:
     """The box around the masks, and around where the map takes them. Without masks, it is the image."""
     mask, template_mask = pair.masks
-    if mask is None and template_mask is None:
+    if mask is not None:
+        region = mask
+    elif template_mask is not None:
+        region = template_mask | covered
+    else:
         return tuple(slice(0, n) for n in deformation.shape)
-    region = covered | template_mask if mask is None else mask
     box = []
     for axis, (u, size) in enumerate(zip(deformation.displacement, deformation.shape, strict=True)):
         used = np.flatnonzero(region.any(tuple(set(range(region.ndim)) - {axis})))
