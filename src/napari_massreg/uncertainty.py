@@ -89,8 +89,7 @@ class ErrorSearch:
 
     def roughly(self, with_gap: bool) -> MotionErrors:
         """The errors at a bounded cost, for the doubts: those of a large image are found on a binned one."""
-        shape, masks = self.deformation.shape, next(iter(self.channels.masses.values())).masks
-        share = min(1.0 if mask is None else mask.mean() for mask in masks)
+        shape, share = self.deformation.shape, next(iter(self.channels.masses.values())).masked_shares[0]
         coarse = grid = Grid(shape, self.deformation.spacing).resized(binned_shape(shape, self.options))
         while share * coarse.cell_count > _ROUGH_CELLS[len(shape) - 2]:
             if (coarser := coarse.coarsened(_SHORTEST)).shape == coarse.shape:

@@ -83,7 +83,7 @@ def certainty(level: Thumbnail, found: Suspects, check: FlowCheck, errors: Motio
 
 
 def _fits_better_than_opposite(level: Thumbnail, errors: MotionErrors) -> bool:
-    """Whether this map aligns the structure well, and the opposite run's clearly worse, so that it erred."""
+    """Whether the opposite run is to blame for the gap: this map fits well, and that one clearly worse."""
     opposite = level.displacement - errors.gap_at(level.centres()) / level.cell_size
     own, other = (level.correlation_under(each)[0] for each in (level.displacement, opposite))
     return own > _WEAK_CORRELATION and 1 - other > _CLEARLY_WORSE * (1 - own)

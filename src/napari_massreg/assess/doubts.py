@@ -59,7 +59,8 @@ def doubts(
         return (_small_mask(comparison), *_folds(comparison, options))
     if is_unrelated and are_both_faint(thumbnails):
         finding = "The images are too faint to show the motion, or even that they show the same specimen."
-        return (Doubt.from_parts("undetermined", finding, "Average several frames, or add landmarks."),)
+        advice = f"Average several frames, or add {_landmarks(comparison)}."
+        return (Doubt.from_parts("undetermined", finding, advice),)
     if is_unrelated:
         finding = "The images share no structure, so the deformation means nothing."
         advice = "Check that they show the same specimen, and that neither is blank."
@@ -69,7 +70,7 @@ def doubts(
     motion = (
         _two_contrasts(thumbnails, check, options)
         or _not_the_flow(comparison, thumbnails.matched, check, options, is_tracked)
-        or _uncertain(comparison, thumbnails, check, options, find_errors)
+        or _uncertain(comparison, thumbnails, check, is_tracked, find_errors)
         or _no_better(comparison, check, options, before, after)
     )
     return (
@@ -142,13 +143,13 @@ def _uncertain(
     comparison: Comparison,
     thumbnails: Thumbnails,
     check: FlowCheck,
-    options: Options,
+    is_tracked: bool,
     find_errors: FindErrors | None,
 ) -> Doubt | None:
     """The doubt about error bars that are wide, everywhere or in some regions."""
     if find_errors is None:
         return None
-    cells, is_tracked = suspects(thumbnails), not tracking_remedy(options)
+    cells = suspects(thumbnails)
     may_be_misled = bool(cells.unmatched.any()) or (is_tracked and is_weak(check))
     if not may_be_misled and not cells.has_blank:
         return None

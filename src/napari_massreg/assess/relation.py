@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from ..core.search import SEARCHED_CELLS, TURNS
 from ..core.structure import detail, edge_agreement
 from .optical_flow import lucas_kanade, pulled_back
 from .thumbnail import FAINT, Thumbnail, Thumbnails
@@ -13,10 +14,8 @@ from .thumbnail import FAINT, Thumbnail, Thumbnails
 # A correlation c of n cells is compared with chance as z = artanh(c)·√n (Fisher). The best of N trials
 # reaches about 3·√(2 ln N), and a smooth map that was fitted to these cells about 20.
 _CHANCE_OF_A_TRIAL, _CHANCE_OF_A_MAP = 3.75, 25.0
-_CHANCE_OF_A_FLOW = 0.3  # it has more freedom, and makes unrelated images of any size correlate at about 0.2
-_TURNS = 48  # that a search tries
+_CHANCE_OF_A_FLOW = 0.3  # a correlation; a flow makes even unrelated images reach about 0.2, at any size
 _FEWEST_CELLS = 12  # along an axis
-_JUDGED_CELLS = (5000, 40_000)  # in 2D and 3D, as in the search for a shift
 _BLANK = 1.7  # the power of the detail over that of its noise, which noise alone stays below
 _EDGE_SMOOTHING = 0.7  # Gaussian σ, in cells
 _INVERTED, _INVERTED_SHARE = 0.1, 0.15  # of all edges, which noise reaches half of; and of the aligned ones
@@ -41,7 +40,7 @@ def are_both_faint(thumbnails: Thumbnails) -> bool:
 
     Such images correlate weakly even if they are alike, so a weak correlation is no proof against them.
     """
-    finest = thumbnails.values.within(_JUDGED_CELLS[thumbnails.values.grid.ndim - 2])
+    finest = thumbnails.values.within(SEARCHED_CELLS[thumbnails.values.grid.ndim - 2])
     ratios = np.array(
         [_detail_over_noise(level, thumbnails.noise) for level in finest.pyramid(_FEWEST_CELLS)]
     )
@@ -63,7 +62,10 @@ def _is_aligned(level: Thumbnail) -> bool:
 
 
 def _is_aligned_by_flow(level: Thumbnail) -> bool:
-    """A faint, stretched specimen defeats every shift, and a closed border may have defeated the map."""
+    """Whether an optical flow aligns the images beyond chance.
+
+    No single shift aligns a faint, stretched specimen, and a map with a closed border may not either.
+    """
     start = level.shifted(level.search.highest_shift())
     flow = lucas_kanade(level.structures[0], level.structures[1], start)
     correlation, cells = level.correlation_under(replace(level, displacement=flow).smooth_displacement)
@@ -71,7 +73,7 @@ def _is_aligned_by_flow(level: Thumbnail) -> bool:
 
 
 def _is_turned(level: Thumbnail) -> bool:
-    return _is_beyond_chance(level, level.best_turn.score, _TURNS)
+    return _is_beyond_chance(level, level.best_turn.score, TURNS)
 
 
 def _is_beyond_chance(level: Thumbnail, score: float, turns: int) -> bool:

@@ -10,8 +10,8 @@ from .thumbnail import Thumbnail, Thumbnails
 
 # Lengths are in the thumbnail's cells.
 _WINDOW = 5  # applied twice
-# The least mismatch of the structures, in their local plus their usual power, and the width over which it
-# must hold. The weaker one finds a wide part that only one of the images shows.
+# Structures differ if their mismatch exceeds a·(local power) + b·(usual power) over n cells, for an (a, b, n)
+# below. The second finds a wide part that only one of the images shows.
 _UNMATCHED = ((0.8, 0.6, 1), (0.7, 0.15, 7))
 _SHARED = 0.3  # of the usual power of the structures
 _SURROUNDINGS = 4.0  # Gaussian σ
@@ -35,10 +35,11 @@ class Suspects:
 
 
 def suspects(thumbnails: Thumbnails) -> Suspects:
-    """Tissue is what is bright. In brightfield that is the empty background, which may well be blank.
+    """Find the parts that have no counterpart and have misled the map, and the blank parts of the tissue.
 
-    A map that passes smoothly through what has no counterpart, such as a flash, has not been misled by it.
-    And an affine map is as certain in a blank region as around it.
+    A map that passes smoothly through a part without a counterpart, such as a flash, has not been misled.
+    A blank part does not count if the map is affine, since it is then as certain there as elsewhere. Nor does
+    it in brightfield, where what is bright, and so taken for tissue, is the empty background.
     """
     level = thumbnails.matched
     reference, moved = level.aligned(level.displacement)
@@ -77,7 +78,10 @@ def _bending(level: Thumbnail, where: np.ndarray) -> np.ndarray:
 
 
 def _departing(level: Thumbnail, unmatched: np.ndarray, shared: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """Those parts of ``unmatched`` where the map leaves the motion around them, most of all off the rim."""
+    """The connected parts of ``unmatched`` in which the map departs from the motion around them.
+
+    A part is left out if its largest departure lies outside ``inner``.
+    """
     matched = shared & ~ndimage.maximum_filter(unmatched, _WINDOW)
     bending = _bending(level, matched)
     weights, *sums = (

@@ -83,7 +83,7 @@ def _has_structure(image: np.ndarray) -> bool:
 
 
 def _mended(
-    images: Sequence[np.ndarray], share: float, usual: Callable[[], float] = float
+    images: Sequence[np.ndarray], share: float, usual: Callable[[], float] = lambda: 0.0
 ) -> list[np.ndarray]:
     """The images without the clusters that all of them have, if their step is ``share`` of the range.
 

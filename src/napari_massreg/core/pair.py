@@ -44,6 +44,11 @@ class Masses:
         first, second = self.masks
         return first is not None and second is not None and not (first & second).any()
 
+    @property
+    def masked_shares(self) -> list[float]:
+        """The share of the image that each mask keeps, the smaller one first."""
+        return sorted(1.0 if mask is None else float(mask.mean()) for mask in self.masks)
+
 
 def prepared_pair(
     reference: np.ndarray,

@@ -12,9 +12,9 @@ from .pair import Masses
 from .pyramid import average_image
 from .structure import structure
 
-_CELLS = (5000, 40_000)  # of the grid that is searched, in 2D and 3D
+SEARCHED_CELLS = (5000, 40_000)  # of the grid that is searched, in 2D and 3D
 _SMALL_MASK, _MOST_REFINEMENT = 0.2, (10, 4)  # of the image; a smaller mask gets a grid of more cells
-_TURNS = 48  # half a step moves the structure halfway out by about a cell
+TURNS = 48  # half a step moves the structure halfway out by about a cell
 _LIKELY_TURNS = 5
 _LEAST_OVERLAP = 0.2  # of what both masks allow; a smaller part matches by chance too often
 _CELLS_PER_SAMPLE = 14.0  # of the structure; neighbouring cells are not independent
@@ -47,9 +47,11 @@ class Search:
 
     def __init__(self, masses: Masses | Sequence[Masses], full: Grid) -> None:
         grid, channels = full, [masses] if isinstance(masses, Masses) else masses
-        least, most = sorted(1.0 if mask is None else float(mask.mean()) for mask in channels[0].masks)
+        least, most = channels[0].masked_shares
         self._reachable = (least / most) ** 0.5  # the share that overlaps at best
-        cells = _CELLS[grid.ndim - 2] * np.clip(_SMALL_MASK / least, 1, _MOST_REFINEMENT[grid.ndim - 2])
+        cells = SEARCHED_CELLS[grid.ndim - 2] * np.clip(
+            _SMALL_MASK / least, 1, _MOST_REFINEMENT[grid.ndim - 2]
+        )
         while grid.cell_count > cells and (coarser := grid.coarsened(8)).shape != grid.shape:
             grid = coarser
         self.grid, found = grid, []
@@ -94,7 +96,7 @@ class Search:
         scores = np.average(by_channel, axis=0, weights=weights) if len(weights) > 1 else by_channel[0]
         explained = np.square(scores.clip(0)) / self._reachable
         evidence = -self._samples / 2 * np.log1p(-explained / max(1, explained.max() / _MOST_EXPLAINED))
-        evidence -= self._rivals + (np.log(_TURNS) if degrees else 0.0)
+        evidence -= self._rivals + (np.log(TURNS) if degrees else 0.0)
         ranks = evidence if prefers_near else scores
         motion, peak = _turn(self.grid.ndim, degrees), ranks.argmax()
         motion[:-1, -1] = np.multiply(self._correlations[0].best_shift(ranks), self.grid.spacing)
@@ -119,8 +121,8 @@ class Search:
 
         The turns are first ranked by their plain correlation, which takes a quarter of the transforms.
         """
-        turns, peaks = np.linspace(-180, 180, _TURNS, endpoint=False), np.zeros((2, _TURNS // 2))
-        for number, degrees in enumerate(turns[: _TURNS // 2]):
+        turns, peaks = np.linspace(-180, 180, TURNS, endpoint=False), np.zeros((2, TURNS // 2))
+        for number, degrees in enumerate(turns[: TURNS // 2]):
             moved = self._moved(degrees, self._no_strain, slice(-1))
             for image, correlation, whole in zip(moved, self._correlations, self._wholes, strict=True):
                 peaks[:, number] += correlation.largest_products(image).clip(0) ** 2 / whole

@@ -91,7 +91,7 @@ class TrackRun:
         """The levels. On one where a mask is only a few cells, a fit would run away from its start."""
         levels, settings = self._options.levels, self._problem.settings
         grids = coarser_grids(self._grid, levels, settings.coarsest, _SMALLEST)
-        share = min(1.0 if mask is None else mask.mean() for mask in self._channels[0].masks)
+        share = self._channels[0].masked_shares[0]
         while not levels and len(grids) > 1 and share < 1:
             has_enough = share * grids[-1].cell_count >= settings.narrowest_mask**self._grid.ndim
             if has_enough or grids[-2].cell_count > 4 * settings.model_cells[self._grid.ndim - 2]:

@@ -21,9 +21,8 @@ _MARGIN_WEIGHT = 0.5  # of a row; about half of those simplices move away from t
 class FoldPenalty:
     threshold: np.ndarray  # θ, for each cell
     stiffness: np.ndarray  # for each cell
-    margin: np.ndarray | float = (
-        0.0  # simplices so little above θV get a row in the Hessian, with no residual
-    )
+    # Simplices that are less than this above θV get a row in the Hessian, with no residual.
+    margin: np.ndarray | float = 0.0
 
     def at(self, cells: DeformedCells) -> "ThinSimplices":
         return ThinSimplices(self, cells)
